@@ -1,0 +1,46 @@
+"""The one exception that bad input raises."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+
+_MOST_SHOWN = 25
+
+
+@dataclass(frozen=True)
+class Fault:
+    """One thing wrong with a user's input, and what to do about it."""
+
+    cause: str
+    remedy: str
+    file: Path | None = None
+    line: int | None = None
+
+    def __str__(self) -> str:
+        place = "" if self.file is None else f"{self.file}: " if self.line is None else f"{self.file}:{self.line}: "
+        return f"{place}{self.cause}. {self.remedy}."
+
+
+class InputError(ValueError):
+    """A file or argument that cannot be used. `faults` lists everything found wrong with it."""
+
+    def __init__(self, *faults: Fault) -> None:
+        super().__init__(*faults)
+        self.faults: Sequence[Fault] = faults
+
+    def __str__(self) -> str:
+        lines = [str(fault) for fault in self.faults[:_MOST_SHOWN]]
+        if len(self.faults) > _MOST_SHOWN:
+            lines.append(f"... and {len(self.faults) - _MOST_SHOWN} more.")
+        return "\n".join(lines)
+
+
+def bad_input(cause: str, remedy: str, file: Path | None = None, line: int | None = None) -> InputError:
+    return InputError(Fault(cause, remedy, file, line))
+
+
+def suggest(word: str, known: Iterable[str], otherwise: str) -> str:
+    """A remedy that offers the nearest known name first, if one is near."""
+    nearest = get_close_matches(word[:100].lower(), list(known), n=1)
+    return f"Did you mean '{nearest[0]}'? {otherwise}" if nearest else otherwise

@@ -1,0 +1,69 @@
+"""How kernels are compiled, and the vector operations that they share."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+from rtse.arrays import Floats
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+
+
+def kernel(function: F) -> F:
+    """Compile on first use and cache on disk.
+
+    numba invalidates a cache by the kernel's own file alone: after editing a helper that other files call,
+    run `make clean`.
+    """
+    return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+
+
+def inlined(function: F) -> F:
+    return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))
+
+
+@inlined
+def at(index: int) -> int:
+    """An index that numba need not test for being negative, which would keep a loop from vectorising."""
+    return np.uint64(index)  # type: ignore[return-value]
+
+
+@inlined
+def axpy(y: Floats, y0: int, scale: float, x: Floats, x0: int, count: int) -> None:
+    """y[y0:][:count] += scale * x[x0:][:count]"""
+    for k in range(count):
+        y[at(y0 + k)] += scale * x[at(x0 + k)]
+
+
+@inlined
+def dot(x: Floats, x0: int, y: Floats, y0: int, count: int) -> float:
+    total = 0.0
+    for k in range(count):
+        total += x[at(x0 + k)] * y[at(y0 + k)]
+    return total
+
+
+@inlined
+def copy(y: Floats, y0: int, x: Floats, x0: int, count: int) -> None:
+    for k in range(count):
+        y[at(y0 + k)] = x[at(x0 + k)]
+
+
+@inlined
+def clear(y: Floats, y0: int, count: int) -> None:
+    for k in range(count):
+        y[at(y0 + k)] = 0.0
+
+
+@kernel
+def grown(array: Any, size: int) -> Any:
+    """A copy of `array` with room for at least `size` entries."""
+    larger = np.empty(size + size // 2, array.dtype)
+    for k in range(array.size):
+        larger[k] = array[k]
+    return larger
