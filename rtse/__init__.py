@@ -1,0 +1,36 @@
+"""Real-time state estimation for power grids. The names below are the whole public API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rtse.errors import InputError
+    from rtse.estimation.estimator import Estimator
+    from rtse.estimation.result import Result
+    from rtse.network import load_network
+    from rtse.network.model import Network
+    from rtse.telemetry.points import Point, Snapshot, read_snapshot
+
+__all__ = ["Estimator", "InputError", "Network", "Point", "Result", "Snapshot", "load_network", "read_snapshot"]
+
+# Imported on first use, so that `rtse --help` does not wait for numba.
+_HOMES = {
+    "Estimator": "estimation.estimator",
+    "InputError": "errors",
+    "Network": "network.model",
+    "Point": "telemetry.points",
+    "Result": "estimation.result",
+    "Snapshot": "telemetry.points",
+    "load_network": "network",
+    "read_snapshot": "telemetry.points",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rtse' has no attribute '{name}'")
+    return getattr(import_module(f"rtse.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,10 +1,13 @@
 """The one exception that bad input raises."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
+from typing import TypeVar
 
+A = TypeVar("A")
+B = TypeVar("B")
 _MOST_SHOWN = 25
 
 
@@ -38,6 +41,20 @@ class InputError(ValueError):
 
 def bad_input(cause: str, remedy: str, file: Path | None = None, line: int | None = None) -> InputError:
     return InputError(Fault(cause, remedy, file, line))
+
+
+def each_checked(read: Callable[[A], B], items: Iterable[A]) -> list[B]:
+    """Read every item, so that one InputError can report all the faults, in line order."""
+    results: list[B] = []
+    faults: list[Fault] = []
+    for item in items:
+        try:
+            results.append(read(item))
+        except InputError as error:
+            faults += error.faults
+    if faults:
+        raise InputError(*sorted(faults, key=lambda fault: fault.line or 0))
+    return results
 
 
 def suggest(word: str, known: Iterable[str], otherwise: str) -> str:

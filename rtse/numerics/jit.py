@@ -1,10 +1,12 @@
 """How kernels are compiled, and the vector operations that they share."""
 
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 
 from rtse.arrays import Floats
 
@@ -12,6 +14,25 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Explains the one long wait that a user will meet."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("rtse."):
+            self.said = True
+            logging.getLogger(__name__).info(
+                "compiling the numerical kernels; this happens once, and takes up to a minute"
+            )
+
+    def on_end(self, ended: Any) -> None:
+        """The listener interface requires it."""
+
+
+event.register("numba:compile", _Announcer())
 
 
 def kernel(function: F) -> F:

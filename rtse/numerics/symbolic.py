@@ -29,6 +29,8 @@ class Tree(NamedTuple):
 
 def analyse(indptr: Ints, indices: Ints, group: Ints) -> Tree:
     """Plan the factorisation of a CSR pattern. Columns with the same `group` are eliminated together."""
+    if not indices.size:
+        return Tree(indptr, indices, *(np.zeros(size, np.int64) for size in (0, 0, 1, 0, 1, 0)))
     used = np.zeros(group.size, bool)
     used[indices] = True
     front = np.full(group.size, -1)

@@ -1,0 +1,1 @@
+"""The field, simulated: truth from independent solvers, noise, scenarios and publishing. Used through `rtse simulate`."""

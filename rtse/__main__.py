@@ -1,0 +1,3 @@
+from rtse.cli import main
+
+main()

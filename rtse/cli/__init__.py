@@ -1,0 +1,40 @@
+"""The `rtse` command. Each command imports what it needs when it runs, so that help comes at once."""
+
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from rtse.cli import check, demo, estimate, run, simulate
+from rtse.cli.output import BAD_INPUT, configure_logging
+from rtse.errors import InputError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (demo.demo, run.run, check.check, estimate.estimate):
+    app.command()(command)
+app.add_typer(simulate.app, name="simulate")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"rtse {version('rtse')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    _: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Real-time state estimation for power grids."""
+    configure_logging()
+
+
+def main() -> None:
+    try:
+        app(prog_name="rtse")
+    except InputError as error:
+        print(error, file=sys.stderr)
+        sys.exit(BAD_INPUT)

@@ -1,0 +1,83 @@
+"""rtse estimate"""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import rtse
+from rtse.cli.output import NO_RESULT, AsJson, number, print_json, print_table, some
+
+
+class Method(StrEnum):
+    WLS = "wls"
+
+
+def _flag(name: str, text: str) -> Any:
+    return typer.Option(name, help=text)
+
+
+def estimate(
+    network: Annotated[Path, typer.Argument(help="An OpenDSS (.dss) or MATPOWER (.m) model.")],
+    snapshot: Annotated[Path, typer.Argument(help="A points table with its values filled in.")],
+    method: Annotated[Method, typer.Option(help="The estimator.")] = Method.WLS,
+    no_zero_injection: Annotated[bool, _flag("--no-zero-injection", "Let unloaded nodes inject current too.")] = False,
+    keep_bad_data: Annotated[bool, _flag("--keep-bad-data", "Name bad readings, but reject none.")] = False,
+    fixed_reference: Annotated[
+        bool, _flag("--fixed-reference", "Phasor angles are relative to the reference.")
+    ] = False,
+    no_pseudo: Annotated[bool, _flag("--no-pseudo", "Add no pseudo-measurements. None are added at present.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Estimate the state from one snapshot of readings."""
+    readings = rtse.read_snapshot(snapshot)
+    options = {
+        "zero_injection": not no_zero_injection,
+        "keep_bad_data": keep_bad_data,
+        "fixed_reference": fixed_reference,
+    }
+    result = rtse.Estimator(rtse.load_network(network), readings.points, **options).estimate(readings.values)
+    (print_json if as_json else _print_state)(result.to_dict())
+    if result.status in ("unobservable", "diverged"):
+        raise typer.Exit(NO_RESULT)
+
+
+def _print_state(state: dict[str, Any]) -> None:
+    nodes, chi2, losses = state["nodes"], state["chi2"], state["losses"]
+    if state["status"] not in ("unobservable", "diverged"):
+        columns = {"vm_pu": ".5f", "va_deg": ".3f", "vm_sigma_pu": ".5f"}
+        cells = [[number(value, form) for value in nodes[name]] for name, form in columns.items()]
+        print_table(["node", *columns], zip(nodes["name"], *cells, strict=True))
+        print()
+    if state["bad_data"]:
+        columns = {"measured": ".6g", "estimated": ".6g", "normalized_residual": ".1f"}
+        rows = [
+            [
+                bad["id"],
+                *(number(bad[name], form) for name, form in columns.items()),
+                bad["reason"],
+                "yes" if bad["rejected"] else "no",
+            ]
+            for bad in state["bad_data"]
+        ]
+        print_table(["bad reading", *columns, "reason", "rejected"], rows)
+        for bad in state["bad_data"]:
+            if bad["alternatives"]:
+                print(f"The error blamed on {bad['id']} could as well be in {some(bad['alternatives'])}.")
+        print()
+    print(f"Status: {state['status']}")
+    if state["status"] == "diverged":
+        print("No state fits these readings. Check their units and signs, and the switch statuses.")
+        return
+    if unknown := [name for name, vm_pu in zip(nodes["name"], nodes["vm_pu"], strict=True) if vm_pu is None]:
+        print(f"Unobservable: {some(unknown)}. Add readings there.")
+    print(
+        f"Chi-square: {chi2['value']:.2f} on {chi2['dof']} degrees of freedom, threshold {number(chi2['threshold'], '.2f')}"
+    )
+    if losses["p_kw"] is not None:
+        print(f"Losses: {losses['p_kw']:.1f} kW, {losses['q_kvar']:.1f} kvar")
+    if state["untestable"]:
+        print(f"Untestable (critical) readings: {some(state['untestable'])}")
+    for note in state["notes"]:
+        print(f"Note: {note}")

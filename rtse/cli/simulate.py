@@ -1,0 +1,104 @@
+"""rtse simulate"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rtse.cli.output import NO_RESULT
+from rtse.errors import bad_input
+
+if TYPE_CHECKING:
+    from rtse_sim.field import Tick
+
+app = typer.Typer(no_args_is_help=True, help="Make telemetry from an independent load flow.")
+SiteFile = Annotated[Path, typer.Argument(metavar="SITE.toml")]
+
+
+@contextmanager
+def _simulating(output: Path | None) -> Iterator[None]:
+    from rtse_sim.truth.grid import NoSolutionError
+
+    try:
+        yield
+    except NoSolutionError as error:
+        typer.echo(f"{error}, so there is no truth to simulate.", err=True)
+        raise typer.Exit(NO_RESULT) from None
+    except OSError as error:
+        raise bad_input(f"cannot be written ({error.strerror})", "Check the path and its permissions", output) from None
+
+
+def _refuse_to_overwrite(path: Path) -> None:
+    if path.exists():
+        raise bad_input("already exists", "Choose another name, or remove the file", path)
+
+
+@app.command()
+def init(network: Path, folder: Path) -> None:
+    """Write a starter site file and points table for a network."""
+    from rtse_sim.starter import write_starter
+
+    for name in ("site.toml", "points.csv"):
+        _refuse_to_overwrite(folder / name)
+    with _simulating(folder):
+        write_starter(network, folder)
+    print(f"Wrote {folder / 'site.toml'} and {folder / 'points.csv'}")
+
+
+@app.command()
+def snapshot(
+    site_file: SiteFile,
+    output: Annotated[Path, typer.Argument(metavar="SNAPSHOT.csv")],
+    exact: Annotated[bool, typer.Option("--exact", help="Add no noise.")] = False,
+    seed: Annotated[int, typer.Option(min=0)] = 1,
+) -> None:
+    """Write one snapshot of a site's points, for `rtse estimate`."""
+    from rtse.service.site import load_site
+    from rtse.telemetry.points import write_snapshot
+    from rtse_sim.field import Field
+    from rtse_sim.scenario import Scenario
+
+    _refuse_to_overwrite(output)
+    site = load_site(site_file)
+    with _simulating(output):
+        write_snapshot(output, site.points, Field(site, Scenario(seed=seed, noise=not exact)).snapshot())
+    print(f"Wrote {output}")
+
+
+@app.command()
+def run(
+    site_file: SiteFile,
+    scenario: Annotated[Path | None, typer.Option(help="A scenario file.")] = None,
+    duration: Annotated[
+        float | None, typer.Option(min=0, help="Seconds to simulate; without it, until stopped.")
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option(help="Write a recording (.jsonl or .jsonl.gz), not to the broker.")
+    ] = None,
+) -> None:
+    """Publish a site's frames to its broker in real time."""
+    import structlog
+
+    from rtse.service.daemon import run_until_stopped
+    from rtse.service.site import load_site
+    from rtse_sim.field import Field
+    from rtse_sim.publish import next_window_start, publish, write_recording
+    from rtse_sim.scenario import read_scenario
+
+    def report(tick: "Tick") -> None:
+        for happening in tick.happenings:
+            structlog.get_logger().info("scenario", t=tick.t, happening=happening)
+
+    if output:
+        _refuse_to_overwrite(output)
+        if duration is None:
+            raise bad_input("a recording needs an end", "Add --duration SECONDS")
+    site = load_site(site_file)
+    with _simulating(output):
+        field = Field(site, read_scenario(scenario), scenario)
+        if output:
+            write_recording(output, field.ticks(next_window_start(site), duration), report)
+        else:
+            run_until_stopped(publish(site, field, duration, report))

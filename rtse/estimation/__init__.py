@@ -1,0 +1,1 @@
+"""The measurement model, weighted least squares and bad-data analysis."""

@@ -1,0 +1,96 @@
+"""What the selected inverse says of a state: variances, redundancy, and which nodes are observable."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rtse.arrays import Bools, Complexes, Floats
+from rtse.estimation.decoupled import Decoupled
+from rtse.estimation.descent import LEAST_DAMPING
+from rtse.estimation.model import MeasurementModel
+from rtse.estimation.readings import Readings
+from rtse.numerics.factor import Factor
+from rtse.numerics.inverse import row_variances
+
+_BLIND_PU = 1e-2
+_UNOBSERVABLE_SIGMA_PU = 0.25  # beyond this the linearisation behind a sigma means nothing
+_UNPHYSICAL_PU = 2.5  # only the false root of some barely observable node lies out here
+_CRITICAL = 1e-6  # share of a reading's variance that shows in its residual
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """Worked out at `state` and `weight`, and good for as long as both stay near."""
+
+    state: Complexes
+    weight: Floats
+    variance: Floats  # by weighted row, used or not: that of its estimate
+    redundancy: Floats  # by weighted row: the residual's variance over the reading's; 0 if unused or critical
+    dof: int
+    vm_sigma_pu: Floats
+    va_sigma_rad: Floats
+    observable: Bools  # by node; a dead node is known to be at zero
+    blind: Complexes  # (state, 2): random moves that no reading would notice
+
+    @cached_property
+    def residual_scale(self) -> Floats:
+        """Turns residuals into normalised residuals."""
+        return np.divide(
+            self.weight, np.sqrt(self.redundancy), out=np.zeros_like(self.weight), where=self.redundancy > 0
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    state: Complexes
+    readings: Readings
+    h: Floats  # the weighted rows' estimates
+    spread: Spread
+    fresh: bool  # the variances belong to this very state
+
+    @cached_property
+    def objective(self) -> float:
+        return self.readings.objective(self.h)
+
+    @cached_property
+    def normalized(self) -> Floats:
+        return np.abs(self.readings.target - self.h) * self.spread.residual_scale
+
+
+def analyse(
+    model: MeasurementModel, decoupled: Decoupled | None, state: Complexes, readings: Readings, solved: bool = True
+) -> tuple[Fit, Factor]:
+    """The fit at a state, and a factor to keep for the next window.
+
+    The estimates `h` include the linearised step that is still to go, so its residuals can be tested even where
+    the state is not `solved`.
+    """
+    rows, live = readings.weight.size, model.topology.live
+    h, slope = model.evaluate(state, readings)
+    data, violations = model.jacobian(slope), model.violations(state, h)
+    factor, step, _ = model.factorize(data, readings, h, violations, damping=None)
+    variance = row_variances(model.tree, factor, data, 2 * state.size)
+    redundancy = np.where(readings.weight > 0, 1 - variance[:rows] * readings.weight**2, 0.0)
+    redundancy[(redundancy < _CRITICAL) | ~model.informative] = 0
+
+    blind = model.blind_moves(factor)
+    if np.abs(blind[: model.topology.first_offset]).max(initial=0) > _BLIND_PU:
+        factor = model.factorize(data, readings, h, violations, LEAST_DAMPING)[0]
+    if decoupled:
+        blind = blind + decoupled.blind(readings)
+    sigma_pu = np.zeros((live.size, 2))
+    sigma_pu[live] = np.sqrt(variance[model.probes]).reshape(-1, 2)
+    spread_pu = np.hypot(*sigma_pu.T)
+    observable = (np.abs(blind[: live.size]).max(axis=1) < _BLIND_PU) & (spread_pu < _UNOBSERVABLE_SIGMA_PU)
+    if solved:
+        observable &= np.abs(step[: live.size]) <= 0.2 * spread_pu + model.options.tolerance_pu
+        observable &= np.abs(state[: live.size]) < _UNPHYSICAL_PU
+
+    va_sigma_rad = np.minimum(sigma_pu[:, 1] / np.maximum(np.abs(state[: live.size]), 1e-12), np.pi)
+    dof = round(float(redundancy[model.metered].sum()))
+    spread = Spread(
+        state, readings.weight, variance[:rows], redundancy, dof, sigma_pu[:, 0], va_sigma_rad, observable, blind
+    )
+    still_to_go = (model.matrix(data, rows) @ step.view(np.float64)) * (readings.weight > 0)
+    return Fit(state, readings, h[:rows] + still_to_go, spread, fresh=True), factor

@@ -1,0 +1,137 @@
+"""Analogue points as rows of the measurement model, in terms that hold for every topology."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from rtse.arrays import Floats, Ints, Sparse
+from rtse.errors import each_checked
+from rtse.estimation import kernels
+from rtse.estimation.places import Place, find_place, phase_numbers
+from rtse.estimation.switching import Switching
+from rtse.network.model import Network
+from rtse.telemetry.points import DISCRETE, PHASORS, UNIT_SIZE, Point
+
+OFFSET = -1  # stands for the form of the phasor-frame offset, which depends on the island
+_ROW_KINDS = {
+    "p": (kernels.ACTIVE,),
+    "q": (kernels.REACTIVE,),
+    "v": (kernels.MAGNITUDE,),
+    "i": (kernels.MAGNITUDE, kernels.CURVATURE),
+    **dict.fromkeys(PHASORS, (kernels.ALONG, kernels.ACROSS)),
+}
+_GROSS = 1.5
+
+_Form = tuple[tuple[int, float], ...]
+
+
+class Scales(NamedTuple):
+    """One entry a meter. A reading z, in pu, has the sigma max(sigma_pu, sigma_share |z|)."""
+
+    point: Ints  # its place in the points table
+    row: Ints  # its first row; the next meter's first row ends it
+    to_pu: Floats
+    sigma_pu: Floats
+    sigma_share: Floats
+    sigma_angle_rad: Floats
+    limit_pu: Floats  # readings from here up are not physical
+
+
+class Meters:
+    """The analogue points of a table, bound to a network.
+
+    `select` picks each form from the quantities [node voltages, conductor currents, node injections].
+    """
+
+    def __init__(self, network: Network, points: Sequence[Point], rating_mva: float) -> None:
+        self._network = network
+        self._power_limit_pu = _GROSS * rating_mva / network.base_mva
+        self._forms: dict[_Form, int] = {}
+        kinds: list[int] = []
+        links: list[list[int]] = []
+        meters: list[tuple[int, int, int]] = []
+        scales: list[tuple[float, ...]] = []
+
+        def bind(index: int) -> None:
+            point = points[index]
+            if point.kind in DISCRETE:
+                Switching(network, [point])  # so that its faults are reported along with the meters'
+                return
+            node, forms, line_to_line = self._bind(point)
+            scales.append(self._scales(point, node, line_to_line))
+            meters.append((index, len(kinds), node))
+            kinds.extend(_ROW_KINDS[point.kind])
+            links.extend([forms] * len(_ROW_KINDS[point.kind]))
+
+        each_checked(bind, range(len(points)))
+        self.switching = Switching(network, points)
+        point_index, first_row, self.node = np.array(meters, np.int64).reshape(-1, 3).T.copy()
+        self.scales = Scales(point_index, np.append(first_row, len(kinds)), *np.reshape(scales, (-1, 5)).T.copy())
+        self.kind = np.array(kinds, np.int64)
+        self.of_row: Ints = np.repeat(np.arange(len(meters)), np.diff(self.scales.row))
+        self.is_current = np.array([points[k].kind in ("i", "i_phasor") for k in point_index], bool)[self.of_row]
+        self.link_ptr = np.cumsum([0] + [len(forms) for forms in links])
+        self.link = np.array([form for forms in links for form in forms], np.int64)
+        entries = np.array([(f, q, c) for form, f in self._forms.items() for q, c in form]).reshape(-1, 3)
+        shape = len(self._forms), 2 * network.node_bus.size + network.conductors.node.size
+        self.select: Sparse = sp.csr_array((entries[:, 2], entries[:, :2].T.astype(np.int64)), shape=shape)
+
+    def _form(self, *terms: tuple[int, float]) -> int:
+        return self._forms.setdefault(terms, len(self._forms))
+
+    def _currents(self, place: Place) -> list[int]:
+        nodes = self._network.node_bus.size
+        if place.conductors is None:
+            return [nodes + self._network.conductors.node.size + node for node in place.nodes]
+        return [nodes + conductor for conductor in place.conductors]
+
+    def _bind(self, point: Point) -> tuple[int, list[int], bool]:
+        """A node of the point's, its forms, and whether it is a line-to-line voltage."""
+        network = self._network
+        place = find_place(network, point)
+        if place.terminal is None and place.conductors and network.conductors.terminal[place.conductors[-1]] > 0:
+            raise point.error(f"{point.at} has more than one end", f"Add the terminal, as in {point.at}:1")
+        if not place.nodes:
+            raise point.error(f"{point.at} is earthed", "Use the other terminal")
+        parts = [place.on(network, point, number) for number in phase_numbers(network, point)]
+        place = parts[0] if parts else place
+        if point.kind in ("p", "q"):
+            pairs = zip(place.nodes, self._currents(place), strict=True)
+            return place.nodes[0], [self._form((quantity, 1.0)) for pair in pairs for quantity in pair], False
+
+        if not parts:
+            phases = {int(network.node_number[node]) for node in place.nodes if not network.node_is_neutral[node]}
+            if len(phases) != 1:
+                raise point.error(f"{point.at} has {len(phases)} phases", "Say which one in the phase column")
+            place = place.on(network, point, phases.pop())
+        if point.kind.startswith("i"):
+            form = self._form(*((quantity, 1.0) for quantity in self._currents(place)))
+        else:
+            form = self._form((place.nodes[0], 1.0), *((part.nodes[0], -1.0) for part in parts[1:]))
+        return place.nodes[0], [form, OFFSET] if point.kind in PHASORS else [form], len(parts) == 2
+
+    def _scales(self, point: Point, node: int, line_to_line: bool) -> tuple[float, ...]:
+        network = self._network
+        quantity = point.kind[0]
+        base_v = 1000 * network.bus_base_kv[network.node_bus[node]]
+        nominal_pu = math.sqrt(3) if line_to_line else 1.0
+        if point.unit == "pu":
+            to_pu = nominal_pu
+        elif quantity in "pq":
+            to_pu = UNIT_SIZE[point.unit] / (network.base_mva * 1e6)
+        elif base_v <= 0:
+            cause = f"the model gives bus {network.bus_names[network.node_bus[node]]} no base voltage"
+            raise point.error(cause, "Give the reading in pu, or set the bus's baseKV")
+        elif quantity == "v":
+            to_pu = UNIT_SIZE[point.unit] / base_v
+        else:
+            to_pu = (
+                UNIT_SIZE[point.unit] * base_v * (math.sqrt(3) if network.balanced else 1) / (network.base_mva * 1e6)
+            )
+
+        sigma_pu, share, angle_rad = point.accuracy(to_pu, nominal_pu, network.balanced)
+        limit_pu = {"v": _GROSS * nominal_pu, "i": math.inf}.get(quantity, self._power_limit_pu)
+        return to_pu, sigma_pu, share, angle_rad, limit_pu

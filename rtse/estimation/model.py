@@ -1,0 +1,175 @@
+"""The measurement model for one topology: meters, what is assumed of the sources, and the exact constraints."""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from rtse.arrays import Bools, Complexes, Floats, Ints, Sparse
+from rtse.estimation import kernels
+from rtse.estimation.meters import OFFSET, Meters
+from rtse.estimation.options import Options
+from rtse.estimation.readings import Readings, weigh
+from rtse.network.model import GROUND, Role
+from rtse.network.topology import Topology, diagonal, selection
+from rtse.numerics.factor import EXACT, Factor, factorize, solve_gain
+from rtse.numerics.symbolic import analyse
+
+_VOLTAGE_SCALE_PU = 0.3  # a plausible change in a voltage
+_VANISHING = 3e-5  # damping worth a prior of 1e4 pu on each voltage: it keeps a factor regular, and no more
+
+
+class MeasurementModel:
+    """Rows stand in this order: `metered`, `assumed`, `exact`, `restraints` and `probes`.
+
+    The restraints, on branch currents, only damp a step. The probes, two for each live node, carry no weight at
+    all: they are there to be given variances.
+    """
+
+    def __init__(self, meters: Meters, topology: Topology, options: Options) -> None:
+        self.meters, self.topology, self.options = meters, topology, options
+        metered = meters.select @ sp.vstack([topology.voltage, topology.current, topology.injection], format="csr")
+        metered.eliminate_zeros()
+        islands = np.arange(topology.references.size)
+        self.offset_estimated: Ints = islands[1:] if options.fixed_reference else islands
+        # One more, empty, form serves the phasors in dead sections.
+        shape = islands.size + 1, topology.size
+        offsets = selection(self.offset_estimated, topology.first_offset + self.offset_estimated, shape)
+        self.island_of_row: Ints = topology.island[meters.node][meters.of_row] % (islands.size + 1)
+        link_island = np.repeat(self.island_of_row, np.diff(meters.link_ptr))
+
+        forms, kinds = [metered, offsets], [meters.kind]
+        links = [np.where(meters.link == OFFSET, metered.shape[0] + link_island, meters.link)]
+
+        def add(more: Sparse, *row_kinds: int) -> int:
+            links.append(np.repeat(sum(part.shape[0] for part in forms) + np.arange(more.shape[0]), len(row_kinds)))
+            kinds.append(np.tile(row_kinds, more.shape[0]))
+            forms.append(more)
+            return sum(part.size for part in kinds)
+
+        self.metered = slice(0, meters.kind.size)
+        self.assumed = slice(self.metered.stop, add(_source_unbalance(topology), kernels.REAL, kernels.IMAGINARY))
+        self.weighted_forms = sum(part.shape[0] for part in forms)
+        add(topology.laws, kernels.REAL, kernels.IMAGINARY)
+        if options.zero_injection:
+            add(topology.injection[topology.zero_injection], kernels.REAL, kernels.IMAGINARY)
+        self.exact = slice(self.assumed.stop, add(topology.voltage[topology.references], kernels.IMAGINARY))
+        restraints, current_scale_pu = _restraints(topology)
+        self.restraints = slice(self.exact.stop, add(restraints, kernels.REAL, kernels.IMAGINARY))
+        live = topology.voltage[np.flatnonzero(topology.live)]
+        self.probes = slice(self.restraints.stop, add(live, kernels.MAGNITUDE, kernels.TANGENT))
+
+        self.forms = sp.vstack(forms, format="csr")
+        link = np.concatenate(links).astype(np.int64)
+        link_ptr = np.concatenate([meters.link_ptr, np.arange(meters.link.size, link.size) + 1]).astype(np.int64)
+        indptr, indices = self.forms.indptr.astype(np.int64), self.forms.indices.astype(np.int64)
+        self.rows = kernels.Rows(indptr, indices, self.forms.data, np.concatenate(kinds), link_ptr, link)
+        self.dead = _held_at_zero(meters, np.diff(indptr) == 0)
+
+        uses = sp.csr_array((np.ones(link.size), link, link_ptr), shape=(link_ptr.size - 1, self.forms.shape[0]))
+        pattern = uses @ sp.csr_array((np.ones(indices.size), indices, indptr), shape=self.forms.shape)
+        self._pattern = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64)
+        self._exact_forms = abs(self.forms[link[link_ptr[self.exact]]])
+        self.informative: Bools = self.rows.kind[: self.assumed.stop] != kernels.CURVATURE
+        real_indices = (2 * self._pattern[1][:, None] + np.arange(2)).ravel()
+        self.tree = analyse(2 * self._pattern[0], real_indices, np.repeat(topology.state_group, 2))
+        scale_pu = np.full(topology.size, _VOLTAGE_SCALE_PU)
+        scale_pu[topology.live.size : topology.first_offset] = current_scale_pu
+        self._column_damping = np.repeat(1 / scale_pu, 2) * np.isin(np.arange(2 * topology.size), self.tree.col)
+
+    def readings(self, values: Complexes, widening: Floats) -> Readings:
+        rows, meters = self.assumed.stop, self.meters.node.size
+        out = Readings(
+            np.zeros(rows), np.ones(rows, complex), np.zeros(rows), np.empty(meters, np.int64), np.empty(meters)
+        )
+        weigh(self.meters.scales, self.meters.kind, self.dead, values, widening, not self.options.keep_bad_data, out)
+        out.weight[self.assumed] = 1 / self.options.source_unbalance_pu
+        return out
+
+    def evaluate(self, state: Complexes, readings: Readings) -> tuple[Floats, Complexes]:
+        """Every row's value, and its slopes for `jacobian`."""
+        u = np.empty(self.forms.shape[0], complex)
+        h, slope = np.empty(self.rows.kind.size), np.empty(self.rows.link.size, complex)
+        kernels.form_values(self.rows, state, u)
+        kernels.evaluate(self.rows, u, readings.target, readings.direction, h, slope)
+        return h, slope
+
+    def jacobian(self, slope: Complexes) -> Floats:
+        """The Jacobian's values on the pattern of `tree`."""
+        return kernels.jacobian(self.rows, slope, *self._pattern, self.topology.size).view(np.float64)
+
+    def matrix(self, data: Floats, rows: int) -> Sparse:
+        """The Jacobian's first rows."""
+        end = self.tree.indptr[rows]
+        parts = data[:end], self.tree.indices[:end], self.tree.indptr[: rows + 1]
+        return sp.csr_array(parts, shape=(rows, 2 * self.topology.size))
+
+    def factorize(
+        self, data: Floats, readings: Readings, h: Floats, violations: Floats, damping: float | None
+    ) -> tuple[Factor, Complexes, float]:
+        """The factor, the Gauss-Newton step, and the fall in the objective that the step promises."""
+        weight, rhs, rows = np.zeros(h.size), np.zeros(h.size), readings.weight.size
+        weight[:rows], rhs[:rows] = readings.weight, readings.target - h[:rows]
+        weight[self.exact], rhs[self.exact] = EXACT, -violations
+        weight[self.restraints] = damping or 0
+        factor, step, fall = factorize(self.tree, data, weight, rhs, (damping or _VANISHING) * self._column_damping)
+        return factor, step.view(complex), fall
+
+    def blind_moves(self, undamped: Factor) -> Complexes:
+        """Two random moves of the state, as columns: vast along whatever the readings leave free, else negligible."""
+        moves = np.random.default_rng(0).normal(size=(2, self._column_damping.size)) * self._column_damping * _VANISHING
+        for move in moves:
+            solve_gain(undamped, move)
+        return moves.view(complex).T
+
+    def violations(self, state: Complexes, h: Floats) -> Floats:
+        """The constraints' values, with round-off taken as zero: chasing it would jolt an unearthed part's voltage."""
+        round_off = 2e-15 * (self._exact_forms @ (np.abs(state) + 0.1))
+        return np.where(np.abs(h[self.exact]) > round_off, h[self.exact], 0.0)
+
+
+def _held_at_zero(meters: Meters, empty_form: Bools) -> Bools:
+    """The meters on dead nodes or open conductors."""
+    if not meters.node.size:
+        return np.zeros(0, bool)
+    first = meters.link_ptr[meters.scales.row[:-1]]
+    empty = empty_form[meters.link]
+    link_row = np.repeat(np.arange(meters.kind.size), np.diff(meters.link_ptr))
+    leads_pair = (np.arange(empty.size) - meters.link_ptr[link_row]) % 2 == 0
+    is_power = meters.kind[link_row] <= kernels.REACTIVE
+    alive = leads_pair & ~empty & ~(is_power & np.roll(empty, -1))
+    return ~np.logical_or.reduceat(alive, first)  # type: ignore[no-any-return]
+
+
+def _restraints(topology: Topology) -> tuple[Sparse, float]:
+    """Each branch's far-end currents over a plausible change in them, and the largest such change."""
+    network, wires = topology.network, topology.network.conductors
+    largest_pu = min(max(network.rating_mva / network.base_mva / 6, 0.1), 100.0)
+    far = np.flatnonzero(
+        (wires.role == Role.BRANCH) & (wires.terminal > 0) & topology.carrying & (wires.node != GROUND)
+    )
+    far = far[~np.isin(wires.element[far], wires.series_element)]
+    plausible_pu = np.clip(0.1 * np.abs(wires.y_pu.diagonal()[far]), 1e-6, largest_pu)
+    return diagonal(1 / plausible_pu) @ topology.current[far], largest_pu
+
+
+def _source_unbalance(topology: Topology) -> Sparse:
+    """Forms for the part of each source's internal voltage that departs from its nominal pattern of phases.
+
+    Powers and magnitudes say almost nothing about the angles between phases; the grid behind the source does.
+    """
+    network, wires = topology.network, topology.network.conductors
+    by_bus: dict[int, list[tuple[Sparse, Complexes]]] = {}
+    for index in [] if network.balanced else np.unique(wires.element[wires.role == Role.SOURCE]):
+        source, near, far = network.elements[index], wires.of(index, 0), wires.of(index, 1)
+        if source.y_pu is None or source.emf_pu is None or not topology.carrying[wires.of(index)].all():
+            continue
+        z_pu = sp.csr_array(np.linalg.inv(source.y_pu[: len(near), : len(near)]))
+        across = (topology.landing[list(near)] - topology.landing[list(far)]) @ topology.voltage
+        emf = across - z_pu @ topology.current[list(near)]
+        by_bus.setdefault(network.node_bus[source.nodes.max()], []).append((emf, source.emf_pu))
+    forms = [sp.csr_array((0, topology.size), dtype=complex)]
+    for parts in by_bus.values():
+        nominal = np.concatenate([pattern for _, pattern in parts])
+        others = scipy.linalg.null_space(nominal.conj()[None, :]).conj().T / np.sqrt(nominal.size)
+        forms.append(sp.csr_array(others) @ sp.vstack([emf for emf, _ in parts]))
+    return sp.vstack(forms, format="csr")

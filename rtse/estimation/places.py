@@ -1,0 +1,67 @@
+"""Finding a point's `at` and `phase` in the network."""
+
+from dataclasses import dataclass
+
+from rtse.errors import suggest
+from rtse.network.model import GROUND, Network
+from rtse.telemetry.points import Point
+
+_LETTERS = {"a": 1, "b": 2, "c": 3}
+
+
+@dataclass(frozen=True)
+class Place:
+    """The nodes that a point can see and, at an element, the conductors that land on them."""
+
+    nodes: list[int]
+    conductors: list[int] | None = None
+    element: int | None = None
+    terminal: int | None = None
+
+    def on(self, network: Network, point: Point, number: int) -> "Place":
+        """The part of this place on one node number."""
+        chosen = [k for k, node in enumerate(self.nodes) if network.node_number[node] == number]
+        if not chosen:
+            there = ", ".join(dict.fromkeys(network.node_names[node] for node in self.nodes))
+            raise point.error(f"{point.at} has no phase '{point.phase}'", f"Its nodes are {there}")
+        conductors = self.conductors and [self.conductors[k] for k in chosen]
+        return Place([self.nodes[k] for k in chosen], conductors, self.element, self.terminal)
+
+
+def find_place(network: Network, point: Point) -> Place:
+    name, colon, terminal_text = (part.strip() for part in point.at.lower().partition(":"))
+    if name.startswith("bus.") and not colon:
+        if name[4:] not in network.bus_nodes:
+            remedy = suggest(
+                name[4:], network.bus_names, "Use a bus name from the model, and put the phase in its column"
+            )
+            raise point.error(f"the network has no bus '{name[4:]}'", remedy)
+        return Place(network.bus_nodes[name[4:]])
+    if name not in network.element_index:
+        remedy = suggest(name, network.element_index, "Write bus.NAME or CLASS.NAME:TERMINAL, in the model's names")
+        raise point.error(f"the network has no element '{point.at}'", remedy)
+    element = network.element_index[name]
+    terminals = [str(k + 1) for k in range(network.elements[element].nodes.shape[0])]
+    if colon and terminal_text not in terminals:
+        raise point.error(f"{name} has no terminal '{terminal_text}'", f"Use {' or '.join(terminals)}")
+    terminal = int(terminal_text) - 1 if colon else None
+    wires = network.conductors
+    conductors = [k for k in wires.of(element, terminal) if wires.node[k] != GROUND]
+    return Place([int(wires.node[k]) for k in conductors], conductors, element, terminal)
+
+
+def phase_numbers(network: Network, point: Point) -> tuple[int, ...]:
+    """No number for an empty phase, one for a conductor, two for a line-to-line voltage."""
+    phase = point.phase.lower()
+    if not phase:
+        return ()
+    if network.balanced:
+        raise point.error(f"a balanced model has no phase '{point.phase}'", "Leave the phase empty")
+    if phase.isascii() and phase.isdigit() and len(phase) < 9:
+        return (int(phase),)
+    if len(phase) == len(set(phase)) <= (2 if point.kind in ("v", "v_phasor") else 1) and set(phase) <= set(_LETTERS):
+        return tuple(_LETTERS[letter] for letter in phase)
+    raise point.error(
+        f"'{point.phase}' is not a phase for kind {point.kind}",
+        "Use a, b, c or a node number; ab, bc or ca for a voltage",
+    )

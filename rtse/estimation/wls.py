@@ -1,0 +1,90 @@
+"""Weighted least squares on one topology, window after window: when to start cold, and when to keep a factor."""
+
+import numpy as np
+
+from rtse.arrays import Complexes
+from rtse.estimation import kernels
+from rtse.estimation.decoupled import Decoupled
+from rtse.estimation.descent import Descent
+from rtse.estimation.fit import Fit, Spread, analyse
+from rtse.estimation.model import MeasurementModel
+from rtse.estimation.readings import Readings
+from rtse.network.start import cold_state
+from rtse.numerics.factor import Factor
+
+# How far things may move from where the variances were worked out.
+_STATE_DRIFT_PU = 0.05
+_WEIGHT_DRIFT = 0.25
+_OLDEST_WINDOWS = 1000
+_DISTORTED = 1e4  # a state that gross errors have pulled this far is no place to start from
+
+
+class Wls:
+    def __init__(self, model: MeasurementModel) -> None:
+        self.model = model
+        self.descent = Descent(model)
+        self._decoupled = Decoupled(model) if model.topology.network.balanced else None
+        self._phasor_rows = np.flatnonzero(model.meters.kind == kernels.ALONG)
+        self._start = cold_state(model.topology)
+        self._last: tuple[Complexes, Spread, Factor] | None = None
+        self._age = 0
+
+    def solve(self, readings: Readings, fresh: bool = False) -> Fit | None:
+        """The optimum, or None if it is not found. With `fresh`, the variances are worked out at that optimum."""
+        if not self.model.topology.references.size:
+            return self.linearised(readings)[0]
+        state = None
+        if self._last:
+            last, spread, factor = self._last
+            start = self._align_phasors(last, readings)
+            drifted = np.abs(readings.weight - spread.weight) > _WEIGHT_DRIFT * spread.weight
+            reweighted = (drifted & self.model.informative).any()
+            if not reweighted and (found := self.descent.on_kept_factor(start, readings, factor)):
+                state, h = found
+                self._age += 1
+                if not fresh and not self._outdated(spread, state):
+                    self._last = state, spread, factor
+                    return Fit(state, readings, h, spread, fresh=False)
+            elif spread.observable.all():  # otherwise the last state is arbitrary in places
+                state = self.descent.run(start, readings)
+        state = self._cold(readings) if state is None else state
+        if state is None:
+            return None
+        fit, factor = analyse(self.model, self._decoupled, state, readings)
+        if fit.objective < _DISTORTED + 2 * fit.spread.dof:
+            self._last, self._age = (state, fit.spread, factor), 0
+        return fit
+
+    def linearised(self, readings: Readings) -> tuple[Fit, Factor]:
+        """The fit of the model linearised at the cold start. It always exists, so it can show why `solve` failed."""
+        start = self._align_phasors(self._start, readings)
+        return analyse(self.model, self._decoupled, start, readings, solved=False)
+
+    def _outdated(self, spread: Spread, state: Complexes) -> bool:
+        nodes = spread.observable.size
+        return bool(self._age > _OLDEST_WINDOWS or np.abs(state[:nodes] - spread.state[:nodes]).max() > _STATE_DRIFT_PU)
+
+    def _cold(self, readings: Readings) -> Complexes | None:
+        state = self._align_phasors(self._start, readings)
+        currents = np.flatnonzero(self.model.meters.is_current)
+        if readings.weight[currents].any():
+            # A current's magnitude can pull either way, so the other readings choose its direction first.
+            weight = readings.weight.copy()
+            weight[currents] *= 1e-2
+            rough = self.descent.run(state, readings._replace(weight=weight), roughly=True)
+            state = state if rough is None else self._align_phasors(rough, readings)
+        return self.descent.run(state, readings)
+
+    def _align_phasors(self, state: Complexes, readings: Readings) -> Complexes:
+        """A copy of the state with each island's frame offset turned to this window's phasors."""
+        state, model = state.copy(), self.model
+        rows = self._phasor_rows[readings.weight[self._phasor_rows] > 0]
+        if rows.size and model.offset_estimated.size:
+            u = np.empty(model.weighted_forms, complex)
+            kernels.form_values(model.rows, state, u)
+            seen = np.angle(readings.direction[rows] * u[model.rows.link[model.rows.link_ptr[rows]]].conj())
+            trust = np.where(model.meters.is_current[rows], 1e-6, 1.0)  # voltages decide wherever there are any
+            votes = np.zeros(model.topology.references.size + 1, complex)
+            np.add.at(votes, model.island_of_row[rows], trust * np.exp(1j * seen))
+            state[model.topology.first_offset + model.offset_estimated] = np.angle(votes[model.offset_estimated])
+        return state

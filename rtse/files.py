@@ -1,0 +1,104 @@
+"""Reading users' text files, however they were saved."""
+
+import codecs
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+
+from rtse.errors import Fault, InputError, bad_input, suggest
+
+T = TypeVar("T", bound=msgspec.Struct)
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or str(error)
+        raise bad_input(f"cannot be read ({reason})", "Check the path and its permissions", path) from None
+
+
+def read_text(path: Path, *, only_ascii_matters: bool = False) -> str:
+    """The file's text with "\\n" line ends. A code page cannot be told from its bytes, so it is not guessed."""
+    raw = read_bytes(path)
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    try:
+        text = raw.decode(encoding, "replace" if only_ascii_matters else "strict")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise bad_input("the text is not UTF-8 or UTF-16", "Save the file as UTF-8", path, line) from None
+    if "\0" in text:
+        raise bad_input("this is not a text file, or is UTF-16 with no byte-order mark", "Save it as UTF-8 text", path)
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_toml(path: Path, schema: type[T]) -> T:
+    """A TOML file as a struct. Every unknown key and wrong value is reported, each with its line."""
+    text = read_text(path)
+    try:
+        table = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        cause, _, place = str(error).partition(" (at line ")
+        line = int(place.partition(",")[0]) if place else None
+        raise bad_input(f"not valid TOML: {cause}", 'Write key = value, with text in "quotes"', path, line) from None
+    lines = text.split("\n")
+    faults = [Fault(cause, remedy, path, _line_of(lines, keys)) for keys, cause, remedy in _check(table, schema, ())]
+    if faults:
+        raise InputError(*faults)
+    return msgspec.convert(table, schema)
+
+
+_Keys = tuple[str | int, ...]
+
+
+def _check(table: dict[str, Any], schema: type[msgspec.Struct], where: _Keys) -> list[tuple[_Keys, str, str]]:
+    fields = {field.name: field for field in msgspec.structs.fields(schema)}
+    found = [
+        (where, f"the key '{name}' is missing", f"Add a line {name} = ...")
+        for name, field in fields.items()
+        if field.required and name not in table
+    ]
+    for key, value in table.items():
+        here = (*where, key)
+        if key not in fields:
+            found.append((here, f"unknown key '{key}'", suggest(key, fields, f"Known here: {', '.join(fields)}")))
+            continue
+        kind = fields[key].type
+        item = next(iter(getattr(kind, "__args__", ())), None)
+        if isinstance(value, dict) and _is_struct(kind):
+            found += _check(value, kind, here)
+        elif isinstance(value, list) and item and _is_struct(item) and all(isinstance(v, dict) for v in value):
+            for index, entry in enumerate(value):
+                found += _check(entry, item, (*here, index))
+        else:
+            try:
+                msgspec.convert(value, kind)
+            except msgspec.ValidationError as error:
+                found.append((here, f"{key} = {value!r} is not allowed", str(error).replace("`", "")))
+    return found
+
+
+def _is_struct(kind: Any) -> bool:
+    return isinstance(kind, type) and issubclass(kind, msgspec.Struct)
+
+
+def _line_of(lines: list[str], keys: _Keys) -> int | None:
+    """Where a key stands. tomllib keeps no positions, so follow the path through the text."""
+    names = [line.partition("=")[0].partition("#")[0].strip(" \t[]\"'") for line in lines]
+    position, name = -1, ""
+    for key in keys:
+        repeats = key if isinstance(key, int) else 1
+        name = name if isinstance(key, int) else key
+        for _ in range(repeats):
+            if name in names[position + 1 :]:
+                position = names.index(name, position + 1)
+    return position + 1 if position >= 0 else None

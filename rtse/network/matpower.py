@@ -1,0 +1,95 @@
+"""MATPOWER cases as balanced networks."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from rtse.arrays import Ints
+from rtse.errors import bad_input
+from rtse.network.matpower_tables import Case, Table, read_case
+from rtse.network.model import STIFF_PU, Element, Network, Role, Series
+
+_SLACK, _ISOLATED = 3, 4
+
+
+def read_matpower(path: Path) -> Network:
+    case = read_case(path)
+    index: dict[float, int] = {}
+    for row, number in enumerate(case.bus["id"].tolist()):
+        if number != int(number) or number in index:
+            raise case.bus.error(row, f"bus number {number:g} is repeated or not whole", "Number each bus once")
+        index[number] = row
+    if not (case.bus["type"] == _SLACK).any():
+        raise bad_input("there is no slack bus", "Give one bus the type 3", path)
+    names = [str(int(number)) for number in index]
+    count = len(names)
+    return Network(
+        name=path.stem,
+        balanced=True,
+        base_mva=case.base_mva,
+        bus_names=names,
+        bus_base_kv=case.bus["base_kv"],
+        bus_xy=np.full((count, 2), np.nan),
+        node_bus=np.arange(count),
+        node_number=np.ones(count, np.int64),
+        node_is_neutral=np.zeros(count, bool),
+        elements=[*_branches(case, index), *_generators(case, index, names), *_demand(case, index, names)],
+    )
+
+
+def _buses(table: Table, columns: tuple[str, ...], index: dict[float, int]) -> Ints:
+    """Each row's nodes, shaped (row, terminal, conductor)."""
+    found = np.array([[index.get(number, -1) for number in table[c].tolist()] for c in columns], np.int64).T
+    for row, end in np.argwhere(found < 0):
+        number = table[columns[end]][row]
+        raise table.error(row, f"bus {number:g} is not in the bus table", "Add the bus or correct the number")
+    return found[:, :, None]
+
+
+def _branches(case: Case, index: dict[float, int]) -> Iterator[Element]:
+    table = case.branch
+    nodes = _buses(table, ("from", "to"), index)
+    in_service = (table["status"] != 0) & (case.bus["type"][nodes] != _ISOLATED).all(axis=(1, 2))
+    closed = np.broadcast_to(in_service[:, None, None], nodes.shape)
+    z = table["r"] + 1j * table["x"]
+    stiff = np.abs(z) * STIFF_PU < 1
+    ratio = np.where(table["ratio"] == 0, 1, table["ratio"]) * np.exp(1j * np.radians(table["shift_deg"]))
+    incidence = np.stack([1 / ratio, -np.ones_like(ratio)], axis=1)[:, None, :]
+    y_series = np.divide(1, z, out=np.zeros_like(z), where=~stiff)
+    y = incidence.conj().transpose(0, 2, 1) * y_series[:, None, None] * incidence
+    y[:, 0, 0] += 0.5j * table["b"] / np.abs(ratio) ** 2
+    y[:, 1, 1] += 0.5j * table["b"]
+    for k in range(z.size):
+        series = Series(incidence[k], z[k].reshape(1, 1)) if stiff[k] else None
+        yield Element(f"branch.{k + 1}", Role.BRANCH, nodes[k], closed[k], y[k], series, True, bool(stiff[k]))
+
+
+def _generators(case: Case, index: dict[float, int], names: list[str]) -> Iterator[Element]:
+    table = case.gen
+    nodes = _buses(table, ("bus",), index)
+    kind = case.bus["type"][nodes.ravel()]
+    in_service = (table["status"] > 0) & (kind != _ISOLATED)
+    capacity_mw = np.maximum(np.abs(table["pg"]), np.where(np.isfinite(table["pmax"]), table["pmax"], 0))
+    # A slack bus balances the system whether or not the case gives it a machine.
+    for bus in np.setdiff1d(np.flatnonzero(case.bus["type"] == _SLACK), nodes[in_service]):
+        yield Element(f"slack.{names[bus]}", Role.SOURCE, np.array([[bus]]), np.ones((1, 1), bool))
+    for k in np.lexsort((-capacity_mw * (kind != _SLACK), nodes.ravel() * (kind == _SLACK), kind != _SLACK)):
+        role = Role.SOURCE if kind[k] == _SLACK or capacity_mw[k] > 0 else Role.INJECTION
+        rating_mva = float(np.hypot(capacity_mw[k], table["qg"][k]))
+        closed = in_service[k].reshape(1, 1)
+        yield Element(f"gen.{k + 1}", role, nodes[k], closed, rating_mva=rating_mva, nominal_mw=-table["pg"][k])
+
+
+def _demand(case: Case, index: dict[float, int], names: list[str]) -> Iterator[Element]:
+    closed = np.ones((1, 1), bool)
+    load_mva = np.hypot(case.bus["pd"], case.bus["qd"])
+    for bus in np.flatnonzero(load_mva):
+        size = {"rating_mva": load_mva[bus], "nominal_mw": case.bus["pd"][bus]}
+        yield Element(f"load.{names[bus]}", Role.INJECTION, np.array([[bus]]), closed, **size)
+    y_shunt = (case.bus["gs"] + 1j * case.bus["bs"]) / case.base_mva
+    for bus in np.flatnonzero(y_shunt):
+        yield Element(f"shunt.{names[bus]}", Role.BRANCH, np.array([[bus]]), closed, y_shunt[bus].reshape(1, 1))
+    # To the AC network, each end of a DC link is an injection.
+    for k, nodes in enumerate(_buses(case.dcline, ("from", "to"), index)):
+        yield Element(f"dcline.{k + 1}", Role.INJECTION, nodes, np.full((2, 1), case.dcline["status"][k] != 0))

@@ -1,0 +1,265 @@
+"""OpenDSS models as multi-phase networks. The engine supplies every primitive admittance matrix."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtse.arrays import Bools, Complexes, Floats
+from rtse.errors import bad_input
+from rtse.network.model import GROUND, STIFF_PU, Element, Network, Role, Series, TapChanger
+from rtse.network.opendss_engine import as_input_errors, solved_engine
+
+BASE_MVA = 1.0
+_ROLES = {
+    "vsource": Role.SOURCE,
+    **dict.fromkeys(("line", "transformer", "autotrans", "capacitor", "reactor", "fault"), Role.BRANCH),
+    **dict.fromkeys(("load", "generator", "pvsystem", "storage", "isource", "indmach012", "vccs"), Role.INJECTION),
+}
+_UNSUPPORTED = ("upfc", "vsconverter", "gicline", "gicsource", "gictransformer")
+_WHOLE_MATRIX = 2
+
+
+@dataclass
+class _Raw:
+    """An element in the engine's own terms: volts and siemens."""
+
+    name: str
+    closed: Bools
+    enabled: bool
+    buses: list[str] = field(default_factory=list)
+    numbers: list[list[int]] = field(default_factory=list)
+    y_s: Any = None
+    y_untapped_s: Any = None
+    rated_v: list[float] = field(default_factory=list)  # to ground, by terminal; transformers and sources only
+    emf_v: Any = None
+    taps: dict[int, TapChanger] = field(default_factory=dict)
+    is_switch: bool = False
+    rating_mva: float = 0.0
+
+    @property
+    def kind(self) -> str:
+        return self.name.partition(".")[0]
+
+
+def read_opendss(path: Path) -> Network:
+    engine = solved_engine(path)
+    circuit = engine.ActiveCircuit
+    with as_input_errors(path):
+        bus_names = list(circuit.AllBusNames)
+        node_names = list(circuit.AllNodeNames)
+        node_v = np.nan_to_num(np.asarray(circuit.AllBusVmag))
+        base_kv, xy = np.zeros(len(bus_names)), np.full((len(bus_names), 2), np.nan)
+        for k in range(len(bus_names)):
+            circuit.SetActiveBusi(k)
+            base_kv[k] = circuit.ActiveBus.kVBase
+            if circuit.ActiveBus.Coorddefined:
+                xy[k] = circuit.ActiveBus.x, circuit.ActiveBus.y
+        raws = list(_close_everything(circuit, path))
+        _read_primitives(circuit, raws)
+        name = circuit.Name
+        engine.ClearAll()
+
+    # The engine knows no node that only disabled elements touch. One that joins two of them can come to matter.
+    known = set(node_names)
+    touched = Counter(node for raw in raws for node in dict.fromkeys(_node_names(raw)) if node not in known)
+    node_names += [node for node, count in touched.items() if count > 1 and not node.endswith(".0")]
+    bus_names = list(dict.fromkeys(bus_names + [node.rpartition(".")[0] for node in node_names]))
+    node_v = np.pad(node_v, (0, len(node_names) - node_v.size))
+    base_kv = np.pad(base_kv, (0, len(bus_names) - base_kv.size))
+    xy = np.pad(xy, ((0, len(bus_names) - len(xy)), (0, 0)), constant_values=np.nan)
+    bus_index = {bus: k for k, bus in enumerate(bus_names)}
+    node_index = {node: k for k, node in enumerate(node_names)}
+    node_bus = np.array([bus_index[node.rpartition(".")[0]] for node in node_names], np.int64)
+    node_number = np.array([int(node.rpartition(".")[2]) for node in node_names], np.int64)
+
+    # The engine gives an arbitrary base to a bus that was dead when it chose them.
+    bus_v = np.zeros(len(bus_names))
+    np.maximum.at(bus_v, node_bus, node_v)
+    base_v = _fill_bases(np.where(bus_v > 100 * base_kv, 1000 * base_kv, 0.0), raws, bus_index)
+    base_v = np.where(base_v > 0, base_v, np.where(base_kv > 0, 1000 * base_kv, base_v.max()))
+    return Network(
+        name=name,
+        balanced=False,
+        base_mva=BASE_MVA,
+        bus_names=bus_names,
+        bus_base_kv=base_v / 1000,
+        bus_xy=xy,
+        node_bus=node_bus,
+        node_number=node_number,
+        node_is_neutral=(node_number > 3) & (node_v < 0.3 * base_v[node_bus]),
+        elements=[_element(raw, node_index, base_v[node_bus], path) for raw in raws],
+    )
+
+
+def _node_names(raw: _Raw) -> list[str]:
+    return [f"{bus}.{number}" for bus, numbers in zip(raw.buses, raw.numbers, strict=True) for number in numbers]
+
+
+def _close_everything(circuit: Any, path: Path) -> Iterator[_Raw]:
+    """Note what is open or disabled, then close it: the engine gives the matrix of an element as it stands."""
+    element = circuit.ActiveCktElement
+    for name in circuit.AllElementNames:
+        kind = name.partition(".")[0].lower()
+        circuit.SetActiveElement(name)
+        if kind in _UNSUPPORTED and element.Enabled:
+            raise bad_input(f"{name} is of a class that cannot be modelled", "Disable or replace it", path)
+        if kind not in _ROLES:
+            continue
+        raw = _Raw(name.lower(), np.ones((element.NumTerminals, element.NumConductors), bool), element.Enabled)
+        if not raw.enabled:
+            element.Enabled = True
+        for terminal, closed in enumerate(raw.closed, 1):
+            if element.IsOpen(terminal, 0):
+                for conductor in range(closed.size):
+                    closed[conductor] = not element.IsOpen(terminal, conductor + 1)
+                    element.Close(terminal, conductor + 1)
+        if kind == "capacitor":
+            circuit.Capacitors.Name = name.partition(".")[2]
+            if not any(circuit.Capacitors.States):
+                raw.closed[:] = False
+                circuit.Capacitors.Close()
+        yield raw
+
+
+def _y_siemens(element: Any) -> Complexes:
+    flat = np.array(element.Yprim, float).view(complex)
+    size = round(flat.size**0.5)
+    return flat.reshape(size, size).T
+
+
+def _read_primitives(circuit: Any, raws: list[_Raw]) -> None:
+    element = circuit.ActiveCktElement
+    circuit.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+    regulated = {control.Transformer.lower(): control.TapWinding - 1 for control in circuit.RegControls}
+    for raw in raws:
+        circuit.SetActiveElement(raw.name)
+        short_name = raw.name.partition(".")[2]
+        raw.buses = [bus.partition(".")[0].lower() for bus in element.BusNames]
+        raw.numbers = np.reshape(element.NodeOrder, raw.closed.shape).tolist()
+        if _ROLES[raw.kind] != Role.INJECTION or raw.kind == "load":
+            raw.y_s = _y_siemens(element)
+        if raw.kind == "line":
+            circuit.Lines.Name = short_name
+            raw.is_switch = circuit.Lines.IsSwitch
+        elif raw.kind == "load":
+            circuit.Loads.Name = short_name
+            raw.rating_mva = float(np.hypot(circuit.Loads.kW, circuit.Loads.kvar)) / 1000
+        elif raw.kind in ("generator", "pvsystem", "storage", "indmach012"):
+            raw.rating_mva = float(element.Properties("kva").Val) / 1000
+        elif raw.kind == "vsource":
+            _read_source(element, raw)
+        elif raw.kind == "autotrans":
+            raw.rated_v = [1000 * float(kv) / 3**0.5 for kv in element.Properties("kvs").Val.strip("[], ").split(",")]
+        elif raw.kind == "transformer":
+            circuit.Transformers.Name = short_name
+            _read_windings(circuit.Transformers, element.NumPhases, raw, regulated.get(short_name, 1))
+
+    # With every tap far out, what remains of a transformer is its neutral impedance and anti-float admittance.
+    transformers = [raw for raw in raws if raw.kind == "transformer"]
+    for raw in transformers:
+        circuit.Transformers.Name = raw.name.partition(".")[2]
+        for winding in range(len(raw.buses)):
+            circuit.Transformers.Wdg = winding + 1
+            circuit.Transformers.MaxTap = circuit.Transformers.Tap = 1e15
+    circuit.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
+    for raw in transformers:
+        circuit.SetActiveElement(raw.name)
+        y_s = _y_siemens(element)
+        raw.y_untapped_s = np.where(np.abs(y_s) > 1e-20 * np.abs(raw.y_s).max(), y_s, 0)
+
+
+def _read_source(element: Any, raw: _Raw) -> None:
+    kv, pu, angle_deg = (float(element.Properties(name).Val) for name in ("basekv", "pu", "angle"))
+    phases = element.NumPhases
+    rated_v = 1000 * kv / (2 * np.sin(np.pi / phases) if phases > 1 else 1)
+    turn = {"p": -1, "n": 1, "z": 0}[element.Properties("sequence").Val[0].lower()]
+    raw.rated_v = [rated_v, 0.0]
+    raw.emf_v = pu * rated_v * np.exp(1j * np.radians(angle_deg + turn * 360 * np.arange(phases) / phases))
+
+
+def _read_windings(transformer: Any, phases: int, raw: _Raw, regulated: int) -> None:
+    for winding, numbers in enumerate(raw.numbers):
+        transformer.Wdg = winding + 1
+        line_to_line = phases > 1 or all(1 <= number <= 3 for number in numbers)
+        raw.rated_v.append(1000 * transformer.kV / (3**0.5 if line_to_line else 1))
+        raw.rating_mva = max(raw.rating_mva, transformer.kVA / 1000)
+        low, high, steps = transformer.MinTap, transformer.MaxTap, transformer.NumTaps
+        if steps > 0 and high > low:
+            step_pu, neutral_pu = (high - low) / steps, (high + low) / 2
+            position = (transformer.Tap - neutral_pu) / step_pu
+            raw.taps[winding] = TapChanger(position, -steps / 2, steps / 2, step_pu, neutral_pu)
+    raw.taps = dict(sorted(raw.taps.items(), key=lambda item: item[0] != regulated))
+
+
+def _fill_bases(base_v: Floats, raws: list[_Raw], bus_index: dict[str, int]) -> Floats:
+    """Give each bus without a base voltage that of its neighbour on a line, or else its winding's rating."""
+    neighbours: dict[int, list[int]] = {}
+    for raw in raws:
+        if _ROLES[raw.kind] == Role.BRANCH and not raw.rated_v and len(raw.buses) == 2 and any(raw.numbers[1]):
+            one, other = (bus_index.get(bus) for bus in raw.buses)
+            if one is not None and other is not None:
+                neighbours.setdefault(one, []).append(other)
+                neighbours.setdefault(other, []).append(one)
+    rated = [(bus_index.get(b), v) for raw in raws for b, v in zip(raw.buses, raw.rated_v, strict=False) if v > 0]
+    for seed, volts in [*((k, base_v[k]) for k in np.flatnonzero(base_v).tolist()), *rated]:
+        if seed is None:
+            continue
+        base_v[seed] = base_v[seed] or volts
+        reached = [seed]
+        while reached:
+            for bus in neighbours.get(reached.pop(), ()):
+                if not base_v[bus]:
+                    base_v[bus] = base_v[seed]
+                    reached.append(bus)
+    return base_v
+
+
+def _element(raw: _Raw, node_index: dict[str, int], node_base_v: Floats, path: Path) -> Element:
+    nodes = np.array([node_index.get(name, GROUND) for name in _node_names(raw)], np.int64)
+    # An earthed conductor's base is arbitrary, since its voltage is zero.
+    base_v = np.where(nodes == GROUND, node_base_v[nodes.max()], node_base_v[nodes])
+    to_pu = np.outer(base_v, base_v) / (BASE_MVA * 1e6)
+    if raw.y_s is not None and not np.isfinite(raw.y_s).all():
+        raise bad_input(f"{raw.name} has no finite admittance", "Check its impedances and ratings", path)
+    loose = (nodes == GROUND) & (np.ravel(raw.numbers) != 0)  # ends of a disabled element that lead nowhere
+    if loose.any() and raw.y_s is not None:
+        y_s = raw.y_s - raw.y_s[:, loose] @ np.linalg.pinv(raw.y_s[loose][:, loose]) @ raw.y_s[loose]
+        raw.y_s = np.where(np.abs(y_s) > 1e-13 * np.abs(raw.y_s).max(), y_s, 0)
+    y_pu = None if raw.y_s is None else raw.y_s * to_pu
+    terminals, width = raw.closed.shape
+    straight = raw.kind in ("line", "reactor") and terminals == 2
+    series = None
+    if straight and y_pu is not None and (raw.is_switch or np.abs(y_pu).max() > STIFF_PU):
+        series, y_shunt_s = _split_series(raw.y_s, base_v)
+        y_pu = y_shunt_s * to_pu if series else y_pu
+    return Element(
+        name=raw.name,
+        role=_ROLES[raw.kind],
+        nodes=nodes.reshape(terminals, width),
+        closed=raw.closed & raw.enabled,
+        y_pu=y_pu,
+        series=series,
+        straight=straight,
+        is_switch=raw.is_switch,
+        y_untapped_pu=None if raw.y_untapped_s is None else raw.y_untapped_s * to_pu,
+        taps=raw.taps,
+        emf_pu=None if raw.emf_v is None else raw.emf_v / base_v[:width],
+        rating_mva=raw.rating_mva,
+    )
+
+
+def _split_series(y_s: Complexes, base_v: Floats) -> tuple[Series | None, Complexes]:
+    """A pi section as its series impedance and what is left: the shunts at its ends."""
+    width = y_s.shape[0] // 2
+    y_series_s = -y_s[:width, width:]
+    if np.linalg.cond(y_series_s) > 1e12:
+        return None, y_s
+    ends = np.hstack([np.eye(width), -np.eye(width)])
+    y_shunt_s = y_s - ends.T @ y_series_s @ ends
+    y_shunt_s[np.abs(y_shunt_s) < 1e-15 * np.abs(y_s).max()] = 0
+    z_pu = np.linalg.inv(y_series_s) * BASE_MVA * 1e6 / base_v[0] ** 2
+    return Series((ends * base_v / base_v[0]).astype(complex), z_pu), y_shunt_s

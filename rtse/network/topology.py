@@ -1,0 +1,234 @@
+"""The topology processor: from switch statuses and taps to islands, dead nodes and the network's linear laws."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from rtse.arrays import Bools, Ints, Sparse
+from rtse.network.model import GROUND, Network, Role
+
+Taps = Mapping[tuple[int, int], float]  # (element, terminal) -> steps from neutral
+_CROWDED = 48
+
+
+@dataclass(frozen=True)
+class Island:
+    reference: str  # the node at angle zero
+    nodes: int
+
+
+@dataclass(frozen=True)
+class Configuration:
+    """A topology in the model's own names."""
+
+    open: tuple[str, ...]  # the elements with a conductor open
+    taps: Mapping[str, float]  # those that are telemetered
+    islands: tuple[Island, ...]
+    deenergized: tuple[str, ...]
+
+
+def selection(rows: Ints, columns: Ints, shape: tuple[int, int]) -> Sparse:
+    return sp.csr_array((np.ones(rows.size, complex), (rows, columns)), shape=shape)
+
+
+def diagonal(values: np.ndarray) -> Sparse:
+    return sp.diags_array(values.astype(complex), format="csr", shape=(values.size, values.size))
+
+
+def components(count: int, one: Ints, other: Ints) -> Ints:
+    graph = sp.coo_array((np.ones(one.size), (one, other)), shape=(count, count))
+    return np.asarray(connected_components(graph, directed=False)[1], np.int64)
+
+
+class Topology:
+    """A network in one configuration.
+
+    The state is a complex vector: node voltages; the currents in switches and other near-zero impedances; the
+    currents of injections that share a node with another; subtotals of current at crowded nodes; and one
+    phasor-frame offset for each island. `state_node` gives a node for each but the offsets, and `state_group`
+    says which belong together.
+    `voltage`, `current` (one row a conductor) and `injection` are sparse linear forms of it, and `laws` @ state = 0.
+    """
+
+    def __init__(self, network: Network, closed: Bools | None = None, taps: Taps | None = None) -> None:
+        self.network = network
+        wires = network.conductors
+        self.closed = wires.closed if closed is None else closed
+        self.taps = dict(taps or {})
+        self.live, self.island, self.references = self._energise()
+        earthed = wires.node == GROUND
+        self.carrying: Bools = self.closed & (earthed | self.live[wires.node])
+        landed = np.flatnonzero(self.carrying & ~earthed)
+        nodes, count = self.live.size, wires.node.size
+
+        # Kirchhoff's law at a node gives the current of its first injection; any others are unknowns.
+        injecting = landed[wires.role[landed] != Role.BRANCH]
+        fed_nodes, first = np.unique(wires.node[injecting], return_index=True)
+        self.shared: Ints = np.delete(injecting, first)
+        series = wires.series_z_pu.shape[0]
+        by_branch = _NodeSums(network, landed[wires.role[landed] == Role.BRANCH])
+        by_shared = _NodeSums(network, self.shared)
+        starts = np.cumsum([nodes, series, self.shared.size, by_branch.node.size, by_shared.node.size]).tolist()
+        _, self.first_shared, self.first_subtotal, first_shared_subtotal, self.first_offset = starts
+        self.size = size = self.first_offset + self.references.size
+        series_node = np.maximum.reduceat(wires.node, wires.first[:-1])[wires.series_element]
+        parts = [np.arange(nodes), series_node, wires.node[self.shared], by_branch.node, by_shared.node]
+        self.state_node: Ints = np.concatenate(parts)
+        parts = [network.node_bus, wires.series_element, wires.element[self.shared], by_branch.group, by_shared.group]
+        parts.append(np.arange(self.references.size))
+        self.state_group: Ints = np.concatenate([len(parts) * part + k for k, part in enumerate(parts)])
+
+        live_nodes = np.flatnonzero(self.live)
+        self.voltage = selection(live_nodes, live_nodes, (nodes, size))
+        self.landing = selection(landed, wires.node[landed], (count, nodes))
+        conductor_voltage = self.landing @ self.voltage
+        self.series_on: Bools = abs(wires.series_incidence) @ (~self.carrying).astype(float) == 0
+        series_current = selection(np.arange(series), nodes + np.arange(series), (series, size))
+        through = diagonal(self.series_on) @ series_current
+        self.y_branch_pu = self._branch_admittance()
+        branch_current = self.y_branch_pu @ conductor_voltage + wires.series_incidence.conj().T @ through
+        self.injection, branch_subtotals = by_branch.forms(branch_current, self.first_subtotal)
+        shared_current = selection(self.shared, np.arange(self.first_shared, self.first_subtotal), (count, size))
+        shared_total, shared_subtotals = by_shared.forms(shared_current, first_shared_subtotal)
+        self.subtotals = sp.vstack([branch_subtotals, shared_subtotals], format="csr")
+        remainder = selection(injecting[first], fed_nodes, (count, nodes))
+        drawn = shared_current - remainder @ (self.injection + shared_total)
+        self.current = (branch_current + drawn).tocsr()
+
+        voltage_law = wires.series_incidence @ conductor_voltage - wires.series_z_pu @ through
+        switch_laws = diagonal(self.series_on) @ voltage_law + series_current - through
+        subtotal_laws = self.subtotals - sp.eye_array(self.subtotals.shape[0], size, k=self.first_subtotal)
+        self.laws = sp.vstack([switch_laws, subtotal_laws, self._unearthed_sums(injecting) @ drawn], format="csr")
+        self.zero_injection: Ints = np.setdiff1d(live_nodes, fed_nodes)
+
+    def _energise(self) -> tuple[Bools, Ints, Ints]:
+        """Which nodes a source reaches, the island of each (-1 if dead), and each island's reference node."""
+        network, wires = self.network, self.network.conductors
+        nodes, neutral = network.node_bus.size, network.node_is_neutral
+        one, other = _links(network)
+        joined = self.closed[one] & self.closed[other]
+        one, other = wires.node[one[joined]], wires.node[other[joined]]
+        sources = wires.node[self.closed & (wires.role == Role.SOURCE) & (wires.node != GROUND)]
+
+        # A neutral that stays connected keeps no phase alive, so phases are traced first, and neutrals from them.
+        phases = ~neutral[one] & ~neutral[other]
+        part = components(nodes, one[phases], other[phases])
+        live = np.isin(part, part[sources])
+        reachable = (live | neutral)[one] & (live | neutral)[other]
+        part = components(nodes, one[reachable], other[reachable])
+        live = np.isin(part, part[sources])
+
+        powered = phases & live[one]
+        bus_part = components(len(network.bus_names), network.node_bus[one[powered]], network.node_bus[other[powered]])
+        part = bus_part[network.node_bus]
+        leaders = sources[np.sort(np.unique(part[sources], return_index=True)[1])]
+        number = np.zeros(len(network.bus_names), np.int64)  # a bus where only a neutral lives goes with island 0
+        number[part[leaders]] = np.arange(leaders.size)
+        at_bus = [sources[network.node_bus[sources] == network.node_bus[leader]] for leader in leaders]
+        references = np.array([fed[np.argmin(network.node_number[fed])] for fed in at_bus], np.int64)
+        return live, np.where(live, number[part], -1), references
+
+    def _branch_admittance(self) -> Sparse:
+        """The branches' primitive admittances, at these taps and with no current in open or dead conductors."""
+        network, wires = self.network, self.network.conductors
+        y_pu = wires.y_pu
+        if self.taps:
+            scale = np.ones(wires.node.size)
+            for (element, terminal), position in self.taps.items():
+                changer = network.elements[element].taps[terminal]
+                scale[wires.of(element, terminal)] = changer.ratio(changer.position) / changer.ratio(position)
+            tapped = diagonal(np.isin(wires.element, [element for element, _ in self.taps]))
+            untapped = tapped @ wires.y_untapped_pu
+            y_pu = diagonal(scale) @ (y_pu - untapped) @ diagonal(scale) + untapped
+
+        branch = wires.role == Role.BRANCH
+        working = np.isin(wires.element, wires.element[self.carrying & (wires.node != GROUND)])
+        kept = diagonal(branch & working & self.carrying)
+        result = kept @ y_pu @ kept
+        rows, columns, values = [], [], []
+        for element in np.setdiff1d(wires.element[branch & working & ~self.carrying], wires.series_element):
+            span = wires.of(element)
+            block = y_pu[span.start : span.stop, span.start : span.stop].toarray()
+            on = self.carrying[span]
+            floating = np.linalg.pinv(block[~on][:, ~on], rcond=1e-13)
+            values.append((block[on][:, ~on] @ floating @ block[~on][:, on]).ravel())
+            ends = span.start + np.flatnonzero(on)
+            rows.append(np.repeat(ends, ends.size))
+            columns.append(np.tile(ends, ends.size))
+        if values:
+            entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+            result = result - sp.csr_array(entries, shape=result.shape)
+        return result.tocsr()
+
+    def _unearthed_sums(self, injecting: Ints) -> Sparse:
+        """One row for each injection with no path to earth, such as a delta load: its currents sum to zero."""
+        wires = self.network.conductors
+        if self.network.balanced:
+            return sp.csr_array((0, wires.node.size), dtype=complex)
+        earthed = wires.element[self.closed & (wires.node == GROUND)]
+        floating = injecting[~np.isin(wires.element[injecting], earthed)]
+        elements, row = np.unique(wires.element[floating], return_inverse=True)
+        return selection(row, floating, (elements.size, wires.node.size))
+
+    @cached_property
+    def configuration(self) -> Configuration:
+        network = self.network
+        names, opened = np.array(network.node_names, object), np.unique(network.conductors.element[~self.closed])
+        sizes = np.bincount(self.island[self.live]).tolist()
+        return Configuration(
+            open=tuple(network.element_names[opened]),
+            taps={
+                f"{network.element_names[e]}:{end + 1}": position for (e, end), position in sorted(self.taps.items())
+            },
+            islands=tuple(Island(name, size) for name, size in zip(names[self.references], sizes, strict=True)),
+            deenergized=tuple(names[~self.live]),
+        )
+
+
+class _NodeSums:
+    """Adds conductors' currents up by node.
+
+    One equation that ties k neighbours together costs a dense k-by-k block, so a crowded node is summed in about
+    sqrt(k) subtotals, each a state of its own.
+    """
+
+    def __init__(self, network: Network, conductors: Ints) -> None:
+        wires = network.conductors
+        conductors = conductors[np.argsort(wires.node[conductors], kind="stable")]
+        node = wires.node[conductors]
+        crowd = np.bincount(node)[node]
+        part = (np.arange(node.size) - np.searchsorted(node, node)) // np.ceil(np.sqrt(crowd)).astype(np.int64)
+        crowded = crowd > _CROWDED
+        keys, subtotal = np.unique((node * wires.node.size + part)[crowded], return_inverse=True)
+        self.node, part = np.divmod(keys, wires.node.size)
+        self.group: Ints = network.node_bus[self.node] * wires.node.size + part
+        self._direct = selection(node[~crowded], conductors[~crowded], (network.node_bus.size, wires.node.size))
+        self._subtotal = selection(subtotal, conductors[crowded], (keys.size, wires.node.size))
+
+    def forms(self, current: Sparse, first_state: int) -> tuple[Sparse, Sparse]:
+        """The total at each node, and what each subtotal state stands for."""
+        shape = self._direct.shape[0], current.shape[1]
+        totals = self._direct @ current + selection(self.node, first_state + np.arange(self.node.size), shape)
+        return totals, self._subtotal @ current
+
+
+def _links(network: Network) -> tuple[Ints, Ints]:
+    """Pairs of conductors of one element that carry voltage from one to the other."""
+    wires = network.conductors
+    near = np.flatnonzero(wires.straight & (wires.terminal == 0))
+    y = abs(wires.y_pu).tocoo()
+    own = abs(wires.y_pu.diagonal())
+    # A load between phases back-feeds an open one, just as a winding does.
+    coupled = (
+        ~wires.straight[y.row]
+        & (wires.role[y.row] != Role.SOURCE)
+        & (y.data > 1e-6 * np.minimum(own[y.row], own[y.col]))
+    )
+    one = np.concatenate([near, y.row[coupled]])
+    other = np.concatenate([near + wires.width[near], y.col[coupled]])
+    landed = (wires.node[one] != GROUND) & (wires.node[other] != GROUND)
+    return one[landed], other[landed]

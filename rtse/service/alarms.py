@@ -1,0 +1,63 @@
+"""The life of an alarm: raised after persistence, cleared after quiet, one message a change."""
+
+from collections import Counter
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+Key = tuple[str, str]  # type, subject
+_MOST_OF_A_TYPE = 25
+_OTHERS = "others"
+
+
+@dataclass(frozen=True)
+class Condition:
+    """Something wrong in one window."""
+
+    message: str
+    details: Mapping[str, Any] = field(default_factory=dict)
+    evidence: int = 1  # windows that it counts for: 0 if it only repeats what was already counted
+
+
+class Alarms:
+    def __init__(self, raise_after: int, clear_after: int) -> None:
+        self._raise_after, self._clear_after = raise_after, clear_after
+        self.active: dict[Key, float] = {}  # when each was raised
+        self._seen: dict[Key, int] = {}
+        self._quiet: Counter[Key] = Counter()
+
+    def update(
+        self, t: float, conditions: Mapping[Key, Condition], unjudged: Collection[Key] = ()
+    ) -> list[dict[str, Any]]:
+        """The changes that this window brings. Alarms in `unjudged` could not be looked at, and stay as they are."""
+        conditions = self._without_flood(conditions)
+        changes = []
+        self._seen = {key: self._seen.get(key, 0) + condition.evidence for key, condition in conditions.items()}
+        for key, condition in conditions.items():
+            self._quiet.pop(key, None)
+            if key not in self.active and self._seen[key] >= self._raise_after:
+                self.active[key] = t
+                changes.append(self._change(t, key, "raised", condition))
+        for key in [key for key in self.active if key not in conditions and key not in unjudged]:
+            self._quiet[key] += 1
+            if self._quiet[key] >= self._clear_after:
+                changes.append(self._change(t, key, "cleared", Condition(f"{key[0]} has cleared for {key[1]}")))
+                del self.active[key], self._quiet[key]
+        return changes
+
+    def _without_flood(self, conditions: Mapping[Key, Condition]) -> dict[Key, Condition]:
+        """Beyond a screenful of one type, the rest share one alarm. Those already known keep their place."""
+        kept: dict[Key, Condition] = {}
+        count: Counter[str] = Counter()
+        for key in sorted(conditions, key=lambda key: (key not in self.active, key not in self._seen)):
+            count[key[0]] += 1
+            if count[key[0]] <= _MOST_OF_A_TYPE:
+                kept[key] = conditions[key]
+        for kind, total in count.items():
+            if (more := total - _MOST_OF_A_TYPE) > 0:
+                kept[kind, _OTHERS] = Condition(f"{more} more {kind} conditions", {"count": more})
+        return kept
+
+    def _change(self, t: float, key: Key, state: str, condition: Condition) -> dict[str, Any]:
+        head = {"schema": 1, "t": t, "type": key[0], "subject": key[1], "state": state, "since": self.active[key]}
+        return {**head, "message": condition.message, "details": dict(condition.details)}

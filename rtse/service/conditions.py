@@ -1,0 +1,106 @@
+"""What in a window and its estimate deserves an alarm."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import asdict
+
+import numpy as np
+
+from rtse.arrays import Floats
+from rtse.estimation.result import Result
+from rtse.network.earthing import service_voltages
+from rtse.service.alarms import Condition, Key
+from rtse.service.site import Site
+from rtse.telemetry.windows import Window
+
+_BY_REASON = {"residual": "normalized_residual", "implausible": "gross_error", "deenergized": "topology_conflict"}
+_VOLTAGE = ("voltage_low", "voltage_high")
+_OF_THE_ESTIMATE = ("chi_square", *_BY_REASON.values(), *_VOLTAGE)
+ALARM_TYPES = (*_OF_THE_ESTIMATE, "stale_device", "clock_skew", "unobservable", "diverged")
+_BEYOND_CHANCE = 8.0  # a normalised residual that noise does not reach
+_Found = Iterator[tuple[Key, Condition]]
+
+
+class Watch:
+    def __init__(self, site: Site) -> None:
+        self._site, self._name, self._limits = site, site.settings.name, site.settings.alarms
+        self._point_index = {point.id: k for k, point in enumerate(site.points)}
+        self._service = service_voltages(site.network)
+        self._bus = site.network.node_bus[self._service.one]
+        self._counted = np.ones(len(site.points), bool)  # readings already behind a chi-square verdict
+
+    def service_vm_pu(self, result: Result) -> Floats:
+        """The voltages that limits apply to; NaN where dead or unobservable."""
+        voltage = np.append(result.voltage, 0)  # GROUND indexes the last entry
+        vm_pu = np.abs(voltage[self._service.one] - voltage[self._service.other]) / self._service.nominal_pu
+        return np.where(voltage[self._service.one] == 0, np.nan, vm_pu)
+
+    def conditions(
+        self, window: Window, result: Result, active: Collection[Key]
+    ) -> tuple[dict[Key, Condition], list[Key]]:
+        """What is wrong, and which of the active alarms this window cannot judge."""
+        found = dict([*self._telemetry(window), *self._fit(window, result), *self._voltages(result, active)])
+        if result.status in ("unobservable", "diverged"):
+            return found, [key for key in active if key[0] in _OF_THE_ESTIMATE]
+        nodes = self._site.network.bus_nodes
+        return found, [
+            key for key in active if key[0] in _VOLTAGE and np.isnan(result.voltage[nodes.get(key[1], [])]).any()
+        ]
+
+    def _telemetry(self, window: Window) -> _Found:
+        for device, silence_s in window.stale_devices.items():
+            message = f"{device} has sent nothing new for {silence_s:.0f} s"
+            yield ("stale_device", device), Condition(message, {"silence_s": silence_s}, self._limits.raise_after)
+        for device, skew_s in window.skewed_devices.items():
+            message = f"the time stamps of {device} are {skew_s:+.0f} s from the other devices'"
+            yield ("clock_skew", device), Condition(message, {"skew_s": skew_s})
+        if abs(window.clock_offset_s) > self._site.settings.window.max_skew_s:
+            message = f"the field's time stamps are {window.clock_offset_s:+.0f} s from this host's clock"
+            yield ("clock_skew", self._name), Condition(message, {"skew_s": window.clock_offset_s})
+
+    def _fit(self, window: Window, result: Result) -> _Found:
+        if result.status == "diverged":
+            yield ("diverged", self._name), Condition("the estimator did not converge")
+        elif result.status in ("partial", "unobservable"):
+            nodes = [result.node_names[k] for k in np.flatnonzero(np.isnan(result.voltage))]
+            yield (
+                ("unobservable", self._name),
+                Condition(f"{len(nodes)} live nodes are unobservable", {"nodes": nodes[:100]}),
+            )
+
+        # A held reading brings the same noise to window after window, and one unlucky scan is no persistence.
+        self._counted &= ~window.renewed
+        independent = 2 * np.count_nonzero(~self._counted) >= np.count_nonzero(np.isfinite(result.normalized_residuals))
+        self._counted |= independent
+        chi2 = result.chi2
+        if chi2.failed or result.notes:
+            message = "; ".join(
+                [f"chi-square is {chi2.value:.1f} against a threshold of {chi2.threshold:.1f}", *result.notes]
+            )
+            evidence = int(independent or chi2.value > 2 * chi2.threshold + _BEYOND_CHANCE**2)
+            yield ("chi_square", self._name), Condition(message, asdict(chi2), evidence)
+        for bad in result.bad_data:
+            sure = bad.reason != "residual" or bad.normalized_residual > _BEYOND_CHANCE
+            evidence = int(sure or window.renewed[self._point_index[bad.id]])
+            unit = self._site.points[self._point_index[bad.id]].unit
+            message = f"{bad.id} reads {bad.measured:.5g} {unit} where the estimate is {bad.estimated:.5g}"
+            if not np.isnan(bad.measured_angle_deg):
+                message += f", at {bad.measured_angle_deg:.2f} degrees against {bad.estimated_angle_deg:.2f}"
+            if bad.reason == "deenergized":
+                message = f"{bad.id} reads {bad.measured:.5g} {unit} where the switch statuses say that nothing is live"
+            if bad.alternatives:
+                message += f"; the error could as well be in {', '.join(bad.alternatives[:5])}"
+            # Noise picks a different one of the alternatives each window, so all of them are kept under suspicion.
+            for name in (bad.id, *bad.alternatives):
+                yield (_BY_REASON[bad.reason], name), Condition(message, asdict(bad), evidence)
+
+    def _voltages(self, result: Result, active: Collection[Key]) -> _Found:
+        vm_pu, limits = self.service_vm_pu(result), self._limits
+        for kind, limit_pu, sign in zip(_VOLTAGE, (limits.vm_min_pu, limits.vm_max_pu), (-1, 1), strict=True):
+            excess_pu = sign * (vm_pu - limit_pu)
+            near = np.flatnonzero(excess_pu > -limits.vm_hysteresis_pu)
+            worst_first = near[np.argsort(-excess_pu[near])]
+            for k in worst_first[np.sort(np.unique(self._bus[worst_first], return_index=True)[1])]:
+                key = kind, self._site.network.bus_names[self._bus[k]]
+                if excess_pu[k] > 0 or key in active:
+                    message = f"bus {key[1]} is at {vm_pu[k]:.3f} pu, beyond its limit of {limit_pu:g}"
+                    yield key, Condition(message, {"vm_pu": float(vm_pu[k]), "limit_pu": limit_pu})

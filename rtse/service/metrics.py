@@ -1,0 +1,123 @@
+"""Prometheus metrics, read from the running sites at each scrape."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import get_args
+
+import numpy as np
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
+
+from rtse.estimation.result import Status
+from rtse.service.conditions import ALARM_TYPES
+from rtse.service.pipeline import Outcome
+from rtse.service.runner import SiteRunner
+from rtse.telemetry.frames import FRAME_SOURCES
+
+_FRAME_OUTCOMES = ("accepted", "late", "future", "malformed", "empty", "overflow")
+_READING_PROBLEMS = ("late", "duplicate", "out_of_order", "bad_quality", "unknown_id", "invalid", "before_switching")
+
+# Name, then help and labels. A name that ends in _total is a counter.
+FAMILIES = {
+    "rtse_frames_total": ("Frames received, by what became of them", "source", "outcome"),
+    "rtse_readings_total": ("Readings received",),
+    "rtse_reading_problems_total": ("Readings with something amiss", "problem"),
+    "rtse_windows_total": ("Windows estimated", "status"),
+    "rtse_windows_skipped_total": ("Windows never estimated, through overload or a jump in time",),
+    "rtse_rejected_readings_total": ("Readings left out of an estimate as bad data",),
+    "rtse_alarms_raised_total": ("Alarms raised", "type"),
+    "rtse_mqtt_connections_total": ("Connections made to the broker",),
+    "rtse_mqtt_dropped_messages_total": ("Outgoing messages dropped from a full queue", "queue"),
+    "rtse_mqtt_connected": ("1 while connected to the broker",),
+    "rtse_alarms_active": ("Alarms now raised", "type"),
+    "rtse_estimate_timestamp_seconds": ("End of the last window estimated",),
+    "rtse_estimate_status": ("1 for the last estimate's status", "status"),
+    "rtse_estimate_iterations": ("Iterations of the last estimate",),
+    "rtse_chi2": ("Sum of squared weighted residuals",),
+    "rtse_chi2_threshold": ("Value above which the chi-square test fails",),
+    "rtse_chi2_degrees_of_freedom": ("Redundancy of the last estimate",),
+    "rtse_normalized_residual_max": ("Largest normalised residual among the readings used",),
+    "rtse_bad_readings": ("Readings named as bad data in the last estimate",),
+    "rtse_untestable_readings": ("Critical readings in the last estimate",),
+    "rtse_missing_readings": ("Points with no reading in the last window",),
+    "rtse_nodes": ("Nodes by condition", "condition"),
+    "rtse_islands": ("Energised islands",),
+    "rtse_voltage_min_pu": ("Lowest service voltage",),
+    "rtse_voltage_max_pu": ("Highest service voltage",),
+    "rtse_losses_watts": ("Active losses in the branches",),
+    "rtse_stale_devices": ("Devices that have gone silent",),
+    "rtse_frequency_offset_hertz": ("Frequency less nominal, from the turning of the phasors",),
+    "rtse_clock_offset_seconds": ("The field's time less this host's",),
+}
+_Sample = tuple[str, tuple[str, ...], float]
+
+
+class SiteCollector(Collector):
+    def __init__(self, runners: Sequence[SiteRunner]) -> None:
+        self._runners = runners
+
+    def collect(self) -> Iterator[Metric]:
+        families = {
+            name: (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
+                name, text, labels=["site", *labels]
+            )
+            for name, (text, *labels) in FAMILIES.items()
+        }
+        solve = HistogramMetricFamily("rtse_solve_seconds", "Time from a window to its messages", labels=["site"])
+        for runner in self._runners:
+            site = runner.site.settings.name
+            for name, labels, value in [*_running(runner), *(_latest(runner.latest) if runner.latest else ())]:
+                families[name].add_metric([site, *labels], value)
+            buckets = [(floatToGoString(bound), count) for bound, count in runner.solve_counts.items()]  # type: ignore[no-untyped-call]
+            solve.add_metric([site], buckets, runner.solve_total_s)
+        yield from (*families.values(), solve)
+
+
+def _each(name: str, labels: Iterable[str], counts: Mapping[str, int]) -> Iterator[_Sample]:
+    """Every series exists from the start, or Prometheus would miss its first increase."""
+    return ((name, (label,), counts.get(label, 0)) for label in labels)
+
+
+def _running(runner: SiteRunner) -> Iterator[_Sample]:
+    aligner = runner.intake.aligner
+    for key in [(source, outcome) for source in FRAME_SOURCES for outcome in _FRAME_OUTCOMES] + [
+        ("other", "malformed")
+    ]:
+        yield "rtse_frames_total", key, runner.intake.frames[key]
+    yield "rtse_readings_total", (), aligner.readings["received"]
+    yield from _each("rtse_reading_problems_total", _READING_PROBLEMS, aligner.readings)
+    yield from _each("rtse_windows_total", (*get_args(Status), "error"), runner.windows)
+    yield "rtse_windows_skipped_total", (), runner.skipped_windows + aligner.skipped_windows
+    yield "rtse_rejected_readings_total", (), runner.rejected_readings
+    yield from _each("rtse_alarms_raised_total", ALARM_TYPES, runner.alarms_raised)
+    yield from _each("rtse_alarms_active", ALARM_TYPES, runner.latest.active_alarms if runner.latest else {})
+    yield "rtse_mqtt_connections_total", (), runner.link.connections
+    yield from _each("rtse_mqtt_dropped_messages_total", ("state", "event"), runner.link.dropped)
+    yield "rtse_mqtt_connected", (), runner.link.connected
+
+
+def _latest(outcome: Outcome) -> Iterator[_Sample]:
+    window, result = outcome.window, outcome.result
+    yield from _each("rtse_estimate_status", get_args(Status), {result.status: 1})
+    nodes = {"unobservable": int(np.isnan(result.voltage).sum()), "deenergized": len(result.topology.deenergized)}
+    nodes["estimated"] = result.voltage.size - sum(nodes.values())
+    yield from _each("rtse_nodes", nodes, nodes)
+    for name, value in {
+        "rtse_estimate_timestamp_seconds": window.t,
+        "rtse_estimate_iterations": result.iterations,
+        "rtse_chi2": result.chi2.value,
+        "rtse_chi2_threshold": result.chi2.threshold,
+        "rtse_chi2_degrees_of_freedom": result.chi2.dof,
+        "rtse_normalized_residual_max": np.fmax.reduce(result.normalized_residuals, initial=np.nan),
+        "rtse_bad_readings": len(result.bad_data),
+        "rtse_untestable_readings": len(result.untestable),
+        "rtse_missing_readings": np.isnan(window.values).sum(),
+        "rtse_islands": len(result.topology.islands),
+        "rtse_voltage_min_pu": outcome.vm_range_pu[0],
+        "rtse_voltage_max_pu": outcome.vm_range_pu[1],
+        "rtse_losses_watts": 1000 * outcome.losses_kw,
+        "rtse_stale_devices": len(window.stale_devices),
+        "rtse_frequency_offset_hertz": window.frequency_offset_hz,
+        "rtse_clock_offset_seconds": window.clock_offset_s,
+    }.items():
+        yield name, (), float(value)

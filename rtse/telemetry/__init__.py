@@ -1,0 +1,1 @@
+"""Points tables, frames, and their alignment into windows."""

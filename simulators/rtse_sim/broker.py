@@ -1,0 +1,39 @@
+"""An embedded MQTT broker for the demo, and for tests where Mosquitto is absent."""
+
+import socket
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from amqtt.broker import Broker
+from amqtt.errors import BrokerError
+
+from rtse.errors import bad_input
+
+LOOPBACK = "127.0.0.1"  # the broker lets anyone in, so it must not face a network
+
+
+def free_port(preferred: int = 0) -> int:
+    with socket.socket() as probe:
+        try:
+            probe.bind((LOOPBACK, preferred))
+        except OSError:
+            probe.bind((LOOPBACK, 0))
+        return int(probe.getsockname()[1])
+
+
+@asynccontextmanager
+async def embedded_broker(port: int) -> AsyncIterator[None]:
+    broker = Broker(
+        {
+            "listeners": {"default": {"type": "tcp", "bind": f"{LOOPBACK}:{port}"}},
+            "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
+        }
+    )
+    try:
+        await broker.start()
+    except BrokerError:
+        raise bad_input(f"cannot listen on {LOOPBACK}:{port}", "Choose another port") from None
+    try:
+        yield
+    finally:
+        await broker.shutdown()

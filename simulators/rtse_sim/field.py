@@ -1,0 +1,139 @@
+"""A site's devices, sending the frames that a scenario gives rise to."""
+
+import cmath
+import itertools
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtse.arrays import Complexes
+from rtse.errors import bad_input, each_checked, suggest
+from rtse.estimation.meters import Meters
+from rtse.estimation.switching import Switching
+from rtse.service.site import Site
+from rtse.telemetry.points import PHASORS, Point
+from rtse_sim.scenario import Event, Scenario
+from rtse_sim.truth import open_grid
+from rtse_sim.truth.grid import Exact
+
+_PULL_TO_NOMINAL = 0.02  # of a load's departure, each scan
+
+
+@dataclass(frozen=True)
+class Tick:
+    t: float
+    frames: list[tuple[str, dict[str, Any]]]  # topic and payload
+    happenings: list[str]
+    truth: dict[str, complex] | None  # node voltages, at each scan
+
+
+def device_of(point: Point) -> str:
+    """A points table names no devices, so an id's first word stands for one: FDR1 sends FDR1_P_A."""
+    return re.split(r"[^A-Za-z0-9-]", point.id)[0] or "device"
+
+
+class Field:
+    def __init__(self, site: Site, scenario: Scenario, scenario_file: Path | None = None) -> None:
+        self._site, self._scenario, self._file = site, scenario, scenario_file
+        Meters(site.network, site.points, math.inf)  # the solvers take the points on trust
+        self._devices: dict[tuple[str, str], list[int]] = {}
+        for index, point in enumerate(site.points):
+            source = "scada" if point.source == "pseudo" else point.source
+            self._devices.setdefault((source, device_of(point)), []).append(index)
+        self._point_index = {point.id: index for index, point in enumerate(site.points)}
+        each_checked(self._check, scenario.event)
+        self._grid = open_grid(site.network_file)
+        self._is_phasor = np.array([point.kind in PHASORS for point in site.points])
+        self._rng = np.random.default_rng(scenario.seed)
+        self._departure = np.zeros(self._grid.movable)
+        self._running: set[int] = set()
+
+    def _check(self, event: Event) -> None:
+        if event.action in ("bad_meter", "dropout"):
+            noun = "point" if event.action == "bad_meter" else "device"
+            known = list(self._point_index) if noun == "point" else [name for _, name in self._devices]
+            if event.target not in known:
+                remedy = suggest(
+                    event.target, known, "Take it from the points table, where a device is an id's first word"
+                )
+                raise bad_input(f"{event.action}: there is no {noun} '{event.target}'", remedy, self._file)
+        else:
+            kind = "tap" if event.action == "tap" else "status"
+            Switching(self._site.network, [Point(event.action, kind, event.target, file=self._file)])
+
+    def snapshot(self) -> Complexes:
+        """One set of readings at the model's own load."""
+        return self._read(self._grid.measure(self._site.points))
+
+    def ticks(self, start_t: float, duration_s: float | None = None) -> Iterator[Tick]:
+        """The field's frames in time order. Raises NoSolutionError if a load flow fails."""
+        scenario = self._scenario
+        samples = max(round(scenario.scan_s * scenario.pmu_hz), 1)
+        for scan in itertools.count() if duration_s is None else range(math.ceil(duration_s / scenario.scan_s - 1e-9)):
+            elapsed_s = scan * scenario.scan_s
+            happenings = self._play(elapsed_s % scenario.repeat_s if scenario.repeat_s else elapsed_s)
+            self._departure += scenario.load_step * self._rng.normal(size=self._departure.size)
+            self._departure *= 1 - _PULL_TO_NOMINAL
+            self._grid.scale_loads(np.exp(self._departure))
+            self._grid.solve()
+            exact = self._grid.measure(self._site.points)
+            for sample in range(samples):
+                now_s = elapsed_s + sample * scenario.scan_s / samples
+                turn = np.where(self._is_phasor, cmath.exp(1j * math.tau * scenario.frequency_offset_hz * now_s), 1)
+                t = round(start_t + now_s, 6)
+                frames = self._frames(t, self._read(exact) * turn, pmus_only=sample > 0)
+                yield Tick(t, frames, [], None) if sample else Tick(t, frames, happenings, self._grid.voltages())
+
+    def _play(self, elapsed_s: float) -> list[str]:
+        """Begin and end the events that are due."""
+        happenings = []
+        for index, event in enumerate(self._scenario.event):
+            due = event.at_s <= elapsed_s + 1e-9 < event.at_s + (event.for_s or math.inf)
+            if due == (index in self._running):
+                continue
+            self._running ^= {index}
+            if event.action in ("open", "close"):
+                closed = (event.action == "close") == due
+                self._grid.switch(event.target.lower(), closed)
+                text = f"{event.target} {'closes' if closed else 'opens'}"
+            elif event.action == "tap":
+                if not due:
+                    continue
+                self._grid.set_tap(event.target.lower(), event.position)
+                text = f"{event.target} moves to tap {event.position}"
+            elif event.action == "bad_meter":
+                text = f"{event.target} {f'goes wrong by {event.sigmas:g} sigma' if due else 'is repaired'}"
+            else:
+                text = f"{event.target} {'falls silent' if due else 'is back'}"
+            happenings.append(f"{text}: {event.say}" if due and event.say else text)
+        return happenings
+
+    def _now(self, action: str) -> list[Event]:
+        return [event for index in self._running if (event := self._scenario.event[index]).action == action]
+
+    def _read(self, exact: Exact) -> Complexes:
+        values = exact.values.copy()
+        for event in self._now("bad_meter"):
+            k = self._point_index[event.target]
+            values[k] += (
+                event.sigmas * exact.sigma[k] * (cmath.exp(1j * cmath.phase(values[k])) if self._is_phasor[k] else 1)
+            )
+        return replace(exact, values=values).noisy(self._is_phasor, self._rng) if self._scenario.noise else values
+
+    def _frames(self, t: float, values: Complexes, pmus_only: bool) -> list[tuple[str, dict[str, Any]]]:
+        silent, points = {event.target for event in self._now("dropout")}, self._site.points
+
+        def spelt(index: int) -> float | list[float]:
+            value = complex(values[index])
+            return [abs(value), math.degrees(cmath.phase(value))] if self._is_phasor[index] else value.real
+
+        return [
+            (self._site.topic(f"in/{source}/{name}"), {"t": t, "values": {points[k].id: spelt(k) for k in members}})
+            for (source, name), members in self._devices.items()
+            if name not in silent and (source == "pmu" or not pmus_only)
+        ]

@@ -1,0 +1,37 @@
+"""Scenario files: how the field behaves, and what happens when."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from rtse.files import read_toml
+
+Seconds = Annotated[float, Meta(ge=0.001, le=1e9)]
+
+
+class Event(Struct, frozen=True):
+    """`target` is an element for open, close and tap; a point's id for bad_meter; a device for dropout."""
+
+    at_s: Annotated[float, Meta(ge=0, le=1e9)]
+    action: Literal["open", "close", "tap", "bad_meter", "dropout"]
+    target: str
+    for_s: Seconds | None = None  # then it is undone; a tap stays
+    sigmas: Annotated[float, Meta(ge=-1e9, le=1e9)] = 50.0  # a bad meter's error
+    position: int = 0  # a tap's steps from neutral
+    say: str = ""
+
+
+class Scenario(Struct, frozen=True):
+    seed: Annotated[int, Meta(ge=0)] = 1
+    scan_s: Seconds = 1.0  # SCADA and power-quality frames, load flows and events
+    pmu_hz: Annotated[float, Meta(gt=0, le=1000)] = 10.0
+    frequency_offset_hz: Annotated[float, Meta(ge=-5, le=5)] = 0.02
+    load_step: Annotated[float, Meta(ge=0, le=0.2)] = 0.01  # each load's move in a scan, as a share of itself
+    noise: bool = True
+    repeat_s: Seconds | None = None
+    event: tuple[Event, ...] = ()
+
+
+def read_scenario(path: Path | None) -> Scenario:
+    return read_toml(path, Scenario) if path else Scenario()

@@ -1,0 +1,114 @@
+"""The demo: broker, field and daemon in one process, watched over MQTT as any outside program would watch it."""
+
+import asyncio
+import json
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import aiomqtt
+import msgspec
+import numpy as np
+from rich.console import Console
+
+from rtse.service.http import serve_http
+from rtse.service.link import mqtt_client
+from rtse.service.runner import SiteRunner
+from rtse.service.site import HttpSettings, MqttSettings, Site, load_site
+from rtse_sim.broker import LOOPBACK, embedded_broker
+from rtse_sim.field import Field, Tick
+from rtse_sim.publish import publish
+from rtse_sim.scenario import read_scenario
+
+DEMO = Path(__file__).parent / "demo"
+_HEADER = "   time  status        lowest  highest  chi-square  losses   worst error"
+_STYLES = {"ok": "", "bad_data": "yellow", "partial": "yellow", "unobservable": "red", "diverged": "red"}
+
+
+async def run_demo(mqtt_port: int, http_port: int, duration_s: float | None) -> None:
+    site = load_site(DEMO / "site.toml")
+    addresses = {"mqtt": MqttSettings(LOOPBACK, mqtt_port), "http": HttpSettings(LOOPBACK, http_port)}
+    site = replace(site, settings=msgspec.structs.replace(site.settings, **addresses))
+    runner, field, screen = SiteRunner(site), Field(site, read_scenario(DEMO / "scenario.toml")), _Screen(site)
+    async with (
+        embedded_broker(mqtt_port),
+        serve_http(site.settings.http, [runner]),
+        mqtt_client(site.settings.mqtt) as watcher,
+        asyncio.TaskGroup() as tasks,
+    ):
+        screen.introduce()
+        await watcher.subscribe(site.topic("out/#"), qos=1)
+        await watcher.subscribe(site.topic("status"), qos=1)
+        jobs = [tasks.create_task(runner.run()), tasks.create_task(screen.watch(watcher))]
+        await screen.online.wait()
+        await publish(site, field, duration_s, screen.on_tick)
+        await asyncio.sleep(site.settings.window.seconds)
+        for job in jobs:
+            job.cancel()
+
+
+class _Screen:
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=not sys.stdout.isatty())
+        self._start_t: float | None = None
+        self._truth: dict[float, dict[str, complex]] = {}
+        self._rows = 0
+        self.online = asyncio.Event()
+
+    def introduce(self) -> None:
+        network, settings, say = self._site.network, self._site.settings, self._console.print
+        sizes = f"{len(network.bus_names)} buses, {len(network.node_names)} nodes, {len(self._site.points)} points"
+        say(f"rtse demo: an unbalanced 12.47 kV feeder with {sizes}", style="bold")
+        say(f"  MQTT     {settings.mqtt.host}:{settings.mqtt.port}, topics {self._site.topic('#')}")
+        say(f"  Metrics  http://{settings.http.host}:{settings.http.port}/metrics")
+        say("Each row is one estimate, in pu; its error is against OpenDSS. Ctrl-C stops.\n")
+
+    def _line(self, t: float, text: str, style: str) -> None:
+        if self._rows % 30 == 0:
+            self._console.print(_HEADER, style="bold")
+        self._rows += 1
+        self._console.print(f"{t - (self._start_t or t):5.0f} s  {text}", style=style)
+
+    def on_tick(self, tick: Tick) -> None:
+        self._start_t = self._start_t or tick.t
+        if tick.truth:
+            self._truth = {t: truth for t, truth in self._truth.items() if t > tick.t - 10} | {tick.t: tick.truth}
+        for happening in tick.happenings:
+            self._line(tick.t, f"FIELD     {happening}", "bold cyan")
+
+    async def watch(self, client: aiomqtt.Client) -> None:
+        show = {
+            "state": self._state,
+            "alarms": self._alarm,
+            "topology": self._topology,
+            "status": lambda _: self.online.set(),
+        }
+        async for message in client.messages:
+            show[message.topic.value.rpartition("/")[2]](json.loads(message.payload))
+
+    def _state(self, state: dict[str, Any]) -> None:
+        nodes, chi2, text = state["nodes"], state["chi2"], f"{state['status']:12}"
+        vm_pu = np.array(nodes["vm_pu"], float)
+        if (live := vm_pu > 0).any():
+            losses_kw = state["losses"]["p_kw"]
+            text += f"  {vm_pu[live].min():.4f}   {vm_pu[live].max():.4f}  {chi2['value']:4.0f} / {chi2['threshold'] or 0:3.0f}"
+            text += "       -" if losses_kw is None else f"  {losses_kw:3.0f} kW"
+            if truth := self._truth.get(state["t"] - self._site.settings.window.seconds):
+                text += f"   {np.nanmax(np.abs(vm_pu - [abs(truth[name]) for name in nodes['name']])):.4f}"
+        if state["bad_data"]:
+            text += f"  rejected {', '.join(bad['id'] for bad in state['bad_data'][:2])}"
+        self._line(state["t"], text, _STYLES[state["status"]])
+
+    def _alarm(self, alarm: dict[str, Any]) -> None:
+        if alarm["state"] == "raised":
+            self._line(alarm["t"], f"ALARM     {alarm['type']}: {alarm['message']}", "bold red")
+        else:
+            self._line(alarm["t"], f"CLEARED   {alarm['type']}: {alarm['subject']}", "bold green")
+
+    def _topology(self, topology: dict[str, Any]) -> None:
+        opened = ", ".join(topology["open"]) or "nothing"
+        taps = " ".join(f"{position:+.0f}" for position in topology["taps"].values())
+        text = f"TOPOLOGY  open: {opened}; {len(topology['deenergized'])} nodes dead; taps {taps}"
+        self._line(topology["t"], text, "bold magenta")

@@ -1,0 +1,107 @@
+"""What a solver must offer, and how meters read it."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rtse.arrays import Complexes, Floats
+from rtse.telemetry.points import DISCRETE, PHASORS, UNIT_SIZE, Point
+
+
+class NoSolutionError(RuntimeError):
+    """The load flow did not converge, so there is no truth to read."""
+
+
+class Port(NamedTuple):
+    """A bus or a terminal in per unit, conductor by conductor. Currents follow the points table's signs."""
+
+    numbers: list[int]
+    voltage: list[complex]
+    current: list[complex]
+    base_v: float
+    base_a: float
+
+
+@dataclass(frozen=True)
+class Exact:
+    """Noise-free readings in the points' units, with the sigmas that their meters have."""
+
+    values: Complexes
+    sigma: Floats
+    sigma_angle_rad: Floats
+
+    def noisy(self, is_phasor: np.ndarray, rng: np.random.Generator) -> Complexes:
+        error = rng.normal(size=self.sigma.size) * self.sigma
+        angle = np.angle(self.values) + rng.normal(size=self.sigma.size) * self.sigma_angle_rad
+        return np.where(is_phasor, (np.abs(self.values) + error) * np.exp(1j * angle), self.values + error)
+
+
+class Grid(ABC):
+    """A solved network that can be switched and loaded. Angles are relative to the reference."""
+
+    balanced: bool
+    base_va: float
+    movable: int  # how many loads and DER `scale_loads` moves
+    regulated: Sequence[str] = ()  # the transformer windings whose taps move by themselves
+
+    @abstractmethod
+    def scale_loads(self, factors: Floats) -> None:
+        """Set each load and DER to a multiple of its value in the model."""
+
+    @abstractmethod
+    def switch(self, at: str, closed: bool) -> None: ...
+
+    @abstractmethod
+    def set_tap(self, at: str, position: float) -> None:
+        """Move a tap and hold it there."""
+
+    @abstractmethod
+    def solve(self) -> None:
+        """Raises NoSolutionError."""
+
+    @abstractmethod
+    def voltages(self) -> dict[str, complex]:
+        """Every node's voltage in per unit."""
+
+    @abstractmethod
+    def port(self, at: str) -> Port: ...
+
+    @abstractmethod
+    def position(self, point: Point) -> float:
+        """A status or tap."""
+
+    def measure(self, points: Sequence[Point]) -> Exact:
+        ports = {at: self.port(at) for at in {point.at for point in points if point.kind not in DISCRETE}}
+        rows = [
+            (self.position(point), 0.0, 0.0) if point.kind in DISCRETE else self._read(point, ports[point.at])
+            for point in points
+        ]
+        table = np.array(rows, complex).reshape(-1, 3)
+        return Exact(table[:, 0].copy(), table[:, 1].real, table[:, 2].real)
+
+    def _read(self, point: Point, port: Port) -> tuple[complex, float, float]:
+        wanted = phase_numbers(point) or [number for number in port.numbers if number]
+        nominal_pu = 1.0
+        if point.kind in ("p", "q"):
+            conductors = zip(port.numbers, port.voltage, port.current, strict=True)
+            power = sum(v * i.conjugate() for number, v, i in conductors if number in wanted)
+            value, base = complex(power.real if point.kind == "p" else power.imag), self.base_va
+        elif point.kind.startswith("i"):
+            value, base = port.current[port.numbers.index(wanted[0])], port.base_a
+        else:
+            value, base = port.voltage[port.numbers.index(wanted[0])], port.base_v
+            if len(phase_numbers(point)) == 2:
+                value, nominal_pu = value - port.voltage[port.numbers.index(wanted[1])], math.sqrt(3)
+        if point.kind in ("v", "i"):
+            value = abs(value)
+        unit_pu = nominal_pu if point.unit == "pu" else UNIT_SIZE[point.unit] / base
+        floor_pu, share, angle_rad = point.accuracy(unit_pu, nominal_pu, self.balanced)
+        return value / unit_pu, max(floor_pu, share * abs(value)) / unit_pu, angle_rad * (point.kind in PHASORS)
+
+
+def phase_numbers(point: Point) -> list[int]:
+    return [int(point.phase)] if point.phase.isdigit() else ["abc".index(letter) + 1 for letter in point.phase]

@@ -1,0 +1,171 @@
+"""Truth from OpenDSS's load flow, with its regulators and capacitor controls at work."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dss import DSSException
+
+from rtse.arrays import Complexes, Floats
+from rtse.network.opendss_engine import solved_engine
+from rtse.telemetry.points import Point
+from rtse_sim.truth.grid import Grid, NoSolutionError, Port, phase_numbers
+
+_INJECTING = ("vsource", "isource", "load", "generator", "pvsystem", "storage", "indmach012", "vccs")
+
+
+def _complexes(flat: Any) -> Complexes:
+    return np.array(flat, float).view(complex)
+
+
+class OpenDssGrid(Grid):
+    balanced = False
+    base_va = 1e6
+
+    def __init__(self, path: Path) -> None:
+        self._engine = solved_engine(path)
+        circuit = self.circuit = self._engine.ActiveCircuit
+        self._element = circuit.ActiveCktElement
+        self._loads = [(load.Name, load.kW, load.kvar) for load in circuit.Loads]
+        self._generators = [(unit.Name, unit.kW, unit.kvar) for unit in circuit.Generators]
+        self._arrays = [(array.Name, array.Irradiance) for array in circuit.PVSystems]
+        self.movable = len(self._loads) + len(self._generators) + len(self._arrays)
+        self._regulators = {
+            control.Transformer.lower(): (control.Name, control.TapWinding) for control in circuit.RegControls
+        }
+        self.regulated = [f"transformer.{name}:{winding}" for name, (_, winding) in self._regulators.items()]
+        self._injecting: dict[str, list[str]] = {}
+        for name in circuit.AllElementNames:
+            if name.partition(".")[0].lower() in _INJECTING:
+                circuit.SetActiveElement(name)
+                self._injecting.setdefault(self._element.BusNames[0].partition(".")[0].lower(), []).append(name)
+        self._turn = 1 + 0j
+        self.solve()
+
+    def scale_loads(self, factors: Floats) -> None:
+        factor = iter(factors.tolist())
+        for units, nominal in ((self.circuit.Loads, self._loads), (self.circuit.Generators, self._generators)):
+            for (name, kw, kvar), scale in zip(nominal, factor, strict=False):
+                units.Name = name
+                units.kW, units.kvar = kw * scale, kvar * scale
+        for (name, irradiance), scale in zip(self._arrays, factor, strict=False):
+            self.circuit.PVSystems.Name = name
+            self.circuit.PVSystems.Irradiance = irradiance * scale
+
+    def _select(self, at: str) -> list[int]:
+        """Make the element active, and return the terminals meant."""
+        name, _, terminal = at.partition(":")
+        self.circuit.SetActiveElement(name.strip())
+        return [int(terminal)] if terminal else list(range(1, self._element.NumTerminals + 1))
+
+    def switch(self, at: str, closed: bool) -> None:
+        terminals = self._select(at)
+        if closed and not self._element.Enabled:
+            self._element.Enabled = True
+        for terminal in terminals:
+            for conductor in range(1, self._element.NumConductors + 1):
+                (self._element.Close if closed else self._element.Open)(terminal, conductor)
+        if closed and at.startswith("capacitor."):
+            self._named(self.circuit.Capacitors, at).Close()
+
+    def _named(self, collection: Any, at: str) -> Any:
+        collection.Name = at.partition(":")[0].partition(".")[2].strip()
+        return collection
+
+    def _winding(self, at: str) -> tuple[Any, float, float]:
+        """The transformer with the winding active, its neutral ratio and its step."""
+        transformer = self._named(self.circuit.Transformers, at)
+        transformer.Wdg = int(at.partition(":")[2] or self._regulators.get(transformer.Name.lower(), ("", 2))[1])
+        high, low = transformer.MaxTap, transformer.MinTap
+        return transformer, (high + low) / 2, (high - low) / transformer.NumTaps
+
+    def set_tap(self, at: str, position: float) -> None:
+        transformer, neutral, step = self._winding(at)
+        transformer.Tap = neutral + position * step
+        if control := self._regulators.get(transformer.Name.lower()):
+            self.circuit.SetActiveElement(f"regcontrol.{control[0]}")
+            self._element.Enabled = False
+
+    def solve(self) -> None:
+        solution = self.circuit.Solution
+        solution.MaxIterations = 300
+        # Round-off in a very stiff model can keep the engine from the finest tolerance.
+        for tolerance in (1e-10, 1e-8, 1e-6):
+            solution.Tolerance = tolerance
+            try:
+                solution.SolveSnap()
+            except DSSException:  # a control hunts; the circuit is still solved as it stands
+                solution.SolveNoControl()
+            if solution.Converged:
+                break
+        else:
+            raise NoSolutionError("OpenDSS's load flow did not converge")
+        self.circuit.SetActiveElement("vsource.source")
+        self._turn = np.exp(-1j * np.angle(_complexes(self._element.Voltages)[0]))
+
+    def _base_v(self, bus: str) -> float:
+        self.circuit.SetActiveBus(bus)
+        return 1000 * float(self.circuit.ActiveBus.kVBase) or 1.0
+
+    def voltages(self) -> dict[str, complex]:
+        base_v = {bus: self._base_v(bus) for bus in self.circuit.AllBusNames}
+        volts = _complexes(self.circuit.AllBusVolts) * self._turn
+        return {
+            node: v / base_v[node.rpartition(".")[0]] for node, v in zip(self.circuit.AllNodeNames, volts, strict=True)
+        }
+
+    def port(self, at: str) -> Port:
+        if at.startswith("bus."):
+            return self._bus_port(at[4:])
+        terminal = self._select(at)[0]
+        element, width = self._element, self._element.NumConductors
+        bus, *listed = element.BusNames[terminal - 1].split(".")
+        if not element.Enabled:
+            there = self._bus_port(bus)
+            numbers = [int(number) for number in listed] or list(range(1, width + 1))
+            voltage = dict(zip(there.numbers, there.voltage, strict=True))
+            return Port(numbers, [voltage.get(n, 0j) for n in numbers], [0j] * len(numbers), there.base_v, there.base_a)
+        end = slice((terminal - 1) * width, terminal * width)
+        numbers, volts, amps = (
+            list(element.NodeOrder[end]),
+            _complexes(element.Voltages)[end],
+            _complexes(element.Currents)[end],
+        )
+        base_v = self._base_v(bus)
+        base_a = self.base_va / base_v
+        return Port(
+            numbers, (volts * self._turn / base_v).tolist(), (amps * self._turn / base_a).tolist(), base_v, base_a
+        )
+
+    def _bus_port(self, bus: str) -> Port:
+        base_v = self._base_v(bus)
+        base_a = self.base_va / base_v
+        numbers, volts = list(self.circuit.ActiveBus.Nodes), _complexes(self.circuit.ActiveBus.Voltages)
+        amps = np.zeros(len(numbers), complex)
+        for name in self._injecting.get(bus, ()):
+            self.circuit.SetActiveElement(name)
+            if self._element.Enabled:
+                landed = self._element.NodeOrder[: self._element.NumConductors]
+                for number, current in zip(landed, _complexes(self._element.Currents), strict=False):
+                    if number:
+                        amps[numbers.index(number)] -= current
+        return Port(
+            numbers, (volts * self._turn / base_v).tolist(), (amps * self._turn / base_a).tolist(), base_v, base_a
+        )
+
+    def position(self, point: Point) -> float:
+        if point.kind == "tap":
+            transformer, neutral, step = self._winding(point.at)
+            return round(float(transformer.Tap - neutral) / step, 6) + 0.0
+        if point.at.startswith("capacitor."):
+            self._select(point.at)
+            if self._element.Enabled and not any(self._named(self.circuit.Capacitors, point.at).States):
+                return 0.0
+        terminals, element = self._select(point.at), self._element
+        if not element.Enabled:
+            return 0.0
+        numbers, wanted = np.reshape(element.NodeOrder, (element.NumTerminals, -1)), phase_numbers(point)
+        watched = [
+            (t, k + 1) for t in terminals for k, number in enumerate(numbers[t - 1]) if number in (wanted or [number])
+        ]
+        return float(not any(element.IsOpen(terminal, conductor) for terminal, conductor in watched))
