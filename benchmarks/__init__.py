@@ -1,0 +1,1 @@
+"""Studies and benchmarks, run by hand: see docs/results.md."""

@@ -72,9 +72,8 @@ def _print_state(state: dict[str, Any]) -> None:
         return
     if unknown := [name for name, vm_pu in zip(nodes["name"], nodes["vm_pu"], strict=True) if vm_pu is None]:
         print(f"Unobservable: {some(unknown)}. Add readings there.")
-    print(
-        f"Chi-square: {chi2['value']:.2f} on {chi2['dof']} degrees of freedom, threshold {number(chi2['threshold'], '.2f')}"
-    )
+    threshold = number(chi2["threshold"], ".2f")
+    print(f"Chi-square: {chi2['value']:.2f} on {chi2['dof']} degrees of freedom, threshold {threshold}")
     if losses["p_kw"] is not None:
         print(f"Losses: {losses['p_kw']:.1f} kW, {losses['q_kvar']:.1f} kvar")
     if state["untestable"]:

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from rtse.arrays import Floats, Ints
-from rtse.estimation.readings import Readings
 from rtse.estimation.fit import Fit
+from rtse.estimation.readings import Readings
 from rtse.estimation.wls import Wls
 
-_REFRESH = 0.9  # kept variances only screen: from this share of the threshold up, fresh ones decide
+_REFRESH = 0.97  # kept variances only screen: from this share of the threshold up, fresh ones decide
 _RIVAL = 6.0  # in squared normalised residual: a likelihood ratio of 20
 _UNBALANCE = "the source's phases are more unbalanced than source_unbalance_pu allows"
 

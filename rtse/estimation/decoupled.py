@@ -27,19 +27,19 @@ class Decoupled:
         topology = Topology(_lossless(real.topology.network), real.topology.closed)
         self._model = MeasurementModel(real.meters, topology, real.options)
         self._informative = real.informative
-        self._known: tuple[bytes, Complexes] | None = None
+        self._blind = lru_cache(maxsize=4)(self._work_out)
 
     def blind(self, readings: Readings) -> Complexes:
         """Random moves of the state that these readings would not notice; negligible if there are none."""
-        model, used = self._model, (readings.weight > 0) & self._informative
-        if self._known is None or self._known[0] != used.tobytes():
-            flat = np.zeros(model.topology.size, complex)
-            flat[: model.topology.live.size] = model.topology.live
-            unit = readings._replace(weight=_WEIGHT * used, direction=np.ones(used.size, complex))
-            h, slope = model.evaluate(flat, unit)
-            factor = model.factorize(model.jacobian(slope), unit, h, model.violations(flat, h), damping=None)[0]
-            self._known = used.tobytes(), model.blind_moves(factor)
-        return self._known[1]
+        return self._blind(((readings.weight > 0) & self._informative).tobytes())
+
+    def _work_out(self, used_rows: bytes) -> Complexes:
+        model, used = self._model, np.frombuffer(used_rows, bool)
+        flat = np.zeros(model.topology.size, complex)
+        flat[: model.topology.live.size] = model.topology.live
+        unit = model.blank_readings()._replace(weight=_WEIGHT * used)
+        h, slope = model.evaluate(flat, unit)
+        return model.blind_moves(model.factorize(model.jacobian(slope), unit, h, model.violations(flat, h), None)[0])
 
 
 @lru_cache(maxsize=4)

@@ -61,9 +61,9 @@ class Descent:
             ):
                 return state + step
             last_step_pu = step_pu
-            if step_pu < 0.02 and damping <= 1 and not roughly:
-                if finished := self.on_kept_factor(state + step, readings, factor):
-                    return finished[0]
+            near = step_pu < 0.02 and damping <= 1 and not roughly
+            if near and (finished := self.on_kept_factor(state + step, readings, factor)):
+                return finished[0]
 
             trial = self._turned(state, step) if step_pu > 0.05 and model.topology.network.balanced else state + step
             trial, trial_h, trial_slope = self._corrected(trial, readings, factor, data, objectives[-1] - fall / 2)

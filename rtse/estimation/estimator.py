@@ -117,8 +117,8 @@ class Estimator:
             )
 
         return [
-            *(describe(meter, "implausible") for meter in np.flatnonzero(readings.verdict == IMPLAUSIBLE)),
-            *(describe(meter, "deenergized") for meter in np.flatnonzero(readings.verdict == CONTRADICTS_TOPOLOGY)),
+            *(describe(meter, "implausible") for meter in np.flatnonzero(readings.verdict == IMPLAUSIBLE).tolist()),
+            *(describe(m, "deenergized") for m in np.flatnonzero(readings.verdict == CONTRADICTS_TOPOLOGY).tolist()),
             *(describe(s.meter, "residual", s.normalized_residual, s.rejected, s.rivals) for s in cleaned.suspects),
         ]
 

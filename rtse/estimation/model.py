@@ -76,11 +76,14 @@ class MeasurementModel:
         scale_pu[topology.live.size : topology.first_offset] = current_scale_pu
         self._column_damping = np.repeat(1 / scale_pu, 2) * np.isin(np.arange(2 * topology.size), self.tree.col)
 
-    def readings(self, values: Complexes, widening: Floats) -> Readings:
+    def blank_readings(self) -> Readings:
         rows, meters = self.assumed.stop, self.meters.node.size
-        out = Readings(
+        return Readings(
             np.zeros(rows), np.ones(rows, complex), np.zeros(rows), np.empty(meters, np.int64), np.empty(meters)
         )
+
+    def readings(self, values: Complexes, widening: Floats) -> Readings:
+        out = self.blank_readings()
         weigh(self.meters.scales, self.meters.kind, self.dead, values, widening, not self.options.keep_bad_data, out)
         out.weight[self.assumed] = 1 / self.options.source_unbalance_pu
         return out
@@ -137,7 +140,7 @@ def _held_at_zero(meters: Meters, empty_form: Bools) -> Bools:
     leads_pair = (np.arange(empty.size) - meters.link_ptr[link_row]) % 2 == 0
     is_power = meters.kind[link_row] <= kernels.REACTIVE
     alive = leads_pair & ~empty & ~(is_power & np.roll(empty, -1))
-    return ~np.logical_or.reduceat(alive, first)  # type: ignore[no-any-return]
+    return ~np.logical_or.reduceat(alive, first)
 
 
 def _restraints(topology: Topology) -> tuple[Sparse, float]:

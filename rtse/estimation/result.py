@@ -7,12 +7,13 @@ from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rtse.arrays import Complexes, Floats
+from rtse.estimation.fit import Fit, Spread
 from rtse.estimation.flows import Flows
 from rtse.estimation.kernels import ALONG, CURVATURE
 from rtse.estimation.model import MeasurementModel
-from rtse.estimation.fit import Fit, Spread
 from rtse.network.topology import Configuration
 from rtse.telemetry.points import Point
 
@@ -97,7 +98,7 @@ class Result:
         """The critical points: an error in one of them goes straight into the estimate, unseen."""
         return critical_points(self._points, self._model, self._fit.spread) if self._fit else ()
 
-    def _by_node(self, values: Any) -> Any:
+    def _by_node(self, values: Any) -> NDArray[Any]:
         live = self._model.topology.live
         if self._fit is None or self.status == "unobservable":
             return np.where(live, np.nan, 0.0)

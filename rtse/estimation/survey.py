@@ -34,7 +34,7 @@ def survey(network: Network, points: Sequence[Point], options: Options) -> Surve
     meters, topology = Meters(network, points, np.inf), Topology(network)
     model = MeasurementModel(meters, topology, msgspec.structs.replace(options, keep_bad_data=True))
     ones, state = np.ones(len(points)), cold_state(topology)
-    h = model.evaluate(state, model.readings(ones.astype(complex), ones))[0]
+    h = model.evaluate(state, model.blank_readings())[0]
     row, values = meters.scales.row[:-1], np.full(len(points), np.nan, complex)
     across = np.where(meters.kind[row] == kernels.ALONG, np.roll(h, -1)[row], 0)
     values[meters.scales.point] = (h[row] + 1j * across) / meters.scales.to_pu

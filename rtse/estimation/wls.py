@@ -1,8 +1,10 @@
 """Weighted least squares on one topology, window after window: when to start cold, and when to keep a factor."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from rtse.arrays import Complexes
+from rtse.arrays import Bools, Complexes
 from rtse.estimation import kernels
 from rtse.estimation.decoupled import Decoupled
 from rtse.estimation.descent import Descent
@@ -15,8 +17,21 @@ from rtse.numerics.factor import Factor
 # How far things may move from where the variances were worked out.
 _STATE_DRIFT_PU = 0.05
 _WEIGHT_DRIFT = 0.25
-_OLDEST_WINDOWS = 1000
+_MOST_USES = 1000
+_MOST_KEPT = 2  # so that rejecting a reading does not cost the next window its factor
 _DISTORTED = 1e4  # a state that gross errors have pulled this far is no place to start from
+
+
+@dataclass(eq=False)
+class _Kept:
+    spread: Spread
+    factor: Factor
+    uses: int = 0
+
+
+def _outdated(kept: _Kept, state: Complexes) -> bool:
+    nodes = kept.spread.observable.size
+    return bool(kept.uses > _MOST_USES or np.abs(state[:nodes] - kept.spread.state[:nodes]).max() > _STATE_DRIFT_PU)
 
 
 class Wls:
@@ -26,43 +41,43 @@ class Wls:
         self._decoupled = Decoupled(model) if model.topology.network.balanced else None
         self._phasor_rows = np.flatnonzero(model.meters.kind == kernels.ALONG)
         self._start = cold_state(model.topology)
-        self._last: tuple[Complexes, Spread, Factor] | None = None
-        self._age = 0
+        self._last: tuple[Complexes, Bools] | None = None  # the last state, and where it was observable
+        self._kept: list[_Kept] = []
 
     def solve(self, readings: Readings, fresh: bool = False) -> Fit | None:
         """The optimum, or None if it is not found. With `fresh`, the variances are worked out at that optimum."""
         if not self.model.topology.references.size:
             return self.linearised(readings)[0]
-        state = None
+        state, kept = None, next((kept for kept in self._kept if self._suits(kept, readings)), None)
         if self._last:
-            last, spread, factor = self._last
-            start = self._align_phasors(last, readings)
-            drifted = np.abs(readings.weight - spread.weight) > _WEIGHT_DRIFT * spread.weight
-            reweighted = (drifted & self.model.informative).any()
-            if not reweighted and (found := self.descent.on_kept_factor(start, readings, factor)):
+            start = self._align_phasors(self._last[0], readings)
+            # Where the last state was unobservable it is arbitrary, and good only for readings just as blind.
+            as_blind = kept and (self._last[1] == kept.spread.observable).all()
+            if kept and as_blind and (found := self.descent.on_kept_factor(start, readings, kept.factor)):
                 state, h = found
-                self._age += 1
-                if not fresh and not self._outdated(spread, state):
-                    self._last = state, spread, factor
-                    return Fit(state, readings, h, spread, fresh=False)
-            elif spread.observable.all():  # otherwise the last state is arbitrary in places
+                kept.uses += 1
+                if not fresh and not _outdated(kept, state):
+                    self._last = state, kept.spread.observable
+                    return Fit(state, readings, h, kept.spread, fresh=False)
+            elif self._last[1].all():
                 state = self.descent.run(start, readings)
         state = self._cold(readings) if state is None else state
         if state is None:
             return None
         fit, factor = analyse(self.model, self._decoupled, state, readings)
         if fit.objective < _DISTORTED + 2 * fit.spread.dof:
-            self._last, self._age = (state, fit.spread, factor), 0
+            self._last = state, fit.spread.observable
+            self._kept = [_Kept(fit.spread, factor), *(other for other in self._kept if other is not kept)][:_MOST_KEPT]
         return fit
+
+    def _suits(self, kept: _Kept, readings: Readings) -> bool:
+        drifted = np.abs(readings.weight - kept.spread.weight) > _WEIGHT_DRIFT * kept.spread.weight
+        return not (drifted & self.model.informative).any()
 
     def linearised(self, readings: Readings) -> tuple[Fit, Factor]:
         """The fit of the model linearised at the cold start. It always exists, so it can show why `solve` failed."""
         start = self._align_phasors(self._start, readings)
         return analyse(self.model, self._decoupled, start, readings, solved=False)
-
-    def _outdated(self, spread: Spread, state: Complexes) -> bool:
-        nodes = spread.observable.size
-        return bool(self._age > _OLDEST_WINDOWS or np.abs(state[:nodes] - spread.state[:nodes]).max() > _STATE_DRIFT_PU)
 
     def _cold(self, readings: Readings) -> Complexes | None:
         state = self._align_phasors(self._start, readings)

@@ -37,7 +37,7 @@ def unearthed_buses(network: Network) -> Bools:
     common, scale = np.zeros(buses, complex), np.zeros(buses)
     np.add.at(common, zone[bus[y.row[inside]]], y.data[inside])
     np.add.at(scale, zone[bus[y.row[inside]]], np.abs(y.data[inside]))
-    return (np.abs(common) < 1e-5 * scale)[zone]  # type: ignore[no-any-return]
+    return (np.abs(common) < 1e-5 * scale)[zone]
 
 
 def service_voltages(network: Network) -> ServiceVoltages:

@@ -11,6 +11,7 @@ from rtse.numerics.jit import at, axpy, clear, copy, inlined, kernel
 
 EXTRA = 2
 _ROUND_OFF = 1e-14
+_UNDERFLOW = 1e-100  # round-off of round-off shrinks until its square would vanish
 _GOOD_PIVOT = 0.05  # of its row's largest entry
 _POOR_PIVOT = 1e-7
 
@@ -109,7 +110,9 @@ def reflect(a: Floats, top: int, rows: int, n: int, j: int, busy: Ints, work: Fl
     count, heaviest, largest, squares = 0, 0, 0.0, 0.0
     for row in range(top * stride, rows * stride, stride):
         entry = a[at(row + j)]
-        if entry != 0.0:
+        if abs(entry) < _UNDERFLOW:
+            a[at(row + j)] = 0.0
+        else:
             if abs(entry) > largest:
                 heaviest, largest = count, abs(entry)
             squares += entry * entry

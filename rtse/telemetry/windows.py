@@ -101,10 +101,10 @@ class Aligner:
             self._rebase(index)
         assert self._next is not None
         newest_t = self._newest_t[frame.point]
-        repeated, late = frame.t == newest_t, index < self._next
+        repeated, late = newest_t == frame.t, index < self._next
         self._newest_t[frame.point] = np.maximum(newest_t, frame.t)
         self.readings["duplicate"] += int(repeated.sum())
-        self.readings["out_of_order"] += int((frame.t < newest_t).sum())
+        self.readings["out_of_order"] += int((newest_t > frame.t).sum())
         self.readings["late"] += int((~repeated).sum()) * late
         # A late reading can still be the newest of its point, and be held. A stream's sample has missed its window.
         kept = ~repeated & ~(self._streamed[frame.point] & late)

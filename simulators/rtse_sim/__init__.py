@@ -1,1 +1,1 @@
-"""The field, simulated: truth from independent solvers, noise, scenarios and publishing. Used through `rtse simulate`."""
+"""The field, simulated: truth from independent solvers, noise, scenarios and frames. Not a public API."""

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import sys
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -79,7 +80,7 @@ class _Screen:
             self._line(tick.t, f"FIELD     {happening}", "bold cyan")
 
     async def watch(self, client: aiomqtt.Client) -> None:
-        show = {
+        show: dict[str, Callable[[dict[str, Any]], None]] = {
             "state": self._state,
             "alarms": self._alarm,
             "topology": self._topology,
@@ -93,7 +94,8 @@ class _Screen:
         vm_pu = np.array(nodes["vm_pu"], float)
         if (live := vm_pu > 0).any():
             losses_kw = state["losses"]["p_kw"]
-            text += f"  {vm_pu[live].min():.4f}   {vm_pu[live].max():.4f}  {chi2['value']:4.0f} / {chi2['threshold'] or 0:3.0f}"
+            text += f"  {vm_pu[live].min():.4f}   {vm_pu[live].max():.4f}"
+            text += f"  {chi2['value']:4.0f} / {chi2['threshold'] or 0:3.0f}"
             text += "       -" if losses_kw is None else f"  {losses_kw:3.0f} kW"
             if truth := self._truth.get(state["t"] - self._site.settings.window.seconds):
                 text += f"   {np.nanmax(np.abs(vm_pu - [abs(truth[name]) for name in nodes['name']])):.4f}"

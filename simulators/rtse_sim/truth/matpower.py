@@ -73,9 +73,8 @@ class MatpowerGrid(Grid):
         # The machines share the change in load, or the slack bus alone would have to carry it.
         gen[:, _PG] += (self._load_mva.real - case.bus["pd"]).sum() * gen[:, _PG] / (np.abs(gen[:, _PG]).sum() or 1)
         joined = self._ends[(self._on["branch"] != 0) & (bus[self._ends, _TYPE] != _ISOLATED).all(axis=1)]
-        island = connected_components(sp.coo_array((np.ones(len(joined)), joined.T), (len(bus),) * 2), directed=False)[
-            1
-        ]
+        graph = sp.coo_array((np.ones(len(joined)), joined.T), (len(bus),) * 2)
+        _, island = connected_components(graph, directed=False)
         slack = np.flatnonzero(bus[:, _TYPE] == _SLACK)
         live = np.isin(island, island[slack])
         bus[~live, _TYPE] = _ISOLATED
@@ -86,7 +85,7 @@ class MatpowerGrid(Grid):
         if not converged:
             raise NoSolutionError("PYPOWER's load flow did not converge")
         bus = solved["bus"]
-        self._bus[np.ix_(live, [_VM, _VA])] = bus[np.ix_(live, [_VM, _VA])]
+        self._bus[live, _VM : _VA + 1] = bus[live, _VM : _VA + 1]
         reference_deg = np.zeros(len(bus))
         reference_deg[island[slack[::-1]]] = bus[slack[::-1], _VA]
         self._voltage = live * bus[:, _VM] * np.exp(1j * np.radians(bus[:, _VA] - reference_deg[island]))
