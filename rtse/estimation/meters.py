@@ -132,6 +132,6 @@ class Meters:
                 UNIT_SIZE[point.unit] * base_v * (math.sqrt(3) if network.balanced else 1) / (network.base_mva * 1e6)
             )
 
-        sigma_pu, share, angle_rad = point.accuracy(to_pu, nominal_pu, network.balanced)
+        sigma_pu, share, angle_rad = point.accuracy(to_pu, nominal_pu, network.small_pu)
         limit_pu = {"v": _GROSS * nominal_pu, "i": math.inf}.get(quantity, self._power_limit_pu)
         return to_pu, sigma_pu, share, angle_rad, limit_pu

@@ -20,7 +20,8 @@ class Control:
     standing: float  # its reading in the model's own solution
     lowest: float
     highest: float
-    conductors: tuple[int, ...] = ()
+    closes: tuple[int, ...] = ()  # conductors
+    opens: tuple[int, ...] = ()
     winding: tuple[int, int] | None = None
 
 
@@ -33,7 +34,12 @@ def _control(network: Network, point: Point) -> Control:
     for number in phase_numbers(network, point):
         conductors = tuple(place.on(network, point, number).conductors or ())
     if point.kind == "status":
-        return Control(float(network.conductors.closed[list(conductors)].all()), 0, 1, conductors)
+        wires, watched = network.conductors, np.array(conductors)
+        closed, end = wires.closed[watched], wires.terminal[watched]
+        # A line that the model has open at one end has its switch there, and stays charged from the other.
+        open_ends = ~np.isin(end, end[closed])
+        opens = watched[open_ends] if open_ends.any() else watched
+        return Control(float(closed.all()), 0, 1, conductors, tuple(opens.tolist()))
     terminal = next(iter(element.taps), 0) if place.terminal is None else place.terminal
     if terminal not in element.taps:
         cause = f"the model gives {point.at} no tap steps"
@@ -73,7 +79,7 @@ class Switching:
         for k in np.argsort(-settings)[: np.count_nonzero(~np.isnan(settings))]:
             control = self._controls[k]
             if control.winding is None:
-                closed[list(control.conductors)] = settings[k] == 1
+                closed[list(control.closes if settings[k] else control.opens)] = settings[k] == 1
             else:
                 positions.setdefault(control.winding, []).append(float(settings[k]))
         return Topology(self._network, closed, {winding: float(np.median(at)) for winding, at in positions.items()})

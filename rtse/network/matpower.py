@@ -28,6 +28,7 @@ def read_matpower(path: Path) -> Network:
         name=path.stem,
         balanced=True,
         base_mva=case.base_mva,
+        small_pu=case.small_pu,
         bus_names=names,
         bus_base_kv=case.bus["base_kv"],
         bus_xy=np.full((count, 2), np.nan),

@@ -1,5 +1,6 @@
 """The tables of a MATPOWER case file, read without executing it."""
 
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -48,6 +49,12 @@ class Case:
     branch: Table
     dcline: Table
 
+    @property
+    def small_pu(self) -> float:
+        """A tenth of the base, or the median load if that is less, as in a feeder on a base of 100 MVA."""
+        load_pu = np.hypot(self.bus["pd"], self.bus["qd"]) / self.base_mva
+        return min(0.1, float(np.median(load_pu[load_pu > 0]))) if load_pu.any() else 0.1
+
 
 def read_case(path: Path) -> Case:
     text = read_text(path, only_ascii_matters=True)
@@ -81,8 +88,11 @@ def read_case(path: Path) -> Case:
 
 
 def _number(word: str) -> float:
+    """A number, a square root or a ratio of those, as in 12/sqrt(3)."""
     top, slash, bottom = word.partition("/")
-    return float(top) / float(bottom) if slash else float(word)
+    if slash:
+        return _number(top) / _number(bottom)
+    return math.sqrt(float(word[5:-1])) if word.startswith("sqrt(") and word.endswith(")") else float(word)
 
 
 def _base_mva(word: str, path: Path, line: int) -> float:

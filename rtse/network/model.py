@@ -72,6 +72,7 @@ class Network:
     name: str
     balanced: bool
     base_mva: float
+    small_pu: float = field(repr=False)  # the power or current below which a default sigma stops shrinking
     bus_names: Sequence[str] = field(repr=False)
     bus_base_kv: Floats = field(repr=False)  # 0 where the model gives none
     bus_xy: Floats = field(repr=False)  # NaN where the model gives none

@@ -11,7 +11,7 @@ import numpy as np
 from rtse.arrays import Bools, Complexes, Floats
 from rtse.errors import bad_input
 from rtse.network.model import GROUND, STIFF_PU, Element, Network, Role, Series, TapChanger
-from rtse.network.opendss_engine import as_input_errors, solved_engine
+from rtse.network.opendss_engine import SMALL_PU, as_input_errors, solved_engine
 
 BASE_MVA = 1.0
 _ROLES = {
@@ -85,6 +85,7 @@ def read_opendss(path: Path) -> Network:
         name=name,
         balanced=False,
         base_mva=BASE_MVA,
+        small_pu=SMALL_PU,
         bus_names=bus_names,
         bus_base_kv=base_v / 1000,
         bus_xy=xy,
@@ -154,6 +155,7 @@ def _read_primitives(circuit: Any, raws: list[_Raw]) -> None:
             _read_source(element, raw)
         elif raw.kind == "autotrans":
             raw.rated_v = [1000 * float(kv) / 3**0.5 for kv in element.Properties("kvs").Val.strip("[], ").split(",")]
+            _fold_series_winding(raw, element.NumPhases)
         elif raw.kind == "transformer":
             circuit.Transformers.Name = short_name
             _read_windings(circuit.Transformers, element.NumPhases, raw, regulated.get(short_name, 1))
@@ -170,6 +172,15 @@ def _read_primitives(circuit: Any, raws: list[_Raw]) -> None:
         circuit.SetActiveElement(raw.name)
         y_s = _y_siemens(element)
         raw.y_untapped_s = np.where(np.abs(y_s) > 1e-20 * np.abs(raw.y_s).max(), y_s, 0)
+
+
+def _fold_series_winding(raw: _Raw, phases: int) -> None:
+    """The engine lists the far end of an autotransformer's series winding under terminal 1, but lands it on 2."""
+    far, landing = np.arange(phases, 2 * phases), raw.closed.shape[1] + np.arange(phases)
+    raw.y_s[landing] += raw.y_s[far]
+    raw.y_s[:, landing] += raw.y_s[:, far]
+    raw.y_s[far], raw.y_s[:, far] = 0, 0
+    raw.numbers[0][phases:] = [0] * phases
 
 
 def _read_source(element: Any, raw: _Raw) -> None:

@@ -12,6 +12,7 @@ from dss import DSS, DSSException
 from rtse.errors import bad_input
 from rtse.files import read_bytes
 
+SMALL_PU = 0.01  # 10 kVA on a conductor
 _LOG = logging.getLogger(__name__)
 _PLACE = re.compile(r'\[file: "(.*?)", line: (\d+)\]')
 _TOO_MANY_CONTROL_ITERATIONS = 485

@@ -80,8 +80,11 @@ class Point:
             if sigma is not None and not 0 < sigma < math.inf:
                 raise self.error(f"{name} is {sigma:g}", "Give a positive number, or leave it empty for the default")
 
-    def accuracy(self, to_pu: float, nominal_pu: float, balanced: bool) -> tuple[float, float, float]:
-        """(floor_pu, share, angle_rad): a reading z has the sigma max(floor_pu, share |z|), and its angle angle_rad."""
+    def accuracy(self, to_pu: float, nominal_pu: float, small_pu: float) -> tuple[float, float, float]:
+        """(floor_pu, share, angle_rad): a reading z has the sigma max(floor_pu, share |z|), and its angle angle_rad.
+
+        `small_pu` is a power or current that is small for the network.
+        """
         voltage_pu, share, angle_rad = _DEFAULTS[self.source]
         if self.sigma_angle is not None:
             angle_rad = math.radians(self.sigma_angle)
@@ -89,7 +92,7 @@ class Point:
             return self.sigma * to_pu, 0.0, angle_rad
         if self.kind.startswith("v"):
             return voltage_pu * nominal_pu, 0.0, angle_rad
-        return share * (0.1 if balanced else 0.01), share, angle_rad  # no meter is exact near zero
+        return share * small_pu, share, angle_rad  # no meter is exact near zero
 
     def error(self, cause: str, remedy: str) -> InputError:
         return bad_input(f"point '{self.id}': {cause}", remedy, self.file, self.line)

@@ -43,7 +43,7 @@ class Exact:
 class Grid(ABC):
     """A solved network that can be switched and loaded. Angles are relative to the reference."""
 
-    balanced: bool
+    small_pu: float  # where default sigmas stop shrinking with the reading
     base_va: float
     movable: int  # how many loads and DER `scale_loads` moves
     regulated: Sequence[str] = ()  # the transformer windings whose taps move by themselves
@@ -99,7 +99,7 @@ class Grid(ABC):
         if point.kind in ("v", "i"):
             value = abs(value)
         unit_pu = nominal_pu if point.unit == "pu" else UNIT_SIZE[point.unit] / base
-        floor_pu, share, angle_rad = point.accuracy(unit_pu, nominal_pu, self.balanced)
+        floor_pu, share, angle_rad = point.accuracy(unit_pu, nominal_pu, self.small_pu)
         return value / unit_pu, max(floor_pu, share * abs(value)) / unit_pu, angle_rad * (point.kind in PHASORS)
 
 

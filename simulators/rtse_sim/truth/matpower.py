@@ -25,11 +25,9 @@ _SLACK, _ISOLATED = 3, 4
 class MatpowerGrid(Grid):
     """Only the slack bus's island is solved; a part cut off from it goes dark."""
 
-    balanced = True
-
     def __init__(self, path: Path) -> None:
         case = self._case = read_case(path)
-        self.base_va = case.base_mva * 1e6
+        self.base_va, self.small_pu = case.base_mva * 1e6, case.small_pu
         self._bus = case.bus.values.copy()
         self._gen = np.pad(np.nan_to_num(case.gen.values, posinf=1e5, neginf=-1e5), ((0, 0), (0, 11)))
         self._branch = np.pad(case.branch.values, ((0, 0), (0, 2)))

@@ -7,7 +7,7 @@ import numpy as np
 from dss import DSSException
 
 from rtse.arrays import Complexes, Floats
-from rtse.network.opendss_engine import solved_engine
+from rtse.network.opendss_engine import SMALL_PU, solved_engine
 from rtse.telemetry.points import Point
 from rtse_sim.truth.grid import Grid, NoSolutionError, Port, phase_numbers
 
@@ -19,7 +19,7 @@ def _complexes(flat: Any) -> Complexes:
 
 
 class OpenDssGrid(Grid):
-    balanced = False
+    small_pu = SMALL_PU
     base_va = 1e6
 
     def __init__(self, path: Path) -> None:
@@ -125,12 +125,11 @@ class OpenDssGrid(Grid):
             numbers = [int(number) for number in listed] or list(range(1, width + 1))
             voltage = dict(zip(there.numbers, there.voltage, strict=True))
             return Port(numbers, [voltage.get(n, 0j) for n in numbers], [0j] * len(numbers), there.base_v, there.base_a)
-        end = slice((terminal - 1) * width, terminal * width)
-        numbers, volts, amps = (
-            list(element.NodeOrder[end]),
-            _complexes(element.Voltages)[end],
-            _complexes(element.Currents)[end],
-        )
+        # Terminal 1 of an autotransformer also lists its series winding's far end, which is on another bus.
+        first = (terminal - 1) * width
+        end = slice(first, first + (element.NumPhases if at.startswith("autotrans.") and terminal == 1 else width))
+        numbers = list(element.NodeOrder[end])
+        volts, amps = _complexes(element.Voltages)[end], _complexes(element.Currents)[end]
         base_v = self._base_v(bus)
         base_a = self.base_va / base_v
         return Port(
