@@ -133,5 +133,7 @@ class Meters:
             )
 
         sigma_pu, share, angle_rad = point.accuracy(to_pu, nominal_pu, network.small_pu)
-        limit_pu = {"v": _GROSS * nominal_pu, "i": math.inf}.get(quantity, self._power_limit_pu)
+        # A model can give a bus a base that is off by root three.
+        level_pu = network.node_vm_pu[node] if network.node_vm_pu[node] > 1.3 else 1.0
+        limit_pu = {"v": _GROSS * nominal_pu * level_pu, "i": math.inf}.get(quantity, self._power_limit_pu)
         return to_pu, sigma_pu, share, angle_rad, limit_pu

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from rtse.errors import suggest
 from rtse.network.model import GROUND, Network
-from rtse.telemetry.points import Point
+from rtse.telemetry.points import Point, split_at
 
 _LETTERS = {"a": 1, "b": 2, "c": 3}
 
@@ -29,8 +29,10 @@ class Place:
 
 
 def find_place(network: Network, point: Point) -> Place:
-    name, colon, terminal_text = (part.strip() for part in point.at.lower().partition(":"))
-    if name.startswith("bus.") and not colon:
+    name, number = split_at(point.at)
+    if (whole := point.at.lower().strip()).startswith("bus.") or whole in network.element_index:
+        name, number = whole, None
+    if name.startswith("bus."):
         if name[4:] not in network.bus_nodes:
             remedy = suggest(
                 name[4:], network.bus_names, "Use a bus name from the model, and put the phase in its column"
@@ -41,10 +43,10 @@ def find_place(network: Network, point: Point) -> Place:
         remedy = suggest(name, network.element_index, "Write bus.NAME or CLASS.NAME:TERMINAL, in the model's names")
         raise point.error(f"the network has no element '{point.at}'", remedy)
     element = network.element_index[name]
-    terminals = [str(k + 1) for k in range(network.elements[element].nodes.shape[0])]
-    if colon and terminal_text not in terminals:
-        raise point.error(f"{name} has no terminal '{terminal_text}'", f"Use {' or '.join(terminals)}")
-    terminal = int(terminal_text) - 1 if colon else None
+    terminals = range(1, network.elements[element].nodes.shape[0] + 1)
+    if number is not None and number not in terminals:
+        raise point.error(f"{name} has no terminal {number}", f"Use {' or '.join(map(str, terminals))}")
+    terminal = None if number is None else number - 1
     wires = network.conductors
     conductors = [k for k in wires.of(element, terminal) if wires.node[k] != GROUND]
     return Place([int(wires.node[k]) for k in conductors], conductors, element, terminal)

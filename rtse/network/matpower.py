@@ -35,6 +35,7 @@ def read_matpower(path: Path) -> Network:
         node_bus=np.arange(count),
         node_number=np.ones(count, np.int64),
         node_is_neutral=np.zeros(count, bool),
+        node_vm_pu=case.bus["vm"],
         elements=[*_branches(case, index), *_generators(case, index, names), *_demand(case, index, names)],
     )
 
@@ -72,6 +73,7 @@ def _generators(case: Case, index: dict[float, int], names: list[str]) -> Iterat
     kind = case.bus["type"][nodes.ravel()]
     in_service = (table["status"] > 0) & (kind != _ISOLATED)
     capacity_mw = np.maximum(np.abs(table["pg"]), np.where(np.isfinite(table["pmax"]), table["pmax"], 0))
+    drawn_pu = -(table["pg"] + 1j * table["qg"])[:, None] / case.base_mva
     # A slack bus balances the system whether or not the case gives it a machine.
     for bus in np.setdiff1d(np.flatnonzero(case.bus["type"] == _SLACK), nodes[in_service]):
         yield Element(f"slack.{names[bus]}", Role.SOURCE, np.array([[bus]]), np.ones((1, 1), bool))
@@ -79,15 +81,15 @@ def _generators(case: Case, index: dict[float, int], names: list[str]) -> Iterat
         role = Role.SOURCE if kind[k] == _SLACK or capacity_mw[k] > 0 else Role.INJECTION
         rating_mva = float(np.hypot(capacity_mw[k], table["qg"][k]))
         closed = in_service[k].reshape(1, 1)
-        yield Element(f"gen.{k + 1}", role, nodes[k], closed, rating_mva=rating_mva, nominal_mw=-table["pg"][k])
+        yield Element(f"gen.{k + 1}", role, nodes[k], closed, rating_mva=rating_mva, drawn_pu=drawn_pu[k])
 
 
 def _demand(case: Case, index: dict[float, int], names: list[str]) -> Iterator[Element]:
     closed = np.ones((1, 1), bool)
-    load_mva = np.hypot(case.bus["pd"], case.bus["qd"])
+    load_mva = (case.bus["pd"] + 1j * case.bus["qd"]).astype(complex)
     for bus in np.flatnonzero(load_mva):
-        size = {"rating_mva": load_mva[bus], "nominal_mw": case.bus["pd"][bus]}
-        yield Element(f"load.{names[bus]}", Role.INJECTION, np.array([[bus]]), closed, **size)
+        nodes, rating_mva, drawn_pu = np.array([[bus]]), abs(load_mva[bus]), load_mva[[bus]] / case.base_mva
+        yield Element(f"load.{names[bus]}", Role.INJECTION, nodes, closed, rating_mva=rating_mva, drawn_pu=drawn_pu)
     y_shunt = (case.bus["gs"] + 1j * case.bus["bs"]) / case.base_mva
     for bus in np.flatnonzero(y_shunt):
         yield Element(f"shunt.{names[bus]}", Role.BRANCH, np.array([[bus]]), closed, y_shunt[bus].reshape(1, 1))

@@ -58,7 +58,7 @@ class Element:
     taps: dict[int, TapChanger] = field(default_factory=dict)  # by terminal from 0; the regulated winding first
     emf_pu: Complexes | None = None  # a source's nominal voltage behind y_pu
     rating_mva: float = 0.0
-    nominal_mw: float = 0.0  # what a balanced model's injection draws
+    drawn_pu: Complexes | None = None  # an injection's power by conductor, in the model's own solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +79,7 @@ class Network:
     node_bus: Ints = field(repr=False)
     node_number: Ints = field(repr=False)
     node_is_neutral: Bools = field(repr=False)
+    node_vm_pu: Floats = field(repr=False)  # in the model's own solution
     elements: Sequence[Element] = field(repr=False)
 
     @cached_property
@@ -124,7 +125,8 @@ class Conductors:
         self.node: Ints = np.concatenate([e.nodes.ravel() for e in elements])
         self.closed: Bools = np.concatenate([e.closed.ravel() for e in elements])
         self.role: Ints = np.array([e.role for e in elements])[self.element]
-        self.nominal_mw: Floats = np.array([e.nominal_mw for e in elements])[self.element]
+        drawn = [np.zeros(e.nodes.size, complex) if e.drawn_pu is None else e.drawn_pu for e in elements]
+        self.drawn_pu: Complexes = np.concatenate(drawn)
         self.straight: Bools = np.array([e.straight for e in elements])[self.element]
         self.width: Ints = np.array([e.nodes.shape[1] for e in elements])[self.element]
         self.terminal: Ints = (np.arange(self.node.size) - self.first[self.element]) // self.width

@@ -39,6 +39,7 @@ class _Raw:
     taps: dict[int, TapChanger] = field(default_factory=dict)
     is_switch: bool = False
     rating_mva: float = 0.0
+    drawn_kva: Any = None
 
     @property
     def kind(self) -> str:
@@ -92,6 +93,7 @@ def read_opendss(path: Path) -> Network:
         node_bus=node_bus,
         node_number=node_number,
         node_is_neutral=(node_number > 3) & (node_v < 0.3 * base_v[node_bus]),
+        node_vm_pu=node_v / base_v[node_bus],
         elements=[_element(raw, node_index, base_v[node_bus], path) for raw in raws],
     )
 
@@ -102,7 +104,11 @@ def _node_names(raw: _Raw) -> list[str]:
 
 def _close_everything(circuit: Any, path: Path) -> Iterator[_Raw]:
     """Note what is open or disabled, then close it: the engine gives the matrix of an element as it stands."""
-    element = circuit.ActiveCktElement
+    element, drawn_kva = circuit.ActiveCktElement, {}
+    for name in circuit.AllElementNames:  # first, while the solution still stands
+        circuit.SetActiveElement(name)
+        if _ROLES.get(name.partition(".")[0].lower(), Role.BRANCH) != Role.BRANCH and element.Enabled:
+            drawn_kva[name] = np.nan_to_num(np.array(element.Powers, float)).view(complex)
     for name in circuit.AllElementNames:
         kind = name.partition(".")[0].lower()
         circuit.SetActiveElement(name)
@@ -111,6 +117,7 @@ def _close_everything(circuit: Any, path: Path) -> Iterator[_Raw]:
         if kind not in _ROLES:
             continue
         raw = _Raw(name.lower(), np.ones((element.NumTerminals, element.NumConductors), bool), element.Enabled)
+        raw.drawn_kva = drawn_kva.get(name)
         if not raw.enabled:
             element.Enabled = True
         for terminal, closed in enumerate(raw.closed, 1):
@@ -189,6 +196,7 @@ def _read_source(element: Any, raw: _Raw) -> None:
     rated_v = 1000 * kv / (2 * np.sin(np.pi / phases) if phases > 1 else 1)
     turn = {"p": -1, "n": 1, "z": 0}[element.Properties("sequence").Val[0].lower()]
     raw.rated_v = [rated_v, 0.0]
+    raw.rating_mva = 0.0 if raw.drawn_kva is None else 2 * float(np.abs(raw.drawn_kva).sum()) / 1000
     raw.emf_v = pu * rated_v * np.exp(1j * np.radians(angle_deg + turn * 360 * np.arange(phases) / phases))
 
 
@@ -260,6 +268,7 @@ def _element(raw: _Raw, node_index: dict[str, int], node_base_v: Floats, path: P
         taps=raw.taps,
         emf_pu=None if raw.emf_v is None else raw.emf_v / base_v[:width],
         rating_mva=raw.rating_mva,
+        drawn_pu=None if raw.drawn_kva is None else raw.drawn_kva / (1000 * BASE_MVA),
     )
 
 

@@ -25,7 +25,7 @@ def cold_state(topology: Topology) -> Complexes:
 
 def _nominal_angles(topology: Topology) -> Complexes:
     """Unit voltages, at the angles of the phase shifters and of a DC load flow on the model's own dispatch."""
-    network, wires = topology.network, topology.network.conductors
+    wires = topology.network.conductors
     series = diagonal(topology.series_on) @ wires.series_incidence
     y = (topology.y_branch_pu + STIFF_PU * series.conj().T @ series).tocsr()
     near = np.flatnonzero(wires.straight & (wires.terminal == 0))
@@ -42,7 +42,7 @@ def _nominal_angles(topology: Topology) -> Complexes:
 
     one, other = topology.landing[near], topology.landing[near + 1]
     shifted = np.angle(solve(diagonal(shift) @ one - other, anchor))
-    drawn_pu = (topology.landing.T @ wires.nominal_mw).real / network.base_mva
+    drawn_pu = (topology.landing.T @ wires.drawn_pu).real
     island = topology.island + 1
     share = np.abs(drawn_pu) / np.maximum(np.bincount(island, np.abs(drawn_pu)), _LEAK_PU)[island]
     loaded = solve(one - other, share * np.bincount(island, drawn_pu)[island] - drawn_pu).real

@@ -98,6 +98,13 @@ class Point:
         return bad_input(f"point '{self.id}': {cause}", remedy, self.file, self.line)
 
 
+def split_at(at: str) -> tuple[str, int | None]:
+    """An `at` as its name and its terminal. A name may hold colons of its own, as SMART-DS's do."""
+    name, colon, terminal = (part.strip() for part in at.lower().rpartition(":"))
+    numbered = colon and terminal.isascii() and terminal.isdigit() and len(terminal) < 9
+    return (name, int(terminal)) if numbered else (at.lower().strip(), None)
+
+
 @dataclass(frozen=True, eq=False)
 class Snapshot:
     """Points with one reading each: complex, in the point's unit, NaN where missing."""

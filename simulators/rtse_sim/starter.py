@@ -12,7 +12,7 @@ import numpy as np
 from rtse.network import load_network
 from rtse.network.earthing import unearthed_buses
 from rtse.network.model import GROUND, Element, Network, Role
-from rtse.telemetry.points import DISCRETE, Point, write_snapshot
+from rtse.telemetry.points import DISCRETE, Point, split_at, write_snapshot
 from rtse_sim.truth import open_grid
 from rtse_sim.truth.grid import Grid
 
@@ -87,7 +87,7 @@ class _Planner:
             ):
                 yield self._point("status", element.name, self._bus(element), "", "scada")
         for at in grid.regulated:
-            element = network.elements[network.element_index[at.partition(":")[0]]]
+            element = network.elements[network.element_index[split_at(at)[0]]]
             yield self._point("tap", at, self._bus(element), "", "scada")
 
     def _bus(self, element: Element) -> int:
@@ -121,5 +121,5 @@ class _Planner:
         unit = "" if kind in DISCRETE else self._units[kind[0]]
         if unit in ("kV", "A") and not self._network.bus_base_kv[bus]:
             unit = "pu"
-        parts = (device, at.partition(":")[0], kind.partition("_")[0].upper() + phase.upper())
+        parts = (device, split_at(at)[0], kind.partition("_")[0].upper() + phase.upper())
         return Point("_".join(parts), kind, at, phase, unit=unit, source=source)

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from rtse.arrays import Floats
 from rtse.network.matpower_tables import read_case
-from rtse.telemetry.points import Point
+from rtse.telemetry.points import Point, split_at
 from rtse_sim.truth.grid import Grid, NoSolutionError, Port
 
 # Columns of MATPOWER's tables.
@@ -47,9 +47,9 @@ class MatpowerGrid(Grid):
         return np.array([self._row[str(int(n))] for n in numbers.ravel()], np.int64).reshape(numbers.shape)
 
     def _locate(self, at: str) -> tuple[str, int, int]:
-        name, _, terminal = at.partition(":")
-        kind, _, key = name.strip().partition(".")
-        return kind, int(key) - 1 if kind in ("branch", "gen", "dcline") else self._row[key], int(terminal or 1) - 1
+        name, terminal = split_at(at)
+        kind, _, key = name.partition(".")
+        return kind, int(key) - 1 if kind in ("branch", "gen", "dcline") else self._row[key], (terminal or 1) - 1
 
     def scale_loads(self, factors: Floats) -> None:
         self._factors = factors.copy()

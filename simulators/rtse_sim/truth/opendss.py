@@ -8,7 +8,7 @@ from dss import DSSException
 
 from rtse.arrays import Complexes, Floats
 from rtse.network.opendss_engine import SMALL_PU, solved_engine
-from rtse.telemetry.points import Point
+from rtse.telemetry.points import Point, split_at
 from rtse_sim.truth.grid import Grid, NoSolutionError, Port, phase_numbers
 
 _INJECTING = ("vsource", "isource", "load", "generator", "pvsystem", "storage", "indmach012", "vccs")
@@ -54,9 +54,9 @@ class OpenDssGrid(Grid):
 
     def _select(self, at: str) -> list[int]:
         """Make the element active, and return the terminals meant."""
-        name, _, terminal = at.partition(":")
-        self.circuit.SetActiveElement(name.strip())
-        return [int(terminal)] if terminal else list(range(1, self._element.NumTerminals + 1))
+        name, terminal = split_at(at)
+        self.circuit.SetActiveElement(name)
+        return [terminal] if terminal else list(range(1, self._element.NumTerminals + 1))
 
     def switch(self, at: str, closed: bool) -> None:
         terminals = self._select(at)
@@ -69,13 +69,13 @@ class OpenDssGrid(Grid):
             self._named(self.circuit.Capacitors, at).Close()
 
     def _named(self, collection: Any, at: str) -> Any:
-        collection.Name = at.partition(":")[0].partition(".")[2].strip()
+        collection.Name = split_at(at)[0].partition(".")[2]
         return collection
 
     def _winding(self, at: str) -> tuple[Any, float, float]:
         """The transformer with the winding active, its neutral ratio and its step."""
         transformer = self._named(self.circuit.Transformers, at)
-        transformer.Wdg = int(at.partition(":")[2] or self._regulators.get(transformer.Name.lower(), ("", 2))[1])
+        transformer.Wdg = split_at(at)[1] or self._regulators.get(transformer.Name.lower(), ("", 2))[1]
         high, low = transformer.MaxTap, transformer.MinTap
         return transformer, (high + low) / 2, (high - low) / transformer.NumTaps
 
@@ -90,7 +90,7 @@ class OpenDssGrid(Grid):
         solution = self.circuit.Solution
         solution.MaxIterations = 300
         # Round-off in a very stiff model can keep the engine from the finest tolerance.
-        for tolerance in (1e-10, 1e-8, 1e-6):
+        for tolerance in (1e-10, 1e-8, 1e-6, 1e-5, 1e-4):
             solution.Tolerance = tolerance
             try:
                 solution.SolveSnap()
