@@ -32,6 +32,9 @@ FILES = {
 }
 
 
+OURS = ["demo", "substation.dss", "four-wire.dss", "windings.dss", "out-of-service.dss", "traps.m"]
+
+
 def shared(relative):
     if not (SHARED / relative).exists():
         pytest.skip(f"../shared/{relative} is absent")
@@ -67,3 +70,30 @@ def errors_pu(network, voltage, grid):
         if unearthed and len(nodes) > 1:
             error[nodes] = (error[nodes] - np.roll(error[nodes], 1)) / np.sqrt(3)
     return np.abs(error)
+
+
+def copy_with(name, folder, *edits, more=""):
+    """A variant of one of our own networks."""
+    text = (DATA / name).read_text()
+    for old, new in edits:
+        assert old in text
+        text = text.replace(old, new)
+    (folder / name).write_text(text + more)
+    return folder / name
+
+
+def index_of(points, word):
+    """The one point whose id ends with this."""
+    (found,) = [k for k, point in enumerate(points) if point.id.endswith(word)]
+    return found
+
+
+def case_snapshot(case, sources=("scada", "pmu")):
+    """One of the published hybrid cases: its network, points and values."""
+    snapshot = rtse.read_snapshot(shared(f"cases/{case}/measurements.csv"))
+    kept = [k for k, point in enumerate(snapshot.points) if point.source in sources]
+    return (
+        rtse.load_network(shared(f"cases/{case}/network.m")),
+        [snapshot.points[k] for k in kept],
+        snapshot.values[kept],
+    )

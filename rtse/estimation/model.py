@@ -122,6 +122,7 @@ class MeasurementModel:
         moves = np.random.default_rng(0).normal(size=(2, self._column_damping.size)) * self._column_damping * _VANISHING
         for move in moves:
             solve_gain(undamped, move)
+        moves[:, 2 * self.topology.first_offset + 1 :: 2] = 0  # a frame offset has no imaginary part
         return moves.view(complex).T
 
     def violations(self, state: Complexes, h: Floats) -> Floats:

@@ -10,6 +10,7 @@ Positive = Annotated[float, Meta(gt=0, le=1e12)]
 class Options(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     zero_injection: bool = True
     keep_bad_data: bool = False
+    pseudo: bool = True
     fixed_reference: bool = False
     confidence: Annotated[float, Meta(ge=0.5, lt=1)] = 0.99
     max_rejections: Annotated[int, Meta(ge=0)] = 50

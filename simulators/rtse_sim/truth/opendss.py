@@ -60,6 +60,9 @@ class OpenDssGrid(Grid):
 
     def switch(self, at: str, closed: bool) -> None:
         terminals = self._select(at)
+        if not closed and at.partition(".")[0] in _INJECTING[1:]:  # an open load still injects some current
+            self._element.Enabled = False
+            return
         if closed and not self._element.Enabled:
             self._element.Enabled = True
         for terminal in terminals:

@@ -1,0 +1,106 @@
+"""From frames to alarms, on simulated time."""
+
+import json
+
+import pytest
+from structlog.testing import capture_logs
+
+from rtse.service.alarms import Alarms, Condition
+from rtse.service.link import Link
+from rtse.service.pipeline import Intake, Message
+from rtse.service.site import load_site
+from rtse_sim.scenario import Event
+from tests.sites import T0, alarms_of, played, starter_site
+
+METER = "RTU1_line.west_PB"
+
+
+@pytest.fixture
+def site(tmp_path):
+    return load_site(starter_site("substation.dss", tmp_path, ("seconds = 1.0", "stale_s = 3\nhold_s = 4")))
+
+
+def test_clean_telemetry_raises_nothing(site):
+    outcomes = played(site, 150)
+    assert len(outcomes) == 150
+    assert alarms_of(outcomes) == []
+
+
+def test_a_bad_meter_is_raised_once_and_cleared_once(site):
+    outcomes = played(site, 16, Event(3, "bad_meter", METER, for_s=6))
+    assert alarms_of(outcomes) == [
+        (6, "raised", "normalized_residual", METER),
+        (12, "cleared", "normalized_residual", METER),
+    ]
+    assert json.loads(outcomes[5].alarms[0].payload)["details"]["normalized_residual"] > 10
+
+
+def test_a_single_bad_window_raises_nothing(site):
+    outcomes = played(site, 8, Event(3, "bad_meter", METER, for_s=1))
+    assert outcomes[3].result.bad_data[0].id == METER
+    assert alarms_of(outcomes) == []
+
+
+def test_a_silent_device_is_stale_and_its_section_unobservable(tmp_path):
+    edit = ("seconds = 1.0", "stale_s = 3\nhold_s = 4\n[estimator]\npseudo = false")
+    outcomes = played(
+        load_site(starter_site("substation.dss", tmp_path, edit)), 20, Event(2, "dropout", "RTU1", for_s=12)
+    )
+    changes = [change[1:3] for change in alarms_of(outcomes)]
+    assert sorted(changes) == [
+        (state, kind) for state in ("cleared", "raised") for kind in ("stale_device", "unobservable")
+    ]
+    assert None in json.loads(outcomes[10].state.payload)["nodes"]["vm_pu"]
+
+
+def test_a_low_voltage_is_raised_for_its_bus(site):
+    outcomes = played(site, 8, Event(2, "tap", "transformer.reg", position=-16))
+    raised = {subject for _, _, kind, subject in alarms_of(outcomes) if kind == "voltage_low"}
+    assert {"w4", "w5"} <= raised <= {"w3", "w4", "w5"}
+
+
+def test_topology_is_published_only_when_it_changes(site):
+    outcomes = played(site, 6, Event(3, "open", "line.recloser"), load_step=0)
+    assert [outcome.topology is not None for outcome in outcomes] == [True, False, False, True, False, False]
+    assert outcomes[3].topology.retain
+    assert "w4.1" in json.loads(outcomes[3].topology.payload)["deenergized"]
+    assert alarms_of(outcomes) == []
+
+
+def test_malformed_frames_are_counted_and_logged_at_a_limited_rate(site):
+    intake = Intake(site)
+    with capture_logs() as logs:
+        for k in range(1500):
+            intake.receive(site.topic("in/pq/x"), b"\xff", T0 + k / 100)
+    assert intake.frames["pq", "malformed"] == 1500
+    assert [entry["held_back"] for entry in logs] == [0, 999]
+
+
+def test_an_impossible_status_leaves_the_last_good_one(site):
+    intake = Intake(site)
+    for t_s, status in enumerate([0, 7]):
+        payload = {"t": T0 + t_s, "values": {"RTU1_line.recloser_STATUS": status}}
+        intake.receive(site.topic("in/scada/x"), json.dumps(payload).encode(), T0 + t_s)
+    assert 0 in intake.aligner.advance(T0 + 2.5)[-1].values
+    assert intake.aligner.readings["invalid"] == 1
+
+
+def test_outgoing_queues_are_bounded_while_the_broker_is_away(site):
+    link = Link(site, print)
+    for _ in range(10_100):
+        link.send_state(Message("state", b""))
+        link.send_event(Message("alarm", b""))
+    assert link.dropped == {"state": 10_084, "event": 100}
+
+
+def test_a_flood_of_one_type_shares_one_alarm():
+    changes = Alarms(1, 1).update(0, {("voltage_low", str(k)): Condition("low") for k in range(1000)})
+    assert len(changes) == 26
+    assert (changes[-1]["subject"], changes[-1]["details"]) == ("others", {"count": 975})
+
+
+def test_an_alarm_that_cannot_be_judged_stays():
+    alarms, key = Alarms(1, 1), ("voltage_low", "a")
+    alarms.update(0, {key: Condition("low")})
+    assert alarms.update(1, {}, unjudged=[key]) == []
+    assert [change["state"] for change in alarms.update(2, {})] == ["cleared"]

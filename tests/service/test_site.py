@@ -1,0 +1,43 @@
+import tomllib
+
+import msgspec
+import pytest
+
+import rtse
+from rtse.service.site import SiteSettings, load_site
+from rtse_sim.field import Field
+from rtse_sim.scenario import read_scenario
+from tests.networks import ROOT
+from tests.sites import starter_site
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("seconds", "second", r"site.toml:10: unknown key 'second'. Did you mean 'seconds'"),
+        ("[mqtt]", "[mqqt]", r"site.toml:5: unknown key 'mqqt'. Did you mean 'mqtt'"),
+        ("9464", '"9464"', r"site.toml:13: port = '9464' is not allowed"),
+        ("1.0", "0", r"site.toml:10: seconds = 0 is not allowed"),
+        ('"points.csv"', "points.csv", r"site.toml:3: not valid TOML"),
+        ('points = "points.csv"', "", "the key 'points' is missing"),
+        ('"points.csv"', '"absent.csv"', "absent.csv: cannot be read"),
+        ('name = "traps"', 'name = "a/#"', "MQTT topic"),
+    ],
+)
+def test_a_faulty_site_file(tmp_path, old, new, message):
+    with pytest.raises(rtse.InputError, match=message):
+        load_site(starter_site("traps.m", tmp_path, (old, new)))
+
+
+def test_the_example_site_shows_every_key_at_its_default():
+    text = (ROOT / "config" / "site.toml").read_text()
+    settings = load_site(ROOT / "config" / "site.toml").settings
+    assert settings == SiteSettings(settings.name, settings.network, settings.points)
+    for table, keys in msgspec.to_builtins(settings).items():
+        for key in keys if isinstance(keys, dict) else ():
+            assert key in tomllib.loads(text)[table] or f"# {key} = " in text
+
+
+def test_the_example_scenario_plays_on_the_example_site():
+    field = Field(load_site(ROOT / "config" / "site.toml"), read_scenario(ROOT / "config" / "scenario.toml"))
+    assert sum(len(tick.happenings) for tick in field.ticks(0, 60)) == 7

@@ -1,0 +1,130 @@
+"""Sites, brokers and processes for tests."""
+
+import asyncio
+import json
+import shutil
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from contextlib import asynccontextmanager
+
+import msgspec
+from prometheus_client.parser import text_string_to_metric_families
+
+from rtse.service.pipeline import Intake, Pipeline
+from rtse_sim.broker import LOOPBACK, embedded_broker
+from rtse_sim.field import Field
+from rtse_sim.scenario import Scenario
+from rtse_sim.starter import write_starter
+from tests.networks import path_of
+
+MOSQUITTO = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin:/usr/local/sbin")
+RTSE = [sys.executable, "-m", "rtse"]
+T0 = 1_797_750_000
+
+
+def starter_site(network, folder, *edits):
+    write_starter(path_of(network), folder)
+    text = (folder / "site.toml").read_text()
+    for old, new in edits:
+        assert old in text
+        text = text.replace(old, new)
+    (folder / "site.toml").write_text(text)
+    return folder / "site.toml"
+
+
+def run_rtse(*arguments):
+    return subprocess.run([*RTSE, *map(str, arguments)], capture_output=True, text=True, timeout=240, check=False)
+
+
+def played(site, duration_s, *events, tamper=lambda t_s, values: None, **scenario):
+    """What the pipeline makes of a scenario, with no broker and no clock."""
+    intake, pipeline, windows = Intake(site), Pipeline(site), []
+    for tick in Field(site, Scenario(event=events, **{"pmu_hz": 2, **scenario})).ticks(T0, duration_s):
+        for topic, payload in tick.frames:
+            tamper(tick.t - T0, payload["values"])
+            windows += intake.receive(topic, msgspec.json.encode(payload), tick.t + 0.01)
+    return [pipeline.process(window) for window in windows + intake.aligner.advance(T0 + duration_s + 0.5)]
+
+
+def alarms_of(outcomes):
+    return [(a["t"] - T0, a["state"], a["type"], a["subject"]) for outcome in outcomes for a in outcome.alarm_changes]
+
+
+@asynccontextmanager
+async def broker(port, folder):
+    """Mosquitto on loopback where it is installed, and otherwise the embedded broker."""
+    if not MOSQUITTO:
+        async with embedded_broker(port):
+            yield
+        return
+    (folder / "mosquitto.conf").write_text(f"listener {port} {LOOPBACK}\nallow_anonymous true\nlog_dest none\n")
+    process = await asyncio.create_subprocess_exec(MOSQUITTO, "-c", folder / "mosquitto.conf")
+    try:
+        await until(lambda: _listening(port))
+        yield
+    finally:
+        process.terminate()
+        await process.wait()
+
+
+def _listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex((LOOPBACK, port)) == 0
+
+
+async def until(condition, timeout_s=200):
+    """The limit allows for compiling the kernels."""
+    deadline = time.monotonic() + timeout_s
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        await asyncio.sleep(0.05)
+    return found
+
+
+@asynccontextmanager
+async def rtse_process(*arguments, log):
+    with log.open("wb") as file:
+        process = await asyncio.create_subprocess_exec(*RTSE, *map(str, arguments), stderr=file)
+    try:
+        yield process
+    finally:
+        if process.returncode is None:
+            process.kill()
+        await process.wait()
+
+
+@asynccontextmanager
+async def listening(client, topic):
+    """Gives the payloads heard so far, by the last word of their topic."""
+    heard = {"state": [], "alarms": [], "topology": [], "status": []}
+
+    async def collect():
+        async for message in client.messages:
+            heard[message.topic.value.rpartition("/")[2]].append(json.loads(message.payload))
+
+    await client.subscribe([(f"{topic}/out/#", 1), (f"{topic}/status", 1)])
+    task = asyncio.create_task(collect())
+    try:
+        yield heard
+    finally:
+        task.cancel()
+
+
+def get(port, route):
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        with opener.open(f"http://{LOOPBACK}:{port}{route}", timeout=10) as response:
+            return response.status, response.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, ""
+    except OSError:
+        return None, ""
+
+
+def metrics(port):
+    """Each sample's value, by its name and its labels' values in the order of their names."""
+    families = text_string_to_metric_families(get(port, "/metrics")[1])
+    return {(s.name, *(v for _, v in sorted(s.labels.items()))): s.value for f in families for s in f.samples}

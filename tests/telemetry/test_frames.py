@@ -1,0 +1,61 @@
+import json
+
+import numpy as np
+import pytest
+
+import rtse
+from rtse.telemetry.frames import MAX_PAYLOAD_BYTES, FrameDecoder, MalformedFrameError
+
+POINTS = [
+    rtse.Point("P", "p", "bus.1", unit="kW"),
+    rtse.Point("V", "v_phasor", "bus.1", unit="kV", source="pmu"),
+    rtse.Point("S", "status", "line.a"),
+]
+
+
+def decode(payload, topic="rtse/x/in/scada/rtu"):
+    return FrameDecoder("x", POINTS).decode(
+        topic, payload if isinstance(payload, bytes) else json.dumps(payload).encode()
+    )
+
+
+@pytest.mark.parametrize("t", [1797750000.5, "2026-12-20T07:00:00.5Z", "2026-12-20t08:00:00.500+01:00"])
+def test_a_frame(t):
+    frame = decode({"t": t, "values": {"S": True, "V": [2, 90], "P": 7}})
+    assert (frame.device, frame.t, frame.point.tolist()) == ("scada/rtu", 1797750000.5, [2, 1, 0])
+    np.testing.assert_allclose(frame.values, [1, 2j, 7], atol=1e-12)
+
+
+def test_one_faulty_value_costs_only_itself():
+    frame = decode({"t": 1, "values": {"P": 7, "V": 2, "S": 1, "Z": 0}, "quality": {"S": "bad", "P": "GOOD"}})
+    assert (frame.invalid, frame.unknown, frame.bad_quality) == (["V"], ["Z"], 1)
+    np.testing.assert_array_equal(frame.values[np.argsort(frame.point)].real, [7, np.nan, np.nan])
+
+
+@pytest.mark.parametrize(
+    "payload",
+    [
+        b"",
+        b"\xff\xfe",
+        b"[1]",
+        b'{"t": 1, "values": {"P": NaN}}',
+        b'{"t": 1, "values": {"P": ' + b"[" * 100_000,
+        b" " * (MAX_PAYLOAD_BYTES + 1),
+        {"values": {}},
+        {"t": 1},
+        {"t": 1, "values": []},
+        {"t": "yesterday", "values": {}},
+        {"t": "2026-12-20T07:00:00", "values": {}},
+        {"t": 1797750000500, "values": {}},
+    ],
+    ids=lambda payload: repr(payload)[:30],
+)
+def test_a_malformed_frame(payload):
+    with pytest.raises(MalformedFrameError):
+        decode(payload)
+
+
+@pytest.mark.parametrize("topic", ["rtse/x/in/scada", "rtse/x/in/modbus/rtu", "rtse/x/in/scada/"])
+def test_a_malformed_topic(topic):
+    with pytest.raises(MalformedFrameError, match="topic"):
+        decode({"t": 1, "values": {}}, topic)

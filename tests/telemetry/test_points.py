@@ -1,0 +1,102 @@
+"""Points tables and snapshots."""
+
+import cmath
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import rtse
+from rtse.telemetry.points import write_snapshot
+
+TABLE = """id,kind,at,phase,value,angle,sigma,sigma_angle,unit,source
+FDR1_P_A,p,line.650632:1,a,1251.4,,12,,kW,scada
+PMU7_VA,v_phasor,bus.671,a,2.378,-5.3,0.002,0.056,kV,pmu
+SW3,status,line.671692,,1,,,,,scada
+Süd,q,bus.671,,,,,,Mvar,pq
+"""
+
+
+def read(tmp_path, content):
+    (tmp_path / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return rtse.read_snapshot(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TABLE,
+        TABLE.encode("utf-8-sig"),
+        TABLE.encode("utf-16"),
+        TABLE.replace("\n", "\r\n"),
+        TABLE.replace(",", "\t"),
+        TABLE.replace(",", ";").replace("1.4", "1,4").replace("2.3", "2,3").replace("5.3", "5,3").replace("0.0", "0,0"),
+        "Feeder 1\n\n" + TABLE.replace("\nSW3", "\n,,,\n# a note\nSW3"),
+        TABLE.replace(",", " , ").replace("line.", "Line.").replace("kW", "KW").replace("kind", "KIND"),
+    ],
+    ids=["plain", "BOM", "UTF-16", "CRLF", "tabs", "decimal commas", "title and empty rows", "spaces and capitals"],
+)
+def test_a_table_however_it_was_saved(tmp_path, content):
+    snapshot = read(tmp_path, content)
+    assert snapshot.points == (
+        rtse.Point("FDR1_P_A", "p", "line.650632:1", "a", 12, None, "kW", "scada"),
+        rtse.Point("PMU7_VA", "v_phasor", "bus.671", "a", 0.002, 0.056, "kV", "pmu"),
+        rtse.Point("SW3", "status", "line.671692"),
+        rtse.Point("Süd", "q", "bus.671", unit="Mvar", source="pq"),
+    )
+    np.testing.assert_allclose(snapshot.values, [1251.4, cmath.rect(2.378, math.radians(-5.3)), 1, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "line", "message"),
+    [
+        ("1251.4", '"1,251"', 2, "not a number"),
+        ("1251.4", "1,251.4", 2, "11 cells"),
+        ("1251.4", "inf", 2, "not a number"),
+        (",12,", ",-12,", 2, "sigma is -12"),
+        ("kW", "kV", 2, "not a unit of p"),
+        ("-5.3", "", 3, "no angle"),
+        ("v_phasor", "vphasor", 3, "Did you mean 'v_phasor'"),
+        ("SW3", "PMU7_VA", 4, "line 3 has the same id"),
+        (",pq", ",rtu", 5, "unknown source"),
+        ("sigma,", "sigmma,", 1, "Did you mean 'sigma'"),
+        ("kind,", "", 1, "no 'kind' column"),
+    ],
+)
+def test_a_fault_gets_its_line_and_cause(tmp_path, old, new, line, message):
+    with pytest.raises(rtse.InputError, match=f"t.csv:{line}: .*{message}"):
+        read(tmp_path, TABLE.replace(old, new))
+
+
+def test_all_faults_are_reported_at_once(tmp_path):
+    with pytest.raises(rtse.InputError) as caught:
+        read(tmp_path, TABLE.replace("kW", "hp").replace(",pq", ",rtu"))
+    assert [fault.line for fault in caught.value.faults] == [2, 5]
+
+
+def test_a_code_page_is_not_guessed(tmp_path):
+    with pytest.raises(rtse.InputError, match=r":5: the text is not UTF-8"):
+        read(tmp_path, TABLE.encode("cp1252"))
+
+
+def test_what_is_written_reads_back(tmp_path):
+    snapshot = read(tmp_path, TABLE)
+    write_snapshot(tmp_path / "again.csv", snapshot.points, snapshot.values)
+    again = rtse.read_snapshot(tmp_path / "again.csv")
+    assert again.points == snapshot.points
+    np.testing.assert_allclose(again.values, snapshot.values)
+
+
+@settings(max_examples=200, derandomize=True, deadline=None, database=None)
+@given(st.integers(0, len(TABLE)), st.integers(0, 5), st.text(',;"\n.-e1x\0', max_size=4))
+def test_a_damaged_table_is_read_or_refused_in_words(tmp_path_factory, start, cut, junk):
+    try:
+        snapshot = read(tmp_path_factory.getbasetemp(), TABLE[:start] + junk + TABLE[start + cut :])
+    except rtse.InputError as error:
+        faults = error.faults
+    else:
+        faults = []
+        assert len(snapshot.points) == snapshot.values.size > 0
+    assert all(fault.file and fault.cause and fault.remedy for fault in faults)
