@@ -22,7 +22,8 @@ class Fault:
 
     def __str__(self) -> str:
         place = "" if self.file is None else f"{self.file}: " if self.line is None else f"{self.file}:{self.line}: "
-        return f"{place}{self.cause}. {self.remedy}."
+        # It quotes the user's text, which must not write to the terminal or break the line.
+        return "".join(c if c.isprintable() else repr(c)[1:-1] for c in f"{place}{self.cause}. {self.remedy}.")
 
 
 class InputError(ValueError):

@@ -3,7 +3,7 @@
 import codecs
 import tomllib
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
 import msgspec
 
@@ -83,8 +83,13 @@ def _check(table: dict[str, Any], schema: type[msgspec.Struct], where: _Keys) ->
             try:
                 msgspec.convert(value, kind)
             except msgspec.ValidationError as error:
-                found.append((here, f"{key} = {value!r} is not allowed", str(error).replace("`", "")))
+                found.append((here, f"{key} = {value!r} is not allowed", allowed(kind, error)))
     return found
+
+
+def allowed(kind: Any, error: msgspec.ValidationError) -> str:
+    """What to give for a value that was refused."""
+    return f"Use {', '.join(get_args(kind))}" if get_origin(kind) is Literal else str(error).replace("`", "")
 
 
 def _is_struct(kind: Any) -> bool:

@@ -1,5 +1,6 @@
 """The `rtse` command. Each command imports what it needs when it runs, so that help comes at once."""
 
+import io
 import sys
 from importlib.metadata import version
 from typing import Annotated
@@ -33,6 +34,8 @@ def _root(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the locale cannot spell is no reason to fail
     try:
         app(prog_name="rtse")
     except InputError as error:

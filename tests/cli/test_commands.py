@@ -98,3 +98,16 @@ def test_help_loads_no_numerical_library():
     )
     assert "estimate" in done.stdout
     assert not {"numba", "scipy", "cvxpy"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+
+
+def test_a_name_that_the_locale_cannot_spell(folder, monkeypatch):
+    (folder / "site.toml").write_text('name = "Zoë"\n' + (folder / "site.toml").read_text().partition("\n")[2], "utf-8")
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    assert run_rtse("check", folder / "site.toml").stdout.startswith("Site Zo\\xeb:")
+
+
+def test_a_fault_never_writes_to_the_terminal(folder, command):
+    (folder / "s.csv").write_text('id,kind,at,unit\nx,v,"bus.\x1b[2J\nw1",pu\n')
+    code, _, error = command("estimate", DATA / "substation.dss", folder / "s.csv")
+    assert (code, error.count("\n")) == (2, 1)
+    assert "\\x1b[2j\\nw1" in error
