@@ -1,12 +1,11 @@
 """rtse check"""
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from rtse.cli.output import NO_RESULT, AsJson, print_json, some
+from rtse.cli.output import NO_RESULT, AsJson, print_json, print_observability, some
 
 
 def check(site_file: Annotated[Path, typer.Argument(metavar="SITE.toml")], as_json: AsJson = False) -> None:
@@ -16,19 +15,21 @@ def check(site_file: Annotated[Path, typer.Argument(metavar="SITE.toml")], as_js
 
     site = load_site(site_file)
     found = survey(site.network, site.points, site.settings.estimator)
-    nodes, points = len(site.network.node_names), len(site.points)
+    nodes, points, report = len(site.network.node_names), len(site.points), found.observability.to_dict()
     if as_json:
-        head = {"schema": 1, "site": site.settings.name, "nodes": nodes, "points": points}
-        print_json({**head, "observable": not found.unobservable, **asdict(found)})
+        head = {"schema": 1, "site": site.settings.name, "nodes": nodes, "points": points, "status": found.status}
+        more = {"deenergized": found.deenergized, "pseudo": found.pseudo, "hidden_regulators": found.hidden_regulators}
+        print_json({**head, **report, **more})
     else:
         print(f"Site {site.settings.name}: {len(site.network.bus_names)} buses, {nodes} nodes, {points} points")
         if found.deenergized:
             print(f"De-energised in the model ({len(found.deenergized)}): {some(found.deenergized)}")
-        if found.unobservable:
-            print(f"Unobservable ({len(found.unobservable)}): {some(found.unobservable)}")
-        else:
-            print("Every live node is observable.")
-        print(f"Degrees of freedom: {found.dof}")
-        print(f"Critical measurements, whose errors cannot be detected: {some(found.critical, 40) or 'none'}")
+        print_observability(report)
+        if found.pseudo:
+            print(f"Pseudo-measurements complete {len(found.pseudo)} of the unobservable nodes.")
+        if found.hidden_regulators:
+            print(f"Regulators with no tap point: {some(found.hidden_regulators)}")
+            print("  They stand as in the model until the readings show otherwise. A tap point with no readings")
+            print("  has one estimated in every window, with its doubt in the voltages' sigmas.")
     if found.status == "unobservable":
         raise typer.Exit(NO_RESULT)

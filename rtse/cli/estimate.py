@@ -7,11 +7,25 @@ from typing import Annotated, Any
 import typer
 
 import rtse
-from rtse.cli.output import NO_RESULT, AsJson, number, print_json, print_table, some
+from rtse.cli.output import NO_RESULT, AsJson, number, print_json, print_observability, print_table, some
 
 
 class Method(StrEnum):
     WLS = "wls"
+    LAV = "lav"
+    TWO_STAGE = "two-stage"
+
+
+class Allocation(StrEnum):
+    NOMINAL = "nominal"
+    KVA = "kva"
+    KWH = "kwh"
+
+
+class Bound(StrEnum):
+    ANGLES = "angles"
+    LOADS = "loads"
+    DER = "der"
 
 
 def _flag(name: str, text: str) -> Any:
@@ -27,18 +41,32 @@ def estimate(
     fixed_reference: Annotated[
         bool, _flag("--fixed-reference", "Phasor angles are relative to the reference.")
     ] = False,
-    no_pseudo: Annotated[bool, _flag("--no-pseudo", "Add no pseudo-measurements. None are added at present.")] = False,
+    no_pseudo: Annotated[bool, _flag("--no-pseudo", "Add no pseudo-measurements of unmetered loads.")] = False,
+    allocation: Annotated[Allocation, typer.Option(help="How unmetered loads share a zone's.")] = Allocation.NOMINAL,
+    bound: Annotated[list[Bound] | None, typer.Option(help="Keep these within bounds; may be repeated.")] = None,
+    trust_topology: Annotated[bool, _flag("--trust-topology", "Correct no status or tap.")] = False,
+    observability: Annotated[
+        bool, _flag("--observability", "Add islands, critical sets and the points that are lacking.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Estimate the state from one snapshot of readings."""
     readings = rtse.read_snapshot(snapshot)
     options = {
+        "method": method.value,
         "zero_injection": not no_zero_injection,
         "keep_bad_data": keep_bad_data,
         "fixed_reference": fixed_reference,
+        "pseudo": not no_pseudo,
+        "allocation": allocation.value,
+        "bounds": [name.value for name in bound or ()],
+        "correct_topology": not trust_topology,
     }
     result = rtse.Estimator(rtse.load_network(network), readings.points, **options).estimate(readings.values)
-    (print_json if as_json else _print_state)(result.to_dict())
+    state = result.to_dict()
+    if observability or (not as_json and result.status in ("partial", "unobservable")):
+        state["observability"] = result.observability().to_dict()
+    (print_json if as_json else _print_state)(state)
     if result.status in ("unobservable", "diverged"):
         raise typer.Exit(NO_RESULT)
 
@@ -48,7 +76,8 @@ def _print_state(state: dict[str, Any]) -> None:
     if state["status"] not in ("unobservable", "diverged"):
         columns = {"vm_pu": ".5f", "va_deg": ".3f", "vm_sigma_pu": ".5f"}
         cells = [[number(value, form) for value in nodes[name]] for name, form in columns.items()]
-        print_table(["node", *columns], zip(nodes["name"], *cells, strict=True))
+        basis = [["pseudo" if guessed else "readings" for guessed in nodes["pseudo"]]] * any(nodes["pseudo"])
+        print_table(["node", *columns, *["rests on"] * len(basis)], zip(nodes["name"], *cells, *basis, strict=True))
         print()
     if state["bad_data"]:
         columns = {"measured": ".6g", "estimated": ".6g", "normalized_residual": ".1f"}
@@ -66,7 +95,11 @@ def _print_state(state: dict[str, Any]) -> None:
             if bad["alternatives"]:
                 print(f"The error blamed on {bad['id']} could as well be in {some(bad['alternatives'])}.")
         print()
-    print(f"Status: {state['status']}")
+    for found in state["inferred"]:
+        give = "" if found["sigma"] is None else f" (sigma {found['sigma']:.2f})"
+        told = f"{found['kind']} of {found['element']} is {number(found['value'], '.3g')}{give}"
+        print(f"Inferred: the {told}; it would have been taken as {found['assumed']:.3g}.")
+    print(f"Status: {state['status']}, by {state['method']}")
     if state["status"] == "diverged":
         print("No state fits these readings. Check their units and signs, and the switch statuses.")
         return
@@ -78,5 +111,15 @@ def _print_state(state: dict[str, Any]) -> None:
         print(f"Losses: {losses['p_kw']:.1f} kW, {losses['q_kvar']:.1f} kvar")
     if state["untestable"]:
         print(f"Untestable (critical) readings: {some(state['untestable'])}")
-    for note in state["notes"]:
+    for key, label in (
+        ("pseudo_measurements", "Pseudo-measurements stand in for"),
+        ("silent_branches", "Branches whose meters are all silent"),
+        ("at_bounds", "Held by a bound"),
+    ):
+        if state[key]:
+            print(f"{label}: {some(state[key])}")
+    for note in (*state["warnings"], *state["notes"]):
         print(f"Note: {note}")
+    if "observability" in state:
+        print()
+        print_observability(state["observability"])

@@ -57,3 +57,20 @@ def number(value: float | None, form: str) -> str:
 
 def some(names: Sequence[str], most: int = 12) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def print_observability(report: dict[str, Any]) -> None:
+    if report["observable"]:
+        print("Every live node is observable.")
+    else:
+        print(f"Unobservable from the readings ({len(report['unobservable'])}): {some(report['unobservable'])}")
+        for island in report["islands"][:12]:
+            angles = f"angles from {island['reference']}" if island["reference"] else "no angle reference"
+            print(f"  Observable island, {angles}: {some(island['nodes'], 8)}")
+        extra = [" ".join(filter(None, (p["kind"], p["at"], p["phase"]))) for p in report["extra_points"]]
+        print(f"The fewest extra points that would restore the rest ({len(extra)}): {some(extra, 20)}")
+    print(f"Degrees of freedom: {report['dof']}; redundancy: {report['redundancy']:.2f}")
+    print(f"Critical measurements, whose errors cannot be detected: {some(report['critical'], 40) or 'none'}")
+    print(f"Critical sets, within which an error cannot be placed: {len(report['critical_sets']) or 'none'}")
+    for ids in report["critical_sets"][:12]:
+        print(f"  {some(ids, 6)}")

@@ -8,8 +8,9 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
+from msgspec.structs import replace as replace_fields
 
-from rtse.arrays import Complexes
+from rtse.arrays import Bools, Complexes
 from rtse.estimation.model import MeasurementModel
 from rtse.estimation.readings import Readings
 from rtse.network.model import Element, Network, Role, Series
@@ -24,8 +25,11 @@ class Decoupled:
     """The same meters on the same graph, with every branch one pure reactance and no flow."""
 
     def __init__(self, real: MeasurementModel) -> None:
-        topology = Topology(_lossless(real.topology.network), real.topology.closed)
-        self._model = MeasurementModel(real.meters, topology, real.options)
+        parameters = real.topology.parameters._replace(currents=None)
+        topology = Topology(_lossless(real.topology.network), real.topology.closed, None, parameters)
+        self.model = MeasurementModel(real.meters, topology, replace_fields(real.options, bounds=()), real.guesses)
+        self.flat = np.zeros(topology.size, complex)
+        self.flat[: topology.live.size] = topology.live
         self._informative = real.informative
         self._blind = lru_cache(maxsize=4)(self._work_out)
 
@@ -33,13 +37,14 @@ class Decoupled:
         """Random moves of the state that these readings would not notice; negligible if there are none."""
         return self._blind(((readings.weight > 0) & self._informative).tobytes())
 
+    def unit_readings(self, used: Bools) -> Readings:
+        return self.model.blank_readings()._replace(weight=np.where(used & self._informative, _WEIGHT, 0.0))
+
     def _work_out(self, used_rows: bytes) -> Complexes:
-        model, used = self._model, np.frombuffer(used_rows, bool)
-        flat = np.zeros(model.topology.size, complex)
-        flat[: model.topology.live.size] = model.topology.live
-        unit = model.blank_readings()._replace(weight=_WEIGHT * used)
-        h, slope = model.evaluate(flat, unit)
-        return model.blind_moves(model.factorize(model.jacobian(slope), unit, h, model.violations(flat, h), None)[0])
+        model, unit = self.model, self.unit_readings(np.frombuffer(used_rows, bool))
+        h, slope = model.evaluate(self.flat, unit)
+        violations = model.violations(self.flat, h)
+        return model.blind_moves(model.factorize(model.jacobian(slope), unit, h, violations, None)[0])
 
 
 @lru_cache(maxsize=4)

@@ -5,16 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
-from rtse.arrays import Bools, Complexes, Floats
+from rtse.arrays import Bools, Complexes, Floats, Ints
 from rtse.estimation.decoupled import Decoupled
 from rtse.estimation.descent import LEAST_DAMPING
 from rtse.estimation.model import MeasurementModel
 from rtse.estimation.readings import Readings
+from rtse.network.topology import Topology, components
+from rtse.network.zones import bus_edges
 from rtse.numerics.factor import Factor
 from rtse.numerics.inverse import row_variances
 
 _BLIND_PU = 1e-2
 _UNOBSERVABLE_SIGMA_PU = 0.25  # beyond this the linearisation behind a sigma means nothing
+_ADRIFT_SIGMA_PU = 0.05
 _UNPHYSICAL_PU = 2.5  # only the false root of some barely observable node lies out here
 _CRITICAL = 1e-6  # share of a reading's variance that shows in its residual
 
@@ -27,11 +30,19 @@ class Spread:
     weight: Floats
     variance: Floats  # by weighted row, used or not: that of its estimate
     redundancy: Floats  # by weighted row: the residual's variance over the reading's; 0 if unused or critical
-    dof: int
+    dof: int  # of the readings
+    expected: float  # the objective's mean, with any guesses
     vm_sigma_pu: Floats
     va_sigma_rad: Floats
     observable: Bools  # by node; a dead node is known to be at zero
+    adrift: Ints  # by node: the number of its observable island, if that is not tied to the reference; else -1
     blind: Complexes  # (state, 2): random moves that no reading would notice
+    of_readings: int  # the rows that count towards chi-square
+
+    @cached_property
+    def known(self) -> Bools:
+        """The nodes whose magnitude, at least, is observable."""
+        return self.observable | (self.adrift >= 0)
 
     @cached_property
     def residual_scale(self) -> Floats:
@@ -48,10 +59,19 @@ class Fit:
     h: Floats  # the weighted rows' estimates
     spread: Spread
     fresh: bool  # the variances belong to this very state
+    iterations: int = 0
 
     @cached_property
     def objective(self) -> float:
         return self.readings.objective(self.h)
+
+    @cached_property
+    def chi2(self) -> float:
+        """The objective without the guesses' part."""
+        rows = self.spread.of_readings
+        if rows == self.h.size:
+            return self.objective
+        return float(np.square((self.readings.target - self.h)[:rows] * self.readings.weight[:rows]).sum())
 
     @cached_property
     def normalized(self) -> Floats:
@@ -78,7 +98,9 @@ def analyse(
     if np.abs(blind[: model.topology.first_offset]).max(initial=0) > _BLIND_PU:
         factor = model.factorize(data, readings, h, violations, LEAST_DAMPING)[0]
     if decoupled:
-        blind = blind + decoupled.blind(readings)
+        turn = np.ones(state.size, complex)
+        turn[: live.size] = np.where(np.abs(state[: live.size]) > 0.1, state[: live.size], 1)
+        blind = blind + turn[:, None] * decoupled.blind(readings)
     sigma_pu = np.zeros((live.size, 2))
     sigma_pu[live] = np.sqrt(variance[model.probes]).reshape(-1, 2)
     spread_pu = np.hypot(*sigma_pu.T)
@@ -87,10 +109,43 @@ def analyse(
         observable &= np.abs(step[: live.size]) <= 0.2 * spread_pu + model.options.tolerance_pu
         observable &= np.abs(state[: live.size]) < _UNPHYSICAL_PU
 
-    va_sigma_rad = np.minimum(sigma_pu[:, 1] / np.maximum(np.abs(state[: live.size]), 1e-12), np.pi)
-    dof = round(float(redundancy[model.metered].sum()))
+    adrift = np.full(live.size, -1)
+    if not observable.all():
+        radial = np.abs((step * np.exp(-1j * np.angle(state)))[: live.size].real)
+        steady = (radial <= 0.2 * sigma_pu[:, 0] + model.options.tolerance_pu) | (not solved)
+        adrift = _adrift(model.topology, state, blind, ~observable & steady & (sigma_pu[:, 0] < _ADRIFT_SIGMA_PU))
+
     spread = Spread(
-        state, readings.weight, variance[:rows], redundancy, dof, sigma_pu[:, 0], va_sigma_rad, observable, blind
+        state=state,
+        weight=readings.weight,
+        variance=variance[:rows],
+        redundancy=redundancy,
+        dof=round(float(redundancy[model.metered].sum())),
+        expected=float(redundancy[model.metered].sum() + redundancy[model.levels.start :].sum()),
+        vm_sigma_pu=sigma_pu[:, 0],
+        va_sigma_rad=np.minimum(sigma_pu[:, 1] / np.maximum(np.abs(state[: live.size]), 1e-12), np.pi),
+        observable=observable,
+        adrift=adrift,
+        blind=blind,
+        of_readings=model.levels.start,
     )
     still_to_go = (model.matrix(data, rows) @ step.view(np.float64)) * (readings.weight > 0)
     return Fit(state, readings, h[:rows] + still_to_go, spread, fresh=True), factor
+
+
+def _adrift(topology: Topology, state: Complexes, blind: Complexes, hopeful: Bools) -> Ints:
+    """Number the islands, of two buses or more, that the blind moves only turn as a whole."""
+    network, voltage = topology.network, state[: hopeful.size]
+    hopeful = hopeful & (np.abs(voltage) > 0.1) & (np.abs(voltage) < _UNPHYSICAL_PU)
+    move = blind[: hopeful.size] / np.where(hopeful, voltage, 1)[:, None]
+    nodes = np.flatnonzero(hopeful & (np.abs(move.real).max(axis=1) < _BLIND_PU))
+    turn = np.full((len(network.bus_names), 2), np.nan)
+    turn[network.node_bus[nodes]] = move[nodes].imag
+    element, one, other = bus_edges(network)
+    in_use = ~np.isin(element, network.conductors.element[~topology.closed])
+    tied = in_use & (np.abs(turn[one] - turn[other]).max(axis=1) < _BLIND_PU)
+    island = components(len(turn), one[tied], other[tied])
+    nodes = nodes[np.bincount(island)[island[network.node_bus[nodes]]] > 1]
+    adrift = np.full(hopeful.size, -1)
+    adrift[nodes] = np.unique(island[network.node_bus[nodes]], return_inverse=True)[1]
+    return adrift

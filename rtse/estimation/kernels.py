@@ -12,7 +12,7 @@ from rtse.arrays import Complexes, Floats, Ints
 from rtse.numerics.factor import Factor, solve_gain
 from rtse.numerics.jit import at, kernel
 
-ACTIVE = 0  # Re sum(v conj(i)), over pairs of forms (v, i)
+ACTIVE = 0  # Re sum(v conj(i)), over pairs of forms (v, i), less the real part of any odd form at the end
 REACTIVE = 1
 MAGNITUDE = 2
 TANGENT = 3  # zero, with its slope at right angles to the form's value
@@ -51,8 +51,11 @@ def evaluate(rows: Rows, u: Complexes, target: Floats, direction: Complexes, h: 
     for r in range(h.size):
         kind, first = rows.kind[r], rows.link_ptr[r]
         if kind <= REACTIVE:
-            total = 0.0
-            for k in range(first, rows.link_ptr[r + 1], 2):
+            total, last = 0.0, rows.link_ptr[r + 1] - 1
+            if (last - first) % 2 == 0:
+                less = u[link[last]]
+                total, slope[last] = (-less.real, -1 + 0j) if kind == ACTIVE else (-less.imag, -1j)
+            for k in range(first, last, 2):
                 v, i = u[at(link[at(k)])], u[at(link[at(k + 1)])]
                 if kind == REACTIVE:
                     i = complex(-i.imag, i.real)

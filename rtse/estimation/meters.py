@@ -12,7 +12,7 @@ from rtse.errors import each_checked
 from rtse.estimation import kernels
 from rtse.estimation.places import Place, find_place, phase_numbers
 from rtse.estimation.switching import Switching
-from rtse.network.model import Network
+from rtse.network.model import Network, Role
 from rtse.telemetry.points import DISCRETE, PHASORS, UNIT_SIZE, Point
 
 OFFSET = -1  # stands for the form of the phasor-frame offset, which depends on the island
@@ -43,7 +43,7 @@ class Scales(NamedTuple):
 class Meters:
     """The analogue points of a table, bound to a network.
 
-    `select` picks each form from the quantities [node voltages, conductor currents, node injections].
+    `select` picks each form from `Topology.quantities`. `branch` is the element whose flow a meter reads, or -1.
     """
 
     def __init__(self, network: Network, points: Sequence[Point], rating_mva: float) -> None:
@@ -52,7 +52,7 @@ class Meters:
         self._forms: dict[_Form, int] = {}
         kinds: list[int] = []
         links: list[list[int]] = []
-        meters: list[tuple[int, int, int]] = []
+        meters: list[tuple[int, int, int, int]] = []
         scales: list[tuple[float, ...]] = []
 
         def bind(index: int) -> None:
@@ -60,24 +60,35 @@ class Meters:
             if point.kind in DISCRETE:
                 Switching(network, [point])  # so that its faults are reported along with the meters'
                 return
-            node, forms, line_to_line = self._bind(point)
+            place = find_place(network, point)
+            node, forms, line_to_line = self._bind(point, place)
             scales.append(self._scales(point, node, line_to_line))
-            meters.append((index, len(kinds), node))
+            is_flow = place.element is not None and network.elements[place.element].role == Role.BRANCH
+            meters.append((index, len(kinds), node, place.element or 0 if is_flow and point.kind[0] != "v" else -1))
             kinds.extend(_ROW_KINDS[point.kind])
             links.extend([forms] * len(_ROW_KINDS[point.kind]))
 
         each_checked(bind, range(len(points)))
         self.switching = Switching(network, points)
-        point_index, first_row, self.node = np.array(meters, np.int64).reshape(-1, 3).T.copy()
+        point_index, first_row, self.node, self.branch = np.array(meters, np.int64).reshape(-1, 4).T.copy()
+        self.on_branch = np.isin(np.arange(len(network.elements)), self.branch)
         self.scales = Scales(point_index, np.append(first_row, len(kinds)), *np.reshape(scales, (-1, 5)).T.copy())
         self.kind = np.array(kinds, np.int64)
         self.of_row: Ints = np.repeat(np.arange(len(meters)), np.diff(self.scales.row))
         self.is_current = np.array([points[k].kind in ("i", "i_phasor") for k in point_index], bool)[self.of_row]
+        self.is_pseudo = np.array([points[k].source == "pseudo" for k in point_index], bool)[self.of_row]
         self.link_ptr = np.cumsum([0] + [len(forms) for forms in links])
         self.link = np.array([form for forms in links for form in forms], np.int64)
         entries = np.array([(f, q, c) for form, f in self._forms.items() for q, c in form]).reshape(-1, 3)
         shape = len(self._forms), 2 * network.node_bus.size + network.conductors.node.size
         self.select: Sparse = sp.csr_array((entries[:, 2], entries[:, :2].T.astype(np.int64)), shape=shape)
+
+    def rows_of(self, meter: int) -> slice:
+        return slice(*self.scales.row[meter : meter + 2])
+
+    def by_meter(self, rows: Floats) -> Floats:
+        """The largest of each meter's rows."""
+        return np.fmax.reduceat(rows[: self.kind.size], self.scales.row[:-1]) if self.node.size else rows[:0]
 
     def _form(self, *terms: tuple[int, float]) -> int:
         return self._forms.setdefault(terms, len(self._forms))
@@ -88,10 +99,9 @@ class Meters:
             return [nodes + self._network.conductors.node.size + node for node in place.nodes]
         return [nodes + conductor for conductor in place.conductors]
 
-    def _bind(self, point: Point) -> tuple[int, list[int], bool]:
+    def _bind(self, point: Point, place: Place) -> tuple[int, list[int], bool]:
         """A node of the point's, its forms, and whether it is a line-to-line voltage."""
         network = self._network
-        place = find_place(network, point)
         if place.terminal is None and place.conductors and network.conductors.terminal[place.conductors[-1]] > 0:
             raise point.error(f"{point.at} has more than one end", f"Add the terminal, as in {point.at}:1")
         if not place.nodes:

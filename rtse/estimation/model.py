@@ -1,4 +1,6 @@
-"""The measurement model for one topology: meters, what is assumed of the sources, and the exact constraints."""
+"""The measurement model for one topology: meters, what is assumed or guessed, and the exact constraints."""
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -6,8 +8,11 @@ import scipy.sparse as sp
 
 from rtse.arrays import Bools, Complexes, Floats, Ints, Sparse
 from rtse.estimation import kernels
+from rtse.estimation.bounds import bounds_for
+from rtse.estimation.layout import Layout
 from rtse.estimation.meters import OFFSET, Meters
 from rtse.estimation.options import Options
+from rtse.estimation.pseudo import Guesses
 from rtse.estimation.readings import Readings, weigh
 from rtse.network.model import GROUND, Role
 from rtse.network.topology import Topology, diagonal, selection
@@ -16,18 +21,27 @@ from rtse.numerics.symbolic import analyse
 
 _VOLTAGE_SCALE_PU = 0.3  # a plausible change in a voltage
 _VANISHING = 3e-5  # damping worth a prior of 1e4 pu on each voltage: it keeps a factor regular, and no more
+_RATIO_SIGMA_PU = 0.05  # what is known of a tap that nothing measures
+_COMPLEX = kernels.REAL, kernels.IMAGINARY
+
+
+class Linear(NamedTuple):
+    weight: Floats
+    rhs: Floats
+    damping: Floats
 
 
 class MeasurementModel:
-    """Rows stand in this order: `metered`, `assumed`, `exact`, `restraints` and `probes`.
+    """Rows stand in this order: `metered`, `assumed`, `guessed`, `exact`, `restraints`, `probes` and `bounded`.
 
-    The restraints, on branch currents, only damp a step. The probes, two for each live node, carry no weight at
-    all: they are there to be given variances.
+    The first three groups are the `weighted` ones; `guessed` holds two rows for each of the `guesses`. The
+    restraints, on branch currents, only damp a step. The probes, two for each live node, carry no weight at all: they
+    are there to be given variances.
     """
 
-    def __init__(self, meters: Meters, topology: Topology, options: Options) -> None:
-        self.meters, self.topology, self.options = meters, topology, options
-        metered = meters.select @ sp.vstack([topology.voltage, topology.current, topology.injection], format="csr")
+    def __init__(self, meters: Meters, topology: Topology, options: Options, guesses: Guesses | None = None) -> None:
+        self.meters, self.topology, self.options, self.guesses = meters, topology, options, guesses
+        metered = meters.select @ topology.quantities
         metered.eliminate_zeros()
         islands = np.arange(topology.references.size)
         self.offset_estimated: Ints = islands[1:] if options.fixed_reference else islands
@@ -36,40 +50,52 @@ class MeasurementModel:
         offsets = selection(self.offset_estimated, topology.first_offset + self.offset_estimated, shape)
         self.island_of_row: Ints = topology.island[meters.node][meters.of_row] % (islands.size + 1)
         link_island = np.repeat(self.island_of_row, np.diff(meters.link_ptr))
+        link = np.where(meters.link == OFFSET, metered.shape[0] + link_island, meters.link)
+        layout = Layout(sp.vstack([metered, offsets], format="csr"), meters.kind, meters.link_ptr, link)
+        self.metered = slice(0, layout.rows)
 
-        forms, kinds = [metered, offsets], [meters.kind]
-        links = [np.where(meters.link == OFFSET, metered.shape[0] + link_island, meters.link)]
+        states = sp.eye_array(topology.size, dtype=complex, format="csr")
+        ratios, levels = states[topology.first_ratio : topology.first_level], states[topology.first_level :]
+        self.unbalance = layout.add(_COMPLEX, _source_unbalance(topology))
+        self.ratios = layout.add((kernels.REAL,), ratios)
+        self.levels = layout.add(_COMPLEX, levels)
+        self.assumed = slice(self.metered.stop, layout.rows)
+        self._assumed_weight = 1 / np.concatenate(
+            [
+                np.full(self.unbalance.stop - self.unbalance.start, options.source_unbalance_pu),
+                np.full(ratios.shape[0], _RATIO_SIGMA_PU),
+                guesses.level_sigma.ravel() if guesses else [],
+            ]
+        )
+        if guesses:
+            powers = guesses.voltage @ topology.quantities, guesses.current @ topology.quantities
+            layout.add((kernels.ACTIVE, kernels.REACTIVE), *powers, guesses.levels @ levels)
+        self.guessed = slice(self.assumed.stop, layout.rows)
+        self.weighted, self.weighted_forms = layout.rows, layout.forms
 
-        def add(more: Sparse, *row_kinds: int) -> int:
-            links.append(np.repeat(sum(part.shape[0] for part in forms) + np.arange(more.shape[0]), len(row_kinds)))
-            kinds.append(np.tile(row_kinds, more.shape[0]))
-            forms.append(more)
-            return sum(part.size for part in kinds)
-
-        self.metered = slice(0, meters.kind.size)
-        self.assumed = slice(self.metered.stop, add(_source_unbalance(topology), kernels.REAL, kernels.IMAGINARY))
-        self.weighted_forms = sum(part.shape[0] for part in forms)
-        add(topology.laws, kernels.REAL, kernels.IMAGINARY)
+        layout.add(_COMPLEX, topology.laws)
         if options.zero_injection:
-            add(topology.injection[topology.zero_injection], kernels.REAL, kernels.IMAGINARY)
-        self.exact = slice(self.assumed.stop, add(topology.voltage[topology.references], kernels.IMAGINARY))
+            layout.add(_COMPLEX, topology.injection[topology.zero_injection])
+        layout.add((kernels.IMAGINARY,), ratios)
+        self.reference_angles = layout.add((kernels.IMAGINARY,), topology.voltage[topology.references])
+        self.exact = slice(self.weighted, layout.rows)
         restraints, current_scale_pu = _restraints(topology)
-        self.restraints = slice(self.exact.stop, add(restraints, kernels.REAL, kernels.IMAGINARY))
-        live = topology.voltage[np.flatnonzero(topology.live)]
-        self.probes = slice(self.restraints.stop, add(live, kernels.MAGNITUDE, kernels.TANGENT))
+        self.restraints = layout.add(_COMPLEX, restraints)
+        self.probes = layout.add((kernels.MAGNITUDE, kernels.TANGENT), topology.voltage[np.flatnonzero(topology.live)])
+        self.bounds = bounds_for(topology, options) if options.bounds else None
+        if self.bounds:
+            layout.add((kernels.IMAGINARY,), self.bounds.angle)
+            layout.add((kernels.ACTIVE,), self.bounds.voltage, self.bounds.current)
+        self.bounded = slice(self.probes.stop, layout.rows)
 
-        self.forms = sp.vstack(forms, format="csr")
-        link = np.concatenate(links).astype(np.int64)
-        link_ptr = np.concatenate([meters.link_ptr, np.arange(meters.link.size, link.size) + 1]).astype(np.int64)
-        indptr, indices = self.forms.indptr.astype(np.int64), self.forms.indices.astype(np.int64)
-        self.rows = kernels.Rows(indptr, indices, self.forms.data, np.concatenate(kinds), link_ptr, link)
+        self.forms, self.rows = layout.finish()
+        indptr, indices, _, _, link_ptr, link = self.rows
         self.dead = _held_at_zero(meters, np.diff(indptr) == 0)
-
         uses = sp.csr_array((np.ones(link.size), link, link_ptr), shape=(link_ptr.size - 1, self.forms.shape[0]))
         pattern = uses @ sp.csr_array((np.ones(indices.size), indices, indptr), shape=self.forms.shape)
         self._pattern = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64)
         self._exact_forms = abs(self.forms[link[link_ptr[self.exact]]])
-        self.informative: Bools = self.rows.kind[: self.assumed.stop] != kernels.CURVATURE
+        self.informative: Bools = self.rows.kind[: self.weighted] != kernels.CURVATURE
         real_indices = (2 * self._pattern[1][:, None] + np.arange(2)).ravel()
         self.tree = analyse(2 * self._pattern[0], real_indices, np.repeat(topology.state_group, 2))
         scale_pu = np.full(topology.size, _VOLTAGE_SCALE_PU)
@@ -77,15 +103,20 @@ class MeasurementModel:
         self._column_damping = np.repeat(1 / scale_pu, 2) * np.isin(np.arange(2 * topology.size), self.tree.col)
 
     def blank_readings(self) -> Readings:
-        rows, meters = self.assumed.stop, self.meters.node.size
-        return Readings(
+        """Only what is assumed has any weight."""
+        rows, meters = self.weighted, self.meters.node.size
+        out = Readings(
             np.zeros(rows), np.ones(rows, complex), np.zeros(rows), np.empty(meters, np.int64), np.empty(meters)
         )
+        out.weight[self.assumed] = self._assumed_weight
+        if self.guesses:
+            out.target[self.guessed][::2] = self.guesses.size_pu
+        return out
 
     def readings(self, values: Complexes, widening: Floats) -> Readings:
+        """The guessed rows are left with no weight."""
         out = self.blank_readings()
         weigh(self.meters.scales, self.meters.kind, self.dead, values, widening, not self.options.keep_bad_data, out)
-        out.weight[self.assumed] = 1 / self.options.source_unbalance_pu
         return out
 
     def evaluate(self, state: Complexes, readings: Readings) -> tuple[Floats, Complexes]:
@@ -106,15 +137,19 @@ class MeasurementModel:
         parts = data[:end], self.tree.indices[:end], self.tree.indptr[: rows + 1]
         return sp.csr_array(parts, shape=(rows, 2 * self.topology.size))
 
-    def factorize(
-        self, data: Floats, readings: Readings, h: Floats, violations: Floats, damping: float | None
-    ) -> tuple[Factor, Complexes, float]:
-        """The factor, the Gauss-Newton step, and the fall in the objective that the step promises."""
+    def linear_problem(self, readings: Readings, h: Floats, violations: Floats, damping: float | None) -> Linear:
+        """The least-squares problem of a step."""
         weight, rhs, rows = np.zeros(h.size), np.zeros(h.size), readings.weight.size
         weight[:rows], rhs[:rows] = readings.weight, readings.target - h[:rows]
         weight[self.exact], rhs[self.exact] = EXACT, -violations
         weight[self.restraints] = damping or 0
-        factor, step, fall = factorize(self.tree, data, weight, rhs, (damping or _VANISHING) * self._column_damping)
+        return Linear(weight, rhs, (damping or _VANISHING) * self._column_damping)
+
+    def factorize(
+        self, data: Floats, readings: Readings, h: Floats, violations: Floats, damping: float | None
+    ) -> tuple[Factor, Complexes, float]:
+        """The factor, the Gauss-Newton step, and the fall in the objective that the step promises."""
+        factor, step, fall = factorize(self.tree, data, *self.linear_problem(readings, h, violations, damping))
         return factor, step.view(complex), fall
 
     def blind_moves(self, undamped: Factor) -> Complexes:
@@ -122,7 +157,7 @@ class MeasurementModel:
         moves = np.random.default_rng(0).normal(size=(2, self._column_damping.size)) * self._column_damping * _VANISHING
         for move in moves:
             solve_gain(undamped, move)
-        moves[:, 2 * self.topology.first_offset + 1 :: 2] = 0  # a frame offset has no imaginary part
+        moves[:, 2 * self.topology.first_offset + 1 : 2 * self.topology.first_ratio : 2] = 0  # an offset is real
         return moves.view(complex).T
 
     def violations(self, state: Complexes, h: Floats) -> Floats:

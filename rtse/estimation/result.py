@@ -9,16 +9,19 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from rtse.arrays import Complexes, Floats
+from rtse.arrays import Bools, Complexes, Floats
+from rtse.estimation.findings import BadReading, Inferred
 from rtse.estimation.fit import Fit, Spread
 from rtse.estimation.flows import Flows
-from rtse.estimation.kernels import ALONG, CURVATURE
 from rtse.estimation.model import MeasurementModel
+from rtse.estimation.observability import Observability, critical_rows, observability, point_ids
+from rtse.estimation.options import Method
+from rtse.estimation.solver import Problem
+from rtse.estimation.suspicion import silent_branches
 from rtse.network.topology import Configuration
 from rtse.telemetry.points import Point
 
 Status = Literal["ok", "bad_data", "partial", "unobservable", "diverged"]
-Reason = Literal["residual", "implausible", "deenergized"]
 
 
 @dataclass(frozen=True)
@@ -34,34 +37,36 @@ class ChiSquare:
         return self.value > self.threshold
 
 
-@dataclass(frozen=True)
-class BadReading:
-    """Values are in the point's unit. The angles, for a phasor, are in its own frame."""
-
-    id: str
-    measured: float
-    estimated: float
-    normalized_residual: float
-    reason: Reason
-    rejected: bool
-    alternatives: tuple[str, ...] = ()  # points whose error would look the same
-    measured_angle_deg: float = math.nan
-    estimated_angle_deg: float = math.nan
-
-
 @dataclass(frozen=True, eq=False)
 class Result:
     """Arrays have one entry a node: 0 where de-energised, NaN where unobservable."""
 
     t: float | None
     status: Status
+    method: Method
     chi2: ChiSquare
     bad_data: tuple[BadReading, ...]
+    inferred: tuple[Inferred, ...]
+    at_bounds: tuple[str, ...]
+    warnings: tuple[str, ...]  # misfits that no reading is to blame for
     notes: tuple[str, ...]
     iterations: int
     _points: Sequence[Point] = field(repr=False)
-    _model: MeasurementModel = field(repr=False)
+    _problem: Problem = field(repr=False)
     _fit: Fit | None = field(repr=False)
+
+    @property
+    def _model(self) -> MeasurementModel:
+        return self._problem.wls.model
+
+    @property
+    def _published(self) -> Fit | None:
+        return None if self.status == "unobservable" else self._fit
+
+    @cached_property
+    def _alone(self) -> Spread | None:
+        """What the real readings that were used show by themselves, if pseudo-measurements were used too."""
+        return self._problem.solver.alone(self._fit.readings) if self._problem.alone and self._fit else None
 
     @property
     def node_names(self) -> list[str]:
@@ -77,85 +82,104 @@ class Result:
         return self._by_node(self._fit and self._fit.state[: len(self.node_names)]).astype(complex)
 
     @cached_property
+    def vm_pu(self) -> Floats:
+        """Also known in an observable island whose angles are not, where `voltage` is NaN."""
+        return self._by_node(self._fit and np.abs(self._fit.state[: len(self.node_names)]), magnitude=True)
+
+    @cached_property
     def vm_sigma_pu(self) -> Floats:
-        return self._by_node(self._fit and self._fit.spread.vm_sigma_pu)
+        return self._by_node(self._fit and self._fit.spread.vm_sigma_pu, magnitude=True)
 
     @cached_property
     def va_sigma_deg(self) -> Floats:
         return self._by_node(self._fit and np.degrees(self._fit.spread.va_sigma_rad))
 
     @cached_property
+    def pseudo(self) -> Bools:
+        """The nodes that would be unobservable without pseudo-measurements."""
+        if self._alone is None:
+            return np.zeros(len(self.node_names), bool)
+        return (~np.isnan(self.voltage) & ~self._alone.observable) | (~np.isnan(self.vm_pu) & ~self._alone.known)
+
+    @cached_property
+    def pseudo_measurements(self) -> tuple[str, ...]:
+        """The loads and DER that were given one."""
+        if not (self._published and self._model.guesses):
+            return ()
+        guessed = self._model.guesses.element[self._published.readings.weight[self._model.guessed][::2] > 0]
+        return tuple(self._model.topology.network.element_names[np.unique(guessed)])
+
+    @cached_property
     def normalized_residuals(self) -> Floats:
         """One entry a point, in the final solution; NaN for one that is missing, rejected or untestable."""
         residuals, meters = np.full(len(self._points), np.nan), self._model.meters
-        if self._fit and meters.node.size:
-            tested = np.where(self._fit.spread.redundancy > 0, self._fit.normalized, np.nan)[self._model.metered]
-            residuals[meters.scales.point] = np.fmax.reduceat(tested, meters.scales.row[:-1])
+        if self._fit:
+            tested = (self._alone or self._fit.spread).redundancy[self._model.metered] > 0
+            residuals[meters.scales.point] = meters.by_meter(
+                np.where(tested, self._fit.normalized[: tested.size], np.nan)
+            )
         return residuals
 
     @cached_property
     def untestable(self) -> tuple[str, ...]:
-        """The critical points: an error in one of them goes straight into the estimate, unseen."""
-        return critical_points(self._points, self._model, self._fit.spread) if self._fit else ()
+        """The critical points: no other reading checks them, so an error in one goes straight into the estimate."""
+        if self._fit is None:
+            return ()
+        model, spread = (
+            (self._problem.solver.plain.model, self._alone) if self._alone else (self._model, self._fit.spread)
+        )
+        return point_ids(self._points, model, np.flatnonzero(critical_rows(model, spread)))
 
-    def _by_node(self, values: Any) -> NDArray[Any]:
+    @cached_property
+    def silent_branches(self) -> tuple[str, ...]:
+        """The energised branches that have flow meters, none of which gave a reading."""
+        topology, silent = self._model.topology, silent_branches(self._model.meters, self._problem.readings)
+        if silent.size:
+            silent = np.setdiff1d(silent, topology.network.conductors.element[~topology.carrying])
+        return tuple(topology.network.element_names[silent])
+
+    def observability(self) -> Observability:
+        """Of the real readings that were used. This is worked out anew, and costs as much as several estimates."""
+        solver, readings = self._problem.solver, self._fit.readings if self._fit else self._problem.readings
+        return observability(self._points, solver.plain, solver.alone(readings), solver.real(readings))
+
+    def _by_node(self, values: Any, magnitude: bool = False) -> NDArray[Any]:
         live = self._model.topology.live
-        if self._fit is None or self.status == "unobservable":
+        if (fit := self._published) is None:
             return np.where(live, np.nan, 0.0)
-        return np.where(live, np.where(self._fit.spread.observable, values, np.nan), 0.0)
+        return np.where(live, np.where(fit.spread.known if magnitude else fit.spread.observable, values, np.nan), 0.0)
 
     def to_dict(self) -> dict[str, Any]:
         """The payload of `out/state`. It holds None, never NaN."""
-        flows = Flows(self._model.topology, self.voltage, self._fit)
+        alone = (self._problem.solver.plain.model.topology, self._alone) if self._alone else None
+        flows = Flows(self._model.topology, self._published, alone)
         return {
             "schema": 1,
             "t": self.t,
             "status": self.status,
+            "method": self.method,
             "nodes": {
                 "name": list(self.node_names),
-                "vm_pu": _json(np.abs(self.voltage)),
+                "vm_pu": _json(self.vm_pu),
                 "va_deg": _json(np.angle(self.voltage, deg=True)),
                 "vm_sigma_pu": _json(self.vm_sigma_pu),
                 "va_sigma_deg": _json(self.va_sigma_deg),
+                "pseudo": _json(self.pseudo),
             },
             "chi2": _json(asdict(self.chi2)),
             "bad_data": [_json(asdict(reading)) for reading in self.bad_data],
             "untestable": list(self.untestable),
+            "pseudo_measurements": list(self.pseudo_measurements),
+            "inferred": [_json(asdict(setting)) for setting in self.inferred],
+            "silent_branches": list(self.silent_branches),
+            "at_bounds": list(self.at_bounds),
             "flows": _json(flows.branches()),
             "injections": _json(flows.injections()),
             "losses": _json(flows.losses()),
             "iterations": self.iterations,
+            "warnings": list(self.warnings),
             "notes": list(self.notes),
         }
-
-
-def coverage(model: MeasurementModel, spread: Spread) -> Status:
-    if spread.observable.all():
-        return "ok"
-    # A voltmeter at the reference bus fixes that bus alone, which is no estimate.
-    topology, node_bus = model.topology, model.topology.network.node_bus
-    beyond_reference = topology.live & ~np.isin(node_bus, node_bus[topology.references])
-    return "partial" if spread.observable[beyond_reference].any() else "unobservable"
-
-
-def critical_points(points: Sequence[Point], model: MeasurementModel, spread: Spread) -> tuple[str, ...]:
-    meters, rows = model.meters, model.metered
-    critical = (spread.weight[rows] > 0) & (spread.redundancy[rows] == 0) & (meters.kind != CURVATURE)
-    return tuple(points[k].id for k in np.unique(meters.scales.point[meters.of_row[critical]]))
-
-
-def estimated_reading(model: MeasurementModel, fit: Fit | None, meter: int) -> complex:
-    """What a meter should have read, in its own unit and frame; NaN where that is unobservable."""
-    if model.dead[meter]:
-        return 0j
-    row = model.meters.scales.row[meter]
-    forms = model.forms[model.rows.link[model.rows.link_ptr[row] : model.rows.link_ptr[row + 1]]]
-    if fit is None or not fit.spread.observable[model.meters.node[meter]] or np.abs(forms @ fit.spread.blind).max() > 1:
-        return complex(math.nan, math.nan)
-    value = fit.h[row] + 0j
-    if model.rows.kind[row] == ALONG:
-        value = (value + 1j * fit.h[row + 1]) * fit.readings.direction[row]
-    return complex(value / model.meters.scales.to_pu[meter])
 
 
 def _json(value: Any) -> Any:

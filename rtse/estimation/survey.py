@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import msgspec
 import numpy as np
+from msgspec.structs import replace
 
-from rtse.estimation import kernels
+from rtse.estimation.completion import as_if_read
+from rtse.estimation.interior_fit import interior_fit
 from rtse.estimation.meters import Meters
-from rtse.estimation.model import MeasurementModel
+from rtse.estimation.observability import Coverage, Observability, coverage, observability
 from rtse.estimation.options import Options
-from rtse.estimation.result import Status, coverage, critical_points
-from rtse.estimation.wls import Wls
+from rtse.estimation.solver import Scan, Solver
+from rtse.estimation.suspicion import Suspicion
 from rtse.network.model import Network
-from rtse.network.start import cold_state
 from rtse.network.topology import Topology
 from rtse.telemetry.points import Point
 
@@ -22,26 +22,28 @@ from rtse.telemetry.points import Point
 class Survey:
     """With every point reporting, and the switches and taps as the model has them."""
 
-    status: Status
-    dof: int
+    status: Coverage  # of an estimate, with any pseudo-measurements
     deenergized: list[str]
-    unobservable: list[str]
-    critical: list[str]
+    pseudo: list[str]  # the nodes that rest on pseudo-measurements
+    hidden_regulators: list[str]
+    observability: Observability
 
 
 def survey(network: Network, points: Sequence[Point], options: Options) -> Survey:
     """Runs every kernel on the way, so a daemon that calls this first never compiles while it is live."""
     meters, topology = Meters(network, points, np.inf), Topology(network)
-    model = MeasurementModel(meters, topology, msgspec.structs.replace(options, keep_bad_data=True))
-    ones, state = np.ones(len(points)), cold_state(topology)
-    h = model.evaluate(state, model.blank_readings())[0]
-    row, values = meters.scales.row[:-1], np.full(len(points), np.nan, complex)
-    across = np.where(meters.kind[row] == kernels.ALONG, np.roll(h, -1)[row], 0)
-    values[meters.scales.point] = (h[row] + 1j * across) / meters.scales.to_pu
-    readings, wls = model.readings(values, ones), Wls(model)
+    solver = Solver(meters, topology, replace(options, keep_bad_data=True, max_iterations=1))
+    values = as_if_read(solver.plain.model, solver.plain.cold, len(points))
+    problem = solver.pose(Scan(values, np.ones(len(points)), meters.switching.standing))
+    wls, readings = problem.wls, problem.readings
     fit, factor = wls.linearised(readings)
-    wls.descent.on_kept_factor(state, readings, factor)
-    names = np.array(network.node_names, object)
-    critical = list(critical_points(points, model, fit.spread))
-    dead, unobservable = names[~topology.live].tolist(), names[~fit.spread.observable].tolist()
-    return Survey(coverage(model, fit.spread), fit.spread.dof, dead, unobservable, critical)
+    wls.descent.on_kept_factor(wls.cold, readings, factor)
+    interior_fit(wls.model, wls.cold, readings, absolute=False, bounded=False)
+    names, alone = np.array(network.node_names, object), solver.alone(readings)
+    return Survey(
+        coverage(wls.model, fit.spread),
+        names[~topology.live].tolist(),
+        names[fit.spread.observable & ~alone.observable].tolist(),
+        [network.elements[control.element].name for control in Suspicion(network, meters).hidden_regulators],
+        observability(points, solver.plain, alone, solver.real(readings)),
+    )

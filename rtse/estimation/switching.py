@@ -1,6 +1,6 @@
-"""Status and tap points: from their readings to the network's configuration."""
+"""Statuses and taps: from their readings, and any corrections of them, to the network's configuration."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,23 +9,31 @@ from rtse.arrays import Bools, Complexes, Floats
 from rtse.errors import each_checked
 from rtse.estimation.places import find_place, phase_numbers
 from rtse.network.model import Network
-from rtse.network.topology import Topology
+from rtse.network.topology import Topology, Winding
 from rtse.telemetry.points import DISCRETE, Point
 
 
 @dataclass(frozen=True)
 class Control:
-    """What one status or tap point moves."""
+    """One status or tap, and what it moves."""
 
+    element: int
+    slot: int | None  # its place among the status and tap points, if it has one
     standing: float  # its reading in the model's own solution
     lowest: float
     highest: float
     closes: tuple[int, ...] = ()  # conductors
     opens: tuple[int, ...] = ()
-    winding: tuple[int, int] | None = None
+    winding: Winding | None = None
+
+    def reading(self, settings: Floats) -> float:
+        return np.nan if self.slot is None else float(settings[self.slot])
+
+    def taken_as(self, settings: Floats) -> float:
+        return self.standing if np.isnan(reading := self.reading(settings)) else reading
 
 
-def _control(network: Network, point: Point) -> Control:
+def _control(network: Network, point: Point, slot: int | None) -> Control:
     place = find_place(network, point)
     if place.element is None:
         raise point.error(f"a bus has no {point.kind}", "Name the element, as in line.sw1 or transformer.reg1")
@@ -39,13 +47,18 @@ def _control(network: Network, point: Point) -> Control:
         # A line that the model has open at one end has its switch there, and stays charged from the other.
         open_ends = ~np.isin(end, end[closed])
         opens = watched[open_ends] if open_ends.any() else watched
-        return Control(float(closed.all()), 0, 1, conductors, tuple(opens.tolist()))
+        return Control(place.element, slot, float(closed.all()), 0, 1, conductors, tuple(opens.tolist()))
     terminal = next(iter(element.taps), 0) if place.terminal is None else place.terminal
     if terminal not in element.taps:
-        cause = f"the model gives {point.at} no tap steps"
-        raise point.error(cause, "A tap needs an OpenDSS transformer winding with MinTap, MaxTap and NumTaps")
+        remedy = "Name an OpenDSS winding with MinTap, MaxTap and NumTaps, or the from end of a MATPOWER transformer"
+        raise point.error(f"the model gives {point.at} no tap steps", remedy)
     changer = element.taps[terminal]
-    return Control(changer.position, changer.lowest, changer.highest, winding=(place.element, terminal))
+    winding = place.element, terminal
+    return Control(place.element, slot, changer.position, changer.lowest, changer.highest, winding=winding)
+
+
+def untelemetered(network: Network, element: int, kind: str) -> Control:
+    return _control(network, Point(kind, kind, network.elements[element].name), None)
 
 
 class Switching:
@@ -54,13 +67,12 @@ class Switching:
     def __init__(self, network: Network, points: Sequence[Point]) -> None:
         self._network = network
         discrete = [k for k, point in enumerate(points) if point.kind in DISCRETE]
-        controls = dict(zip(discrete, each_checked(lambda k: _control(network, points[k]), discrete), strict=True))
-        self._controls = list(controls.values())
-        self.point = np.array(list(controls), np.int64)
-        self.standing = np.array([control.standing for control in self._controls])
-        self._lowest = np.array([control.lowest for control in self._controls])
-        self._highest = np.array([control.highest for control in self._controls])
-        self._is_status = np.array([control.winding is None for control in self._controls], bool)
+        self.controls = each_checked(lambda slot: _control(network, points[discrete[slot]], slot), range(len(discrete)))
+        self.point = np.array(discrete, np.int64)
+        self.standing = np.array([control.standing for control in self.controls])
+        self._lowest = np.array([control.lowest for control in self.controls])
+        self._highest = np.array([control.highest for control in self.controls])
+        self._is_status = np.array([control.winding is None for control in self.controls], bool)
 
     def possible(self, readings: Floats, which: np.ndarray | slice = slice(None)) -> Bools:
         in_range = (readings >= self._lowest[which]) & (readings <= self._highest[which])
@@ -68,18 +80,19 @@ class Switching:
 
     def read(self, values: Complexes) -> tuple[Floats, list[int]]:
         """The settings (NaN where none is usable), and the points whose readings are impossible."""
-        readings = values.real[self.point]
+        readings = values.real[self.point] + 0.0  # adding zero turns -0 into 0
         possible = self.possible(readings)
         return np.where(possible, readings, np.nan), self.point[~possible & ~np.isnan(readings)].tolist()
 
-    def topology(self, settings: Floats) -> Topology:
+    def topology(self, settings: Floats, corrections: Mapping[Control, float]) -> Topology:
         closed = self._network.conductors.closed.copy()
-        positions: dict[tuple[int, int], list[float]] = {}
+        positions: dict[Winding, list[float]] = {}
+        read = {self.controls[k]: float(settings[k]) for k in np.flatnonzero(~np.isnan(settings))}
         # Statuses of one element are devices in series, so openings are applied last and win.
-        for k in np.argsort(-settings)[: np.count_nonzero(~np.isnan(settings))]:
-            control = self._controls[k]
+        for control, setting in sorted({**read, **corrections}.items(), key=lambda item: -item[1]):
             if control.winding is None:
-                closed[list(control.closes if settings[k] else control.opens)] = settings[k] == 1
+                closed[list(control.closes if setting else control.opens)] = setting == 1
             else:
-                positions.setdefault(control.winding, []).append(float(settings[k]))
-        return Topology(self._network, closed, {winding: float(np.median(at)) for winding, at in positions.items()})
+                positions.setdefault(control.winding, []).append(setting)
+        taps = {winding: float(np.median(at)) for winding, at in positions.items()}
+        return Topology(self._network, closed, taps | {c.winding: at for c, at in corrections.items() if c.winding})

@@ -7,10 +7,11 @@ import numpy as np
 
 from rtse.arrays import Ints
 from rtse.errors import bad_input
-from rtse.network.matpower_tables import Case, Table, read_case
-from rtse.network.model import STIFF_PU, Element, Network, Role, Series
+from rtse.network.matpower_tables import TAP_STEP_PU, Case, Table, read_case
+from rtse.network.model import STIFF_PU, Demand, Element, Network, Role, Series, TapChanger
 
-_SLACK, _ISOLATED = 3, 4
+_PQ, _SLACK, _ISOLATED = 1, 3, 4
+_TAP_STEPS = 32  # either way
 
 
 def read_matpower(path: Path) -> Network:
@@ -64,7 +65,14 @@ def _branches(case: Case, index: dict[float, int]) -> Iterator[Element]:
     y[:, 1, 1] += 0.5j * table["b"]
     for k in range(z.size):
         series = Series(incidence[k], z[k].reshape(1, 1)) if stiff[k] else None
-        yield Element(f"branch.{k + 1}", Role.BRANCH, nodes[k], closed[k], y[k], series, True, bool(stiff[k]))
+        taps = {0: _tap_changer(float(table["ratio"][k]))} if table["ratio"][k] > 0 and not stiff[k] else {}
+        name = f"branch.{k + 1}"
+        yield Element(name, Role.BRANCH, nodes[k], closed[k], y[k], series, True, bool(stiff[k]), taps=taps)
+
+
+def _tap_changer(ratio: float) -> TapChanger:
+    position = round((ratio - 1) / TAP_STEP_PU, 9)
+    return TapChanger(position, min(-_TAP_STEPS, position), max(_TAP_STEPS, position), TAP_STEP_PU, 1.0)
 
 
 def _generators(case: Case, index: dict[float, int], names: list[str]) -> Iterator[Element]:
@@ -81,7 +89,10 @@ def _generators(case: Case, index: dict[float, int], names: list[str]) -> Iterat
         role = Role.SOURCE if kind[k] == _SLACK or capacity_mw[k] > 0 else Role.INJECTION
         rating_mva = float(np.hypot(capacity_mw[k], table["qg"][k]))
         closed = in_service[k].reshape(1, 1)
-        yield Element(f"gen.{k + 1}", role, nodes[k], closed, rating_mva=rating_mva, drawn_pu=drawn_pu[k])
+        # A machine that holds a voltage has no reactive power to expect.
+        demand = Demand("der", complex(drawn_pu[k, 0])) if kind[k] == _PQ else None
+        name = f"gen.{k + 1}"
+        yield Element(name, role, nodes[k], closed, rating_mva=rating_mva, drawn_pu=drawn_pu[k], demand=demand)
 
 
 def _demand(case: Case, index: dict[float, int], names: list[str]) -> Iterator[Element]:
@@ -89,7 +100,8 @@ def _demand(case: Case, index: dict[float, int], names: list[str]) -> Iterator[E
     load_mva = (case.bus["pd"] + 1j * case.bus["qd"]).astype(complex)
     for bus in np.flatnonzero(load_mva):
         nodes, rating_mva, drawn_pu = np.array([[bus]]), abs(load_mva[bus]), load_mva[[bus]] / case.base_mva
-        yield Element(f"load.{names[bus]}", Role.INJECTION, nodes, closed, rating_mva=rating_mva, drawn_pu=drawn_pu)
+        name, demand = f"load.{names[bus]}", Demand("load", complex(drawn_pu[0]))
+        yield Element(name, Role.INJECTION, nodes, closed, rating_mva=rating_mva, drawn_pu=drawn_pu, demand=demand)
     y_shunt = (case.bus["gs"] + 1j * case.bus["bs"]) / case.base_mva
     for bus in np.flatnonzero(y_shunt):
         yield Element(f"shunt.{names[bus]}", Role.BRANCH, np.array([[bus]]), closed, y_shunt[bus].reshape(1, 1))

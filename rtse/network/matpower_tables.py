@@ -18,6 +18,7 @@ COLUMNS = {
     "branch": ("from", "to", "r", "x", "b", "rate_a", "rate_b", "rate_c", "ratio", "shift_deg", "status"),
     "dcline": ("from", "to", "status", "pf", "pt", "qf", "qt"),
 }
+TAP_STEP_PU = 0.00625  # a case gives ratios but no steps, so a tap point counts in these, from a ratio of 1
 _MAY_BE_INFINITE = {"qmax", "qmin", "pmax", "pmin", "rate_a", "rate_b", "rate_c", "vmax", "vmin", "mbase"}
 _COMMENT = re.compile(r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$|('[^'\n]*')|[%#][^\n]*", re.MULTILINE | re.DOTALL)
 _STATEMENT = re.compile(

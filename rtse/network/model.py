@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -35,6 +36,16 @@ class TapChanger:
 
 
 @dataclass(frozen=True)
+class Demand:
+    """What the model expects of a load or DER when nothing meters it."""
+
+    kind: Literal["load", "der", "storage"]
+    nominal_pu: complex  # drawn, over all its phases
+    connected_kva: float = 0.0  # of a load's transformer; 0 where the model does not say
+    kwh_a_day: float = 0.0
+
+
+@dataclass(frozen=True)
 class Series:
     """Series currents kept as unknowns: incidence @ V = z_pu @ I, and the conductors carry incidence' @ I."""
 
@@ -56,9 +67,11 @@ class Element:
     is_switch: bool = False
     y_untapped_pu: Complexes | None = None  # the part of y_pu that taps do not scale
     taps: dict[int, TapChanger] = field(default_factory=dict)  # by terminal from 0; the regulated winding first
+    is_regulator: bool = False  # its first tap moves by itself
     emf_pu: Complexes | None = None  # a source's nominal voltage behind y_pu
     rating_mva: float = 0.0
     drawn_pu: Complexes | None = None  # an injection's power by conductor, in the model's own solution
+    demand: Demand | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 
 from rtse.arrays import Bools, Complexes, Floats
 from rtse.errors import bad_input
-from rtse.network.model import GROUND, STIFF_PU, Element, Network, Role, Series, TapChanger
+from rtse.network.model import GROUND, STIFF_PU, Demand, Element, Network, Role, Series, TapChanger
 from rtse.network.opendss_engine import SMALL_PU, as_input_errors, solved_engine
 
 BASE_MVA = 1.0
@@ -40,6 +40,8 @@ class _Raw:
     is_switch: bool = False
     rating_mva: float = 0.0
     drawn_kva: Any = None
+    is_regulator: bool = False
+    demand: Demand | None = None
 
     @property
     def kind(self) -> str:
@@ -155,9 +157,10 @@ def _read_primitives(circuit: Any, raws: list[_Raw]) -> None:
             raw.is_switch = circuit.Lines.IsSwitch
         elif raw.kind == "load":
             circuit.Loads.Name = short_name
-            raw.rating_mva = float(np.hypot(circuit.Loads.kW, circuit.Loads.kvar)) / 1000
+            _read_load(circuit.Loads, raw)
         elif raw.kind in ("generator", "pvsystem", "storage", "indmach012"):
             raw.rating_mva = float(element.Properties("kva").Val) / 1000
+            raw.demand = Demand("storage" if raw.kind in ("storage", "indmach012") else "der", _drawn_pu(raw))
         elif raw.kind == "vsource":
             _read_source(element, raw)
         elif raw.kind == "autotrans":
@@ -166,6 +169,7 @@ def _read_primitives(circuit: Any, raws: list[_Raw]) -> None:
         elif raw.kind == "transformer":
             circuit.Transformers.Name = short_name
             _read_windings(circuit.Transformers, element.NumPhases, raw, regulated.get(short_name, 1))
+            raw.is_regulator = regulated.get(short_name) in raw.taps
 
     # With every tap far out, what remains of a transformer is its neutral impedance and anti-float admittance.
     transformers = [raw for raw in raws if raw.kind == "transformer"]
@@ -179,6 +183,17 @@ def _read_primitives(circuit: Any, raws: list[_Raw]) -> None:
         circuit.SetActiveElement(raw.name)
         y_s = _y_siemens(element)
         raw.y_untapped_s = np.where(np.abs(y_s) > 1e-20 * np.abs(raw.y_s).max(), y_s, 0)
+
+
+def _drawn_pu(raw: _Raw) -> complex:
+    return 0j if raw.drawn_kva is None else complex(raw.drawn_kva.sum()) / (1000 * BASE_MVA)
+
+
+def _read_load(load: Any, raw: _Raw) -> None:
+    rated_pu, drawn_pu = complex(load.kW, load.kvar) / (1000 * BASE_MVA), _drawn_pu(raw)
+    raw.rating_mva = abs(rated_pu) * BASE_MVA
+    nominal_pu = drawn_pu if abs(drawn_pu) > 1e-3 * abs(rated_pu) else rated_pu  # it may be dead in the model
+    raw.demand = Demand("load", nominal_pu, load.xfkVA, load.kwh / (load.kwhdays or 30))
 
 
 def _fold_series_winding(raw: _Raw, phases: int) -> None:
@@ -266,6 +281,8 @@ def _element(raw: _Raw, node_index: dict[str, int], node_base_v: Floats, path: P
         is_switch=raw.is_switch,
         y_untapped_pu=None if raw.y_untapped_s is None else raw.y_untapped_s * to_pu,
         taps=raw.taps,
+        is_regulator=raw.is_regulator,
+        demand=raw.demand,
         emf_pu=None if raw.emf_v is None else raw.emf_v / base_v[:width],
         rating_mva=raw.rating_mva,
         drawn_pu=None if raw.drawn_kva is None else raw.drawn_kva / (1000 * BASE_MVA),

@@ -3,15 +3,17 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from rtse.arrays import Bools, Ints, Sparse
+from rtse.arrays import Bools, Complexes, Ints, Sparse
 from rtse.network.model import GROUND, Network, Role
 
-Taps = Mapping[tuple[int, int], float]  # (element, terminal) -> steps from neutral
+Winding = tuple[int, int]  # element, terminal
+Taps = Mapping[Winding, float]  # steps from neutral
 _CROWDED = 48
 
 
@@ -26,9 +28,21 @@ class Configuration:
     """A topology in the model's own names."""
 
     open: tuple[str, ...]  # the elements with a conductor open
-    taps: Mapping[str, float]  # those that are telemetered
+    taps: Mapping[str, float]  # those that are telemetered or estimated
     islands: tuple[Island, ...]
     deenergized: tuple[str, ...]
+
+
+class Parameters(NamedTuple):
+    """Unknowns beyond the electrical state: changes in the ratios of `windings`, and then `levels` of load.
+
+    `currents` has a row for each conductor and a column for each of those windings, and holds at the node `voltage`.
+    """
+
+    windings: tuple[Winding, ...] = ()
+    currents: Sparse = None
+    voltage: Complexes | None = None
+    levels: int = 0
 
 
 def selection(rows: Ints, columns: Ints, shape: tuple[int, int]) -> Sparse:
@@ -48,14 +62,20 @@ class Topology:
     """A network in one configuration.
 
     The state is a complex vector: node voltages; the currents in switches and other near-zero impedances; the
-    currents of injections that share a node with another; subtotals of current at crowded nodes; and one
-    phasor-frame offset for each island. `state_node` gives a node for each but the offsets, and `state_group`
-    says which belong together.
+    currents of injections that share a node with another; subtotals of current at crowded nodes; one
+    phasor-frame offset for each island; and any `parameters`. `state_node` gives a node for each up to the offsets,
+    and `state_group` says which belong together.
     `voltage`, `current` (one row a conductor) and `injection` are sparse linear forms of it, and `laws` @ state = 0.
     """
 
-    def __init__(self, network: Network, closed: Bools | None = None, taps: Taps | None = None) -> None:
-        self.network = network
+    def __init__(
+        self,
+        network: Network,
+        closed: Bools | None = None,
+        taps: Taps | None = None,
+        parameters: Parameters | None = None,
+    ) -> None:
+        self.network, self.parameters = network, parameters or Parameters()
         wires = network.conductors
         self.closed = wires.closed if closed is None else closed
         self.taps = dict(taps or {})
@@ -74,12 +94,14 @@ class Topology:
         by_shared = _NodeSums(network, self.shared)
         starts = np.cumsum([nodes, series, self.shared.size, by_branch.node.size, by_shared.node.size]).tolist()
         _, self.first_shared, self.first_subtotal, first_shared_subtotal, self.first_offset = starts
-        self.size = size = self.first_offset + self.references.size
+        self.first_ratio = self.first_offset + self.references.size
+        self.first_level = self.first_ratio + len(self.parameters.windings)
+        self.size = size = self.first_level + self.parameters.levels
         series_node = np.maximum.reduceat(wires.node, wires.first[:-1])[wires.series_element]
         parts = [np.arange(nodes), series_node, wires.node[self.shared], by_branch.node, by_shared.node]
         self.state_node: Ints = np.concatenate(parts)
         parts = [network.node_bus, wires.series_element, wires.element[self.shared], by_branch.group, by_shared.group]
-        parts.append(np.arange(self.references.size))
+        parts.append(np.arange(size - self.first_offset))
         self.state_group: Ints = np.concatenate([len(parts) * part + k for k, part in enumerate(parts)])
 
         live_nodes = np.flatnonzero(self.live)
@@ -91,6 +113,9 @@ class Topology:
         through = diagonal(self.series_on) @ series_current
         self.y_branch_pu = self._branch_admittance()
         branch_current = self.y_branch_pu @ conductor_voltage + wires.series_incidence.conj().T @ through
+        if self.parameters.currents is not None:
+            ratios = sp.eye_array(len(self.parameters.windings), size, k=self.first_ratio)
+            branch_current = branch_current + self.parameters.currents @ ratios
         self.injection, branch_subtotals = by_branch.forms(branch_current, self.first_subtotal)
         shared_current = selection(self.shared, np.arange(self.first_shared, self.first_subtotal), (count, size))
         shared_total, shared_subtotals = by_shared.forms(shared_current, first_shared_subtotal)
@@ -175,6 +200,11 @@ class Topology:
         return selection(row, floating, (elements.size, wires.node.size))
 
     @cached_property
+    def quantities(self) -> Sparse:
+        """What meters are made of: node voltages, then conductor currents, then node injections."""
+        return sp.vstack([self.voltage, self.current, self.injection], format="csr")
+
+    @cached_property
     def configuration(self) -> Configuration:
         network = self.network
         names, opened = np.array(network.node_names, object), np.unique(network.conductors.element[~self.closed])
@@ -182,7 +212,10 @@ class Topology:
         return Configuration(
             open=tuple(network.element_names[opened]),
             taps={
-                f"{network.element_names[e]}:{end + 1}": position for (e, end), position in sorted(self.taps.items())
+                f"{network.element_names[e]}:{end + 1}": float(round(at))
+                if (e, end) in self.parameters.windings
+                else at
+                for (e, end), at in sorted(self.taps.items())
             },
             islands=tuple(Island(name, size) for name, size in zip(names[self.references], sizes, strict=True)),
             deenergized=tuple(names[~self.live]),

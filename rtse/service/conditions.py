@@ -72,9 +72,9 @@ class Watch:
         independent = 2 * np.count_nonzero(~self._counted) >= np.count_nonzero(np.isfinite(result.normalized_residuals))
         self._counted |= independent
         chi2 = result.chi2
-        if chi2.failed or result.notes:
+        if chi2.failed or result.warnings:
             message = "; ".join(
-                [f"chi-square is {chi2.value:.1f} against a threshold of {chi2.threshold:.1f}", *result.notes]
+                [f"chi-square is {chi2.value:.1f} against a threshold of {chi2.threshold:.1f}", *result.warnings]
             )
             evidence = int(independent or chi2.value > 2 * chi2.threshold + _BEYOND_CHANCE**2)
             yield ("chi_square", self._name), Condition(message, asdict(chi2), evidence)

@@ -40,11 +40,14 @@ class SiteRunner:
         """Runs until cancelled."""
         site = self.site
         found = await asyncio.to_thread(survey, site.network, site.points, site.settings.estimator)
-        counts = {"nodes": len(site.network.node_names), "points": len(site.points), "critical": len(found.critical)}
-        if found.unobservable:
-            self._log.warning(
-                "even with every point reporting, some nodes are unobservable", nodes=len(found.unobservable)
-            )
+        counts = {
+            "nodes": len(site.network.node_names),
+            "points": len(site.points),
+            "critical": len(found.observability.critical),
+        }
+        if found.status != "ok":
+            self._log.warning("even with every point reporting, some nodes are unobservable; see rtse check")
+        counts["on_pseudo_measurements"] = len(found.pseudo)
         self._log.info("site loaded", **counts)
         async with asyncio.TaskGroup() as tasks:
             for job in (self.link.run(), self._keep_time(), self._solve()):

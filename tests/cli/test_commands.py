@@ -68,7 +68,7 @@ def test_check_reports_observability(folder, command):
     (folder / "points.csv").write_text("id,kind,at,phase,unit\np,p,load.pump:1,,kW\n")
     code, out, _ = command("check", folder / "site.toml")
     assert code == 1
-    assert "Unobservable (31)" in out
+    assert "Unobservable from the readings (31)" in out
 
 
 def test_the_simulator_writes_a_recording(folder, command):

@@ -11,14 +11,14 @@ from pypower.runpf import runpf
 from scipy.sparse.csgraph import connected_components
 
 from rtse.arrays import Floats
-from rtse.network.matpower_tables import read_case
+from rtse.network.matpower_tables import TAP_STEP_PU, read_case
 from rtse.telemetry.points import Point, split_at
 from rtse_sim.truth.grid import Grid, NoSolutionError, Port
 
 # Columns of MATPOWER's tables.
 _TYPE, _PD, _QD, _GS, _BS, _VM, _VA, _BASE_KV = 1, 2, 3, 4, 5, 7, 8, 9
 _PG, _QG, _GEN_ON = 1, 2, 7
-_BRANCH_ON, _PF = 10, 13
+_RATIO, _BRANCH_ON, _PF = 8, 10, 13
 _SLACK, _ISOLATED = 3, 4
 
 
@@ -59,7 +59,7 @@ class MatpowerGrid(Grid):
         self._on[kind][row] = closed
 
     def set_tap(self, at: str, position: float) -> None:
-        raise NoSolutionError("a MATPOWER case has no tap steps")
+        self._branch[self._locate(at)[1], _RATIO] = 1 + position * TAP_STEP_PU
 
     def solve(self) -> None:
         case, bus, gen = self._case, self._bus.copy(), self._gen.copy()
@@ -113,4 +113,6 @@ class MatpowerGrid(Grid):
 
     def position(self, point: Point) -> float:
         kind, row, _ = self._locate(point.at)
+        if point.kind == "tap":
+            return round(float(self._branch[row, _RATIO] - 1) / TAP_STEP_PU, 9)
         return float(self._on[kind][row] > 0) if kind in self._on else 1.0

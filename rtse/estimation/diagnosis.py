@@ -1,0 +1,175 @@
+"""The cheapest explanation of a window: which meters lie, and which switches and taps are not as reported."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtse.estimation.bad_data import Suspect, chi2_threshold
+from rtse.estimation.blame import RIVAL
+from rtse.estimation.memory import Memory
+from rtse.estimation.meters import Meters
+from rtse.estimation.options import Options
+from rtse.estimation.solver import Scan
+from rtse.estimation.suspicion import Suspicion
+from rtse.estimation.switching import Control
+from rtse.estimation.trials import Supposed, Trial, Trials
+from rtse.network.model import Network
+
+# What it costs to blame something, beside a meter. A switch either fits or does not, so its fitting counts for more.
+_WRONG_STATUS, _UNKNOWN_STATUS, _WRONG_TAP = -2.0, -6.0, 4.0
+_REGULATORS_MOVED = 10.0  # this one is a whole price
+_MOVED, _STILL_MOVED = 3.7, 2.0  # sigmas from the model's position
+_MOST_CORRECTIONS = 3
+_WORTH_FOLLOWING = 0.3  # of the largest squared normalised residual
+_RETRY_WINDOWS = 60
+
+
+@dataclass(frozen=True)
+class Finding:
+    trial: Trial
+    rivals: Sequence[Trial] = ()  # other explanations that are nearly as good
+
+
+class Diagnosis:
+    """Starts each window from what the last one found, and searches afresh when that no longer fits."""
+
+    def __init__(self, network: Network, meters: Meters, options: Options) -> None:
+        self.trials = Trials(meters, options)
+        self._suspicion = Suspicion(network, meters)
+        self._memory = Memory(meters)
+        self._corrects = options.correct_topology and not options.keep_bad_data
+        self._hidden = {c: c.standing for c in self._suspicion.hidden_regulators if self._corrects}
+        self._most_trials = int(np.clip(12_000 // network.node_bus.size, 6, 24))
+        self._tried: dict[tuple[Control, int], int] = {}  # with which meter the worst, and in which window
+        self._more_to_try = False
+        self._rivals: Sequence[Trial] = ()
+        self._window = 0
+
+    def run(self, scan: Scan, by_l1: bool) -> Finding:
+        self._window += 1
+        supposed = self._memory.suppositions(scan, self._suspicion.declared_taps)
+        trial = self.trials.run(scan, supposed, self._memory.suspects(scan))
+        while self._memory.reconsider(trial) or self._drop_needless(trial):
+            supposed = self._memory.suppositions(scan, self._suspicion.declared_taps)
+            trial = self.trials.run(scan, supposed, self._memory.suspects(scan))
+        self.trials.keep(trial)
+        trial = self._memory.brought_up_to_date(trial)
+        moved = self._regulators_moved(trial)
+        if trial.striking or moved or (self._more_to_try and len(trial.cleaned.rejected) > 1):
+            ranked = self._explanations(trial, by_l1)
+            trial = ranked[0]
+            self._rivals = [other for other in ranked[1:] if self._cost(other) < self._cost(trial) + RIVAL + 2]
+        elif not trial.quiet:
+            trial = self._cleaned(trial, by_l1)
+        if not (trial.supposed or trial.cleaned.suspects):
+            self._rivals = ()
+        self.trials.keep(trial)
+        self._memory.learn(trial)
+        return Finding(trial, self._rivals)
+
+    def _drop_needless(self, trial: Trial) -> bool:
+        """Go back to a tap's reading, or to the model's regulators, once the estimate agrees with them again."""
+        agreed = [
+            control
+            for control, tap in trial.taps.items()
+            if abs(tap.position - control.reading(trial.scan.settings)) < max(0.25, _STILL_MOVED * tap.sigma)
+        ]
+        if self._hidden.keys() & trial.taps.keys() and self._departure(trial) < _STILL_MOVED:
+            agreed += self._hidden
+        return self._memory.forget(agreed)
+
+    def _departure(self, trial: Trial) -> float:
+        """In sigmas, of the hidden regulator that is furthest from the model's position."""
+        taps = [(control, tap) for control, tap in trial.taps.items() if control in self._hidden]
+        return max((abs(tap.position - c.standing) / max(tap.sigma, 0.05) for c, tap in taps), default=0)
+
+    def _regulators_moved(self, trial: Trial) -> bool:
+        """A step or two shows in no single residual, so this is asked of every window."""
+        if not self._hidden or self._hidden.keys() & trial.supposed.keys() or trial.striking:
+            return False
+        freed = self.trials.run(trial.scan, {**trial.supposed, **self._hidden}, trial.cleaned.suspects)
+        self.trials.keep(freed)
+        self._hidden = {control: freed.supposed[control] for control in self._hidden}
+        return self._cost(freed) < self._cost(trial)
+
+    def _cleaned(self, trial: Trial, by_l1: bool, most: int | None = None) -> Trial:
+        after = replace(trial, cleaned=trial.cleaner.clean(trial.cleaned, by_l1, most))
+        if after.taps and after.cleaned.worst <= after.cleaner.threshold and not after.cleaned.doubts:
+            return self.trials.recentred(after, finely=False)
+        return after
+
+    def _explanations(self, recalled: Trial, by_l1: bool) -> list[Trial]:
+        """Each cleaned of its bad readings, the cheapest first."""
+        scan, held = recalled.scan, self._memory.beyond_checking()
+        silent = {c: at for c, at in recalled.supposed.items() if self._memory.is_silent_tap(c, scan)}
+        afresh = recalled
+        if len(silent) < len(recalled.supposed) or len(held) < len(recalled.cleaned.suspects):
+            afresh = self.trials.run(scan, silent, held)
+        trials = [*self._corrections(afresh, held), *dict.fromkeys([recalled, afresh])]
+        cleaned: list[Trial] = []
+        for trial in sorted(trials, key=lambda trial: self._cost(trial, uncleaned=True)):
+            # One that needs more rejections than this could not be the cheapest.
+            least = min(map(self._cost, cleaned), default=np.inf) - self._prices(trial)
+            most = (
+                int(max(least, 0) / trial.cleaner.threshold**2) + 2 if least < 50 * trial.cleaner.threshold**2 else None
+            )
+            cleaned.append(self._cleaned(trial, by_l1 and most is None, most))
+        return sorted(cleaned, key=lambda trial: self._cost(trial) - (trial.cleaner is recalled.cleaner))
+
+    def _corrections(self, trial: Trial, held: Sequence[Suspect]) -> list[Trial]:
+        """Suppose the nearest switches and taps wrong, one at a time, and go on from the one that helps most."""
+        found: list[Trial] = []
+        self._tried = {key: window for key, window in self._tried.items() if window > self._window - _RETRY_WINDOWS}
+        for depth in range(_MOST_CORRECTIONS if self._corrects else 0):
+            changes = self._changes(trial, first=depth == 0)
+            others = [self.trials.run(trial.scan, {**trial.supposed, **change}, held) for change in changes]
+            costs = [self._cost(other, uncleaned=True) for other in others]
+            now, least = self._cost(trial, uncleaned=True), min(costs, default=np.inf)
+            if not least < (now - _WORTH_FOLLOWING * trial.cleaned.worst**2 if trial.cleaned.fit else np.inf):
+                break
+            found += [other for other, cost in zip(others, costs, strict=True) if cost < least + RIVAL + 2][:4]
+            trial = others[int(np.argmin(costs))]
+            if not trial.striking:
+                break
+        if found:
+            self._tried.clear()
+        return found
+
+    def _changes(self, trial: Trial, first: bool) -> list[Supposed]:
+        settings = trial.scan.settings
+        controls = self._suspicion.candidates(trial, self._most_trials) if trial.striking else []
+        if first:
+            # A misfit that outlasts its window gets the next candidates, and not the same ones again.
+            key = hash((settings.tobytes(), int(trial.cleaned.fit.normalized.argmax()) if trial.cleaned.fit else -1))
+            controls = [control for control in controls if (control, key) not in self._tried]
+            self._more_to_try = len(controls) > self._most_trials
+            self._tried |= {(control, key): self._window for control in controls[: self._most_trials]}
+        changes: list[Supposed] = [
+            {c: c.taken_as(settings) if c.winding else 1 - c.taken_as(settings)} for c in controls[: self._most_trials]
+        ]
+        return changes + [self._hidden] * bool(self._hidden and not self._hidden.keys() & trial.supposed.keys())
+
+    def _cost(self, trial: Trial, uncleaned: bool = False) -> float:
+        meter, readings = trial.cleaner.threshold**2, trial.cleaner.problem.readings
+        contradictions = trial.contradictions.size * meter
+        if uncleaned:  # they count as large residuals, which is what they would be under another supposition
+            scales = trial.cleaner.problem.wls.model.meters.scales
+            size_pu = np.abs(trial.scan.values[scales.point] * scales.to_pu)[trial.contradictions]
+            contradictions = float(np.square(size_pu / readings.sigma_pu[trial.contradictions]).sum())
+        return trial.cleaner.cost(trial.cleaned) + contradictions + self._prices(trial)
+
+    def _prices(self, trial: Trial) -> float:
+        meter, total = trial.cleaner.threshold**2, 0.0
+        for control in trial.supposed:
+            read = not np.isnan(control.reading(trial.scan.settings))
+            if control.winding is None:
+                total += meter + (_WRONG_STATUS if read else _UNKNOWN_STATUS)
+            elif read:
+                total += meter + _WRONG_TAP
+        for control, tap in trial.taps.items():
+            total += (max(control.lowest - tap.position, tap.position - control.highest, 0) / max(tap.sigma, 0.1)) ** 2
+        if self._hidden.keys() & trial.supposed.keys():
+            count = len(self._hidden)
+            total += _REGULATORS_MOVED if self._departure(trial) > _MOVED else chi2_threshold(count, 1 - 1e-4) - count
+        return total

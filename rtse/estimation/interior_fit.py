@@ -1,0 +1,78 @@
+"""The l1 estimate and the bounded one: a sequence of linearised problems, each solved by the interior-point method."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtse.arrays import Complexes, Floats, Ints
+from rtse.estimation.descent import LEAST_DAMPING
+from rtse.estimation.model import MeasurementModel
+from rtse.estimation.readings import Readings
+from rtse.numerics.interior import minimise
+
+_BOUND_SCALE = 1e3  # per pu
+_ON_BOUND_PU = 1e-7
+_SETTLED = 1e-4  # a fall in the objective, which is in sigmas
+
+
+class Optimum(NamedTuple):
+    state: Complexes
+    h: Floats
+    held: tuple[str, ...]  # the nodes and elements that a bound holds
+
+
+def breaks_bounds(model: MeasurementModel, state: Complexes, readings: Readings, blind: Complexes) -> bool:
+    """Whether anything that the readings determine is out of bounds."""
+    if model.bounds is None:
+        return False
+    h, slope = model.evaluate(state, readings)
+    if not (broken := h[model.bounded] < model.bounds.floor_pu - _ON_BOUND_PU).any():
+        return False
+    rows = model.matrix(model.jacobian(slope), h.size)[model.bounded]
+    return bool((np.abs(rows @ blind[:, 0].copy().view(np.float64))[broken] < 1).any())
+
+
+def interior_fit(
+    model: MeasurementModel,
+    start: Complexes,
+    readings: Readings,
+    absolute: bool,
+    bounded: bool,
+    settled: float = _SETTLED,
+) -> Optimum | None:
+    """With `absolute`, the readings' residuals count by their size; what is assumed or guessed stays squared."""
+    l1 = np.flatnonzero((readings.weight > 0)[model.metered] & model.informative[model.metered] & absolute)
+    floor_pu = model.bounds.floor_pu if model.bounds and bounded else np.zeros(0)
+    limited = model.bounded.start + np.arange(floor_pu.size)
+    rows = np.concatenate([l1, limited])
+    slopes = np.concatenate([readings.weight[l1], np.full(limited.size, -_BOUND_SCALE)])
+
+    state, damping, fall, best, worse = start, LEAST_DAMPING, np.inf, np.inf, 0
+    for _ in range(model.options.max_iterations):
+        h, slope = model.evaluate(state, readings)
+        data, violations = model.jacobian(slope), model.violations(state, h)
+        weight, rhs, column_damping = model.linear_problem(readings, h, violations, damping)
+        rhs[limited] = floor_pu - h[limited]
+        now = _objective(readings, rhs[: model.weighted], l1)
+        feasible = not violations.any() and not (rhs[limited] > _ON_BOUND_PU).any()
+        if feasible:
+            # Where curvature and not a vertex fixes the optimum, whole steps would jump across it for ever.
+            best, worse = (now, 0) if now < best else (best, worse + 1)
+            damping = max(10 * damping, 1) if worse else damping
+        gap = float(np.clip(1e-3 * fall / max(rows.size, 1), 1e-4 * settled, 1e-2))
+        with np.errstate(all="ignore"):
+            converged, step, multiplier, _ = minimise(model.tree, data, weight, rhs, column_damping, rows, slopes, gap)
+        if not (converged and np.isfinite(step).all()):
+            return None
+        left = rhs[: model.weighted] - model.matrix(data, model.weighted) @ step
+        fall = abs(now - _objective(readings, left, l1))
+        state = state + step.view(complex)
+        if fall < settled + 2e-4 * settled * rows.size and gap <= 1e-4 * settled and not (rhs[limited] > 1e-5).any():
+            names = model.bounds.names[: limited.size][multiplier[l1.size :] > 1e-3] if model.bounds else ()
+            return Optimum(state, model.evaluate(state, readings)[0][: model.weighted], tuple(dict.fromkeys(names)))
+    return None
+
+
+def _objective(readings: Readings, residual: Floats, l1: Ints) -> float:
+    terms = np.abs(residual) * readings.weight
+    return float(terms[l1].sum() + np.square(np.delete(terms, l1)).sum() / 2)

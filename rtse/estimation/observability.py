@@ -1,0 +1,117 @@
+"""What a set of readings can show: islands, critical measurements and sets, redundancy, and what would complete it."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Literal
+
+import msgspec
+import numpy as np
+
+from rtse.arrays import Bools, Complexes, Ints
+from rtse.estimation.completion import completing_points
+from rtse.estimation.fit import Spread, analyse
+from rtse.estimation.model import MeasurementModel
+from rtse.estimation.readings import Readings
+from rtse.estimation.wls import Wls
+from rtse.numerics.factor import factorize
+from rtse.telemetry.points import Point
+
+Coverage = Literal["ok", "partial", "unobservable"]
+_DRAWS = 4
+_SAME = 1e-5
+
+
+@dataclass(frozen=True)
+class ObservableIsland:
+    nodes: tuple[str, ...]
+    reference: str | None  # without one, its magnitudes and flows are known and its angles are not
+
+
+@dataclass(frozen=True)
+class Observability:
+    """Of the real readings alone."""
+
+    islands: tuple[ObservableIsland, ...]
+    unobservable: tuple[str, ...]  # live nodes whose phasor is not known
+    dof: int
+    redundancy: float  # readings over the unknowns that they fix; a phasor is two
+    critical: tuple[str, ...]  # points whose errors cannot be detected
+    critical_sets: tuple[tuple[str, ...], ...]  # within one, an error is detected but cannot be placed
+    extra_points: tuple[Point, ...]  # as few as would make every live node observable
+
+    def to_dict(self) -> dict[str, Any]:
+        extra = [{name: getattr(p, name) for name in ("id", "kind", "at", "phase", "unit")} for p in self.extra_points]
+        report = {"observable": not self.unobservable, **asdict(replace(self, extra_points=())), "extra_points": extra}
+        return msgspec.json.decode(msgspec.json.encode(report), type=dict[str, Any])
+
+
+def coverage(model: MeasurementModel, spread: Spread) -> Coverage:
+    if spread.observable.all():
+        return "ok"
+    # A voltmeter at the reference bus fixes that bus alone, which is no estimate.
+    topology, node_bus = model.topology, model.topology.network.node_bus
+    beyond_reference = topology.live & ~np.isin(node_bus, node_bus[topology.references])
+    return "partial" if spread.known[beyond_reference].any() else "unobservable"
+
+
+def critical_rows(model: MeasurementModel, spread: Spread) -> Bools:
+    return ((spread.weight > 0) & (spread.redundancy == 0) & model.informative)[model.metered]  # type: ignore[no-any-return]
+
+
+def point_ids(points: Sequence[Point], model: MeasurementModel, rows: Ints) -> tuple[str, ...]:
+    return tuple(points[k].id for k in np.unique(model.meters.scales.point[model.meters.of_row[rows]]))
+
+
+def observability(points: Sequence[Point], wls: Wls, spread: Spread, readings: Readings) -> Observability:
+    """`spread` is that of `readings`, in the model of `wls`."""
+    model, topology = wls.model, wls.model.topology
+    names = np.array(topology.network.node_names, object)
+    islands = [
+        ObservableIsland(tuple(names[spread.observable & (topology.island == k)]), names[reference])
+        for k, reference in enumerate(topology.references)
+        if spread.observable[reference]
+    ]
+    order = np.argsort(spread.adrift, kind="stable")
+    groups = np.split(order, np.searchsorted(spread.adrift[order], np.arange(spread.adrift.max() + 1)))[1:]
+    islands += [ObservableIsland(tuple(names[group]), None) for group in groups]
+
+    critical, sets = critical_rows(model, spread), _critical_sets(model, spread.state, readings, spread)
+    if wls.decoupled:
+        lossless, flat, unit = wls.decoupled.model, wls.decoupled.flat, wls.decoupled.unit_readings(readings.weight > 0)
+        classical = analyse(lossless, None, flat, unit, solved=False)[0].spread
+        critical, sets = critical | critical_rows(lossless, classical), _critical_sets(lossless, flat, unit, classical)
+    used = int(((readings.weight > 0) & model.informative)[model.metered].sum())
+    used_points = [
+        points[k] for k in np.unique(model.meters.scales.point[model.meters.of_row[readings.weight[model.metered] > 0]])
+    ]
+    return Observability(
+        islands=tuple(islands),
+        unobservable=tuple(names[~spread.observable]),
+        dof=spread.dof,
+        redundancy=used / max(used - spread.dof, 1),
+        critical=point_ids(points, model, np.flatnonzero(critical)),
+        critical_sets=tuple(dict.fromkeys(ids for rows in sets if len(ids := point_ids(points, model, rows)) > 1)),
+        extra_points=() if spread.observable.all() else completing_points(model, used_points),
+    )
+
+
+def _critical_sets(model: MeasurementModel, state: Complexes, readings: Readings, spread: Spread) -> list[Ints]:
+    """Rows whose residuals are proportional whatever the errors, which a few random errors show."""
+    rows = np.flatnonzero(spread.redundancy[model.metered] > 0)
+    h, slope = model.evaluate(state, readings)
+    data, rng = model.jacobian(slope), np.random.default_rng(0)
+    weight, rhs, damping = model.linear_problem(readings, h, np.zeros(model.exact.stop - model.exact.start), None)
+    jacobian, residuals = model.matrix(data, model.metered.stop)[rows], np.empty((rows.size, _DRAWS))
+    for draw in range(_DRAWS):
+        rhs[:] = 0
+        rhs[rows] = rng.normal(size=rows.size) / weight[rows]
+        residuals[:, draw] = rhs[rows] - jacobian @ factorize(model.tree, data, weight, rhs, damping)[1]
+    direction = residuals / np.linalg.norm(residuals, axis=1, keepdims=True) * np.sign(residuals[:, :1])
+    # Sort on each coordinate in turn, splitting the groups wherever it jumps.
+    group = np.zeros(rows.size, np.int64)
+    for key in direction.T:
+        order = np.lexsort((key, group))
+        group[order] = np.cumsum((np.diff(key[order], prepend=-9) > _SAME) | (np.diff(group[order], prepend=-1) != 0))
+    order = np.argsort(group, kind="stable")
+    sets = np.split(rows[order], np.flatnonzero(np.diff(group[order])) + 1)
+    return sorted((found for found in sets if found.size > 1), key=lambda found: found[0])

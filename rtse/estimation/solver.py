@@ -1,0 +1,114 @@
+"""One configuration's solver: on the readings alone where they suffice, and with pseudo-measurements where not."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from rtse.arrays import Bools, Complexes, Floats
+from rtse.estimation.fit import Spread
+from rtse.estimation.meters import Meters
+from rtse.estimation.model import MeasurementModel
+from rtse.estimation.options import Options
+from rtse.estimation.pseudo import guesses_for
+from rtse.estimation.readings import Readings
+from rtse.estimation.recent import Recent
+from rtse.estimation.wls import Wls
+from rtse.network.topology import Topology
+
+_BLIND = 1e3  # times a guess's sigma: the readings say nothing of that power
+
+
+class Scan(NamedTuple):
+    """One window, with one entry a point; `settings` has one for each status and tap point."""
+
+    values: Complexes
+    widening: Floats
+    settings: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`alone` is what the real readings show without pseudo-measurements, or None if none is in use."""
+
+    solver: "Solver"
+    wls: Wls
+    readings: Readings
+    alone: Spread | None = None
+
+    def without(self, meters: Iterable[int], readings: Readings | None = None) -> Readings:
+        """The readings with these meters dormant."""
+        readings = readings or self.readings
+        if not (chosen := list(meters)):
+            return readings
+        weight = readings.weight.copy()
+        weight[self.wls.model.metered][np.isin(self.wls.model.meters.of_row, chosen)] = 0
+        return readings._replace(weight=weight)
+
+
+class Solver:
+    def __init__(self, meters: Meters, topology: Topology, options: Options) -> None:
+        self.plain = Wls(MeasurementModel(meters, topology, options))
+        self._has_pseudo_points = bool(meters.is_pseudo.any())
+        self._spreads: Recent[bytes, Spread] = Recent(4)
+        self._guess_weights: Recent[bytes, Floats] = Recent(4)
+
+    @cached_property
+    def _guessing(self) -> Wls:
+        """Kept apart, so that a window that needs no guesses does not pay for their rows."""
+        model, topology = self.plain.model, self.plain.model.topology
+        guesses = guesses_for(model.meters, topology, self.plain.cold, model.options)
+        parameters = topology.parameters._replace(levels=len(guesses.level_sigma))
+        topology = Topology(topology.network, topology.closed, topology.taps, parameters)
+        return Wls(MeasurementModel(model.meters, topology, model.options, guesses))
+
+    def pose(self, scan: Scan, dormant: Iterable[int] = (), guess: bool = True) -> Problem:
+        """The problem to solve when the `dormant` meters are to be left out. Its readings still hold them."""
+        model = self.plain.model
+        plain = Problem(self, self.plain, model.readings(scan.values, scan.widening))
+        used = plain.without(dormant)
+        if guess and model.options.pseudo and not (spread := self._spread(used)).observable.all():
+            readings = self._guessing.model.readings(scan.values, scan.widening)
+            weight = self._guess_weights.get(_pattern(used), lambda: self._weigh_guesses(readings, used, spread))
+            if weight.any():
+                readings.weight[self._guessing.model.guessed] = weight
+                return Problem(self, self._guessing, readings, self.alone(used))
+        if self._has_pseudo_points and used.weight[model.metered][model.meters.is_pseudo].any():
+            return Problem(self, self.plain, plain.readings, self.alone(used))
+        return plain
+
+    def real(self, readings: Readings) -> Readings:
+        """These readings for the plain model, without any pseudo-measurement."""
+        model = self.plain.model
+        target, direction, weight = (part[model.metered] for part in readings[:3])
+        real = model.blank_readings()._replace(verdict=readings.verdict, sigma_pu=readings.sigma_pu)
+        real.target[model.metered], real.direction[model.metered] = target, direction
+        real.weight[model.metered] = weight * ~model.meters.is_pseudo
+        return real
+
+    def alone(self, readings: Readings) -> Spread:
+        """What the real ones among these readings show, at the cold start."""
+        return self._spread(self.real(readings))
+
+    def _spread(self, readings: Readings) -> Spread:
+        return self._spreads.get(_pattern(readings), lambda: self.plain.linearised(readings)[0].spread)
+
+    def _weigh_guesses(self, readings: Readings, used: Readings, spread: Spread) -> Floats:
+        """Only a leg that the readings leave open is guessed."""
+        model = self._guessing.model
+        assert model.guesses
+        weight = readings.weight.copy()
+        weight[model.metered] = used.weight[model.metered]
+        weight[model.levels] *= _BLIND
+        variance = self._guessing.linearised(readings._replace(weight=weight))[0].spread.variance
+        doubt = (np.sqrt(variance[model.guessed]).reshape(-1, 2) / model.guesses.sigma_pu).max(axis=1)
+        island = model.topology.island
+        wanting: Bools = np.isin(island[model.guesses.node], island[~spread.observable])
+        guessed = wanting & (doubt > np.where(spread.observable[model.guesses.node], _BLIND, 1))
+        return (guessed[:, None] / model.guesses.sigma_pu).ravel()  # type: ignore[no-any-return]
+
+
+def _pattern(readings: Readings) -> bytes:
+    return (readings.weight > 0).tobytes()
