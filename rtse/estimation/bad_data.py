@@ -9,7 +9,16 @@ from scipy.special import chdtri, ndtri
 
 from rtse.arrays import Bools, Floats
 from rtse.estimation import kernels
-from rtse.estimation.blame import RIVAL, Misfit, angle_offset_rad, has_sign, is_reversed, pmu_of, rivals_of
+from rtse.estimation.blame import (
+    RIVAL,
+    Misfit,
+    angle_offset_rad,
+    has_sign,
+    is_reversed,
+    pmu_of,
+    rivals_of,
+    worst_in_turn,
+)
 from rtse.estimation.fit import Fit
 from rtse.estimation.interior_fit import interior_fit
 from rtse.estimation.readings import Readings
@@ -65,7 +74,6 @@ class Cleaner:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self._wls, self._model = problem, problem.wls, problem.wls.model
-        self._readmitted = False
         self._options, self._meters = self._model.options, self._model.meters
         self.threshold = residual_threshold(int(np.count_nonzero(problem.readings.weight)), self._options.confidence)
 
@@ -94,8 +102,7 @@ class Cleaner:
         cleaned = (self._by_l1(first) if by_l1 else None) or first
         cleaned = self._one_by_one(cleaned, limit)
         failed = cleaned.worst > self.threshold and _UNBALANCE not in cleaned.doubts
-        tangled = len(cleaned.rejected) > len(first.rejected) + 2 and self._readmitted
-        if (failed or tangled) and self._options.lav_fallback and not by_l1 and most is None:
+        if self._options.lav_fallback and not by_l1 and most is None and (failed or self._tangled(cleaned)):
             other = self._by_l1(first)
             other = other and self._one_by_one(other, limit)
             if other and self.cost(other) < self.cost(cleaned) - 1:
@@ -105,8 +112,20 @@ class Cleaner:
     def misfit(self, fit: Fit) -> Misfit:
         return Misfit.of(fit, self.problem.readings, self._model.informative)
 
+    def without_the_worst(self, cleaned: Cleaned) -> Cleaned | None:
+        row = int(cleaned.fit.normalized.argmax()) if cleaned.fit else self._model.weighted
+        return self._without(cleaned, row) if row < self._model.metered.stop else None
+
+    def _tangled(self, cleaned: Cleaned) -> bool:
+        """Whether three or more rejections changed each other's residuals, as they do when the first was innocent."""
+        new = [s for s in cleaned.suspects if s.rejected and not (s.remembered or s.pmu)]
+        if cleaned.fit is None or len(new) < 3:
+            return False
+        now = self._meters.by_meter(self.misfit(cleaned.fit).normalized)
+        return sum(abs(now[s.meter] / s.normalized_residual - 1) > 0.2 for s in new) > 1
+
     def _one_by_one(self, cleaned: Cleaned, limit: int) -> Cleaned:
-        already, widenings = len(cleaned.suspects), 0
+        before, widenings = len(cleaned.rejected), 0
         for steps in range(limit + _MOST_WIDENINGS + 1):
             if (fit := cleaned.fit) is None or cleaned.worst <= self.threshold:
                 break
@@ -117,14 +136,13 @@ class Cleaner:
             if self._yields(fit, row):
                 widenings += 1
                 after = self._widened(cleaned) if widenings <= _MOST_WIDENINGS else None
-            elif steps - widenings < limit and row < self._model.metered.stop:
-                after = self._without_pmu(cleaned, self._without(cleaned, row))
+            elif (room := limit - (len(cleaned.rejected) - before)) > 0 and row < self._model.metered.stop:
+                after = self._without_several(cleaned, room) if steps > 1 and self.problem.alone is None else None
+                after = after or self._without_pmu(cleaned, self._without(cleaned, row))
             if after is None:
                 break
             cleaned = after
-        self._readmitted = False
-        if len(cleaned.rejected) > max(already, 1) and (fewer := self._readmit(cleaned)) is not cleaned:
-            self._readmitted = True
+        if len(cleaned.rejected) > max(before, 1) and (fewer := self._readmit(cleaned)) is not cleaned:
             cleaned = fewer if fewer.worst <= self.threshold else cleaned
         return cleaned
 
@@ -146,6 +164,14 @@ class Cleaner:
             weight = np.where(np.arange(readings.weight.size) == row, 0, readings.weight)
             after = self._solved(cleaned, readings._replace(weight=weight), suspect)
         return after
+
+    def _without_several(self, cleaned: Cleaned, most: int) -> Cleaned | None:
+        """Only the largest errors go together: the smaller ones may be their echoes through the nonlinearity."""
+        assert cleaned.fit
+        above = max(self.threshold, cleaned.worst / 4)
+        suspects = [Suspect(*found) for found in worst_in_turn(self._model, cleaned.fit, above, min(most, 50))]
+        readings = self.problem.without([suspect.meter for suspect in suspects], cleaned.fit.readings)
+        return self._solved(cleaned, readings, *suspects) if len(suspects) > 1 else None
 
     def _without_pmu(self, cleaned: Cleaned, best: Cleaned | None) -> Cleaned | None:
         """Or reject a whole PMU, if one angle explains it better: its phasors vouch for each other, and hide it."""

@@ -33,24 +33,58 @@ class Misfit(NamedTuple):
         return np.abs(self.error) / self.sigma  # type: ignore[no-any-return]
 
 
+class _Influence:
+    """How the estimate of one metered row moves those of all the others."""
+
+    def __init__(self, model: MeasurementModel, fit: Fit) -> None:
+        h, slope = model.evaluate(fit.state, fit.readings)
+        data = model.jacobian(slope)
+        self._factor = model.factorize(data, fit.readings, h, model.violations(fit.state, h), None)[0]
+        self._jacobian = model.matrix(data, model.metered.stop)
+        self.weight: Floats = (fit.readings.weight * model.informative)[model.metered]
+
+    def of(self, row: int) -> Floats:
+        """The covariances, each over the other row's sigma."""
+        jacobian = self._jacobian
+        gain, entries = np.zeros(jacobian.shape[1]), slice(*jacobian.indptr[row : row + 2])
+        gain[jacobian.indices[entries]] = jacobian.data[entries]
+        solve_gain(self._factor, gain)
+        return self.weight * (jacobian @ gain)  # type: ignore[no-any-return]
+
+
+def worst_in_turn(model: MeasurementModel, fit: Fit, above: float, most: int) -> Iterator[tuple[int, float]]:
+    """The meters that rejecting one at a time would take, with their normalised residuals, from one factorisation.
+
+    Each rejection is a rank-one change of the residuals and their variances. It stops at a phasor, which has two rows.
+    """
+    influence, metered = _Influence(model, fit), model.metered
+    residual = (fit.readings.target - fit.h)[metered] * influence.weight
+    redundancy, taken = fit.spread.redundancy[metered].copy(), np.zeros((0, residual.size))
+    for _ in range(most):
+        normalized = np.abs(residual) / np.sqrt(np.where(redundancy > 1e-4, redundancy, np.inf))
+        row = int(normalized.argmax())
+        if normalized[row] < above or model.rows.kind[row] >= kernels.ALONG:
+            return
+        yield int(model.meters.of_row[row]), float(normalized[row])
+        column = -influence.weight[row] * influence.of(row) - taken[:, row] @ taken
+        column[row] = redundancy[row]
+        taken = np.vstack([taken, column / np.sqrt(redundancy[row])])
+        residual -= column * (residual[row] / redundancy[row])
+        redundancy -= taken[-1] ** 2
+
+
 def rivals_of(
     model: MeasurementModel, fit: Fit, readings: Readings, rejected: Sequence[int], threshold: float
 ) -> Iterator[Ints]:
     """For each rejected meter, those in use whose error would explain its misfit as well, the likeliest first."""
-    h, slope = model.evaluate(fit.state, fit.readings)
-    data, misfit = model.jacobian(slope), Misfit.of(fit, readings, model.informative)
-    factor = model.factorize(data, fit.readings, h, model.violations(fit.state, h), None)[0]
-    jacobian, metered, normalized = model.matrix(data, model.metered.stop), model.metered, misfit.normalized
-    weight, before = (fit.readings.weight * model.informative)[metered], fit.spread.redundancy[metered]
-    residual = misfit.error[metered] * weight
+    influence, misfit = _Influence(model, fit), Misfit.of(fit, readings, model.informative)
+    before, normalized = fit.spread.redundancy[model.metered], misfit.normalized
+    residual = misfit.error[model.metered] * influence.weight
     for meter in rejected:
         rows = model.meters.rows_of(meter)
         row = rows.start + int(normalized[rows].argmax())
-        gain, entries = np.zeros(jacobian.shape[1]), slice(*jacobian.indptr[row : row + 2])
-        gain[jacobian.indices[entries]] = jacobian.data[entries]
-        solve_gain(factor, gain)
         # Each row's residual and redundancy, were this one taken back.
-        pull = weight * (jacobian @ gain) / misfit.sigma[row]
+        pull = influence.of(row) / misfit.sigma[row]
         redundancy = np.maximum(before + pull**2, 1e-12)
         theirs = (residual - pull * misfit.error[row] / misfit.sigma[row]) ** 2 / redundancy
         # What a rival's error would leave unexplained: in theory, or in these very readings.

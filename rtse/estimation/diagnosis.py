@@ -17,10 +17,11 @@ from rtse.estimation.trials import Supposed, Trial, Trials
 from rtse.network.model import Network
 
 # What it costs to blame something, beside a meter. A switch either fits or does not, so its fitting counts for more.
-_WRONG_STATUS, _UNKNOWN_STATUS, _WRONG_TAP = -2.0, -6.0, 4.0
+_WRONG_STATUS, _UNKNOWN_STATUS, _BROKEN_BRANCH, _WRONG_TAP = -2.0, -6.0, 2.0, 4.0
 _REGULATORS_MOVED = 10.0  # this one is a whole price
 _MOVED, _STILL_MOVED = 3.7, 2.0  # sigmas from the model's position
 _MOST_CORRECTIONS = 3
+_BESIDE_ONE_METER = 5  # candidates worth trying when one meter would explain everything
 _WORTH_FOLLOWING = 0.3  # of the largest squared normalised residual
 _RETRY_WINDOWS = 60
 
@@ -43,6 +44,7 @@ class Diagnosis:
         self._most_trials = int(np.clip(12_000 // network.node_bus.size, 6, 24))
         self._tried: dict[tuple[Control, int], int] = {}  # with which meter the worst, and in which window
         self._more_to_try = False
+        self._examined: set[int] = set()  # the bad meters that no switch or tap was found to explain
         self._rivals: Sequence[Trial] = ()
         self._window = 0
 
@@ -55,13 +57,16 @@ class Diagnosis:
             trial = self.trials.run(scan, supposed, self._memory.suspects(scan))
         self.trials.keep(trial)
         trial = self._memory.brought_up_to_date(trial)
-        moved = self._regulators_moved(trial)
-        if trial.striking or moved or (self._more_to_try and len(trial.cleaned.rejected) > 1):
-            ranked = self._explanations(trial, by_l1)
-            trial = ranked[0]
-            self._rivals = [other for other in ranked[1:] if self._cost(other) < self._cost(trial) + RIVAL + 2]
-        elif not trial.quiet:
-            trial = self._cleaned(trial, by_l1)
+        # One marginal reading is bad luck. Two, or the same one again, may be a tap or a switch.
+        unexamined = not self._examined.issuperset(trial.cleaned.rejected)
+        search = trial.striking or unexamined or self._regulators_moved(trial)
+        search = search or (self._more_to_try and len(trial.cleaned.rejected) > 1)
+        cleaned = trial if search or trial.quiet else self._cleaned(trial, by_l1)
+        if search or len(cleaned.cleaned.rejected) > len(trial.cleaned.rejected) + 1:
+            cleaned, *others = self._explanations(trial, by_l1)
+            self._rivals = [other for other in others if self._cost(other) < self._cost(cleaned) + RIVAL + 2]
+            self._examined = set(cleaned.cleaned.rejected)
+        trial = cleaned
         if not (trial.supposed or trial.cleaned.suspects):
             self._rivals = ()
         self.trials.keep(trial)
@@ -120,6 +125,7 @@ class Diagnosis:
     def _corrections(self, trial: Trial, held: Sequence[Suspect]) -> list[Trial]:
         """Suppose the nearest switches and taps wrong, one at a time, and go on from the one that helps most."""
         found: list[Trial] = []
+        self._more_to_try = False
         self._tried = {key: window for key, window in self._tried.items() if window > self._window - _RETRY_WINDOWS}
         for depth in range(_MOST_CORRECTIONS if self._corrects else 0):
             changes = self._changes(trial, first=depth == 0)
@@ -138,15 +144,18 @@ class Diagnosis:
 
     def _changes(self, trial: Trial, first: bool) -> list[Supposed]:
         settings = trial.scan.settings
-        controls = self._suspicion.candidates(trial, self._most_trials) if trial.striking else []
-        if first:
+        controls, most = [] if trial.quiet else self._suspicion.candidates(trial, self._most_trials), self._most_trials
+        if first and controls:
+            if trial.cleaned.fit and not trial.contradictions.size and len(controls) > _BESIDE_ONE_METER:
+                lone = trial.cleaner.without_the_worst(trial.cleaned)
+                most = _BESIDE_ONE_METER if lone and lone.worst <= trial.cleaner.threshold else most
             # A misfit that outlasts its window gets the next candidates, and not the same ones again.
             key = hash((settings.tobytes(), int(trial.cleaned.fit.normalized.argmax()) if trial.cleaned.fit else -1))
             controls = [control for control in controls if (control, key) not in self._tried]
-            self._more_to_try = len(controls) > self._most_trials
-            self._tried |= {(control, key): self._window for control in controls[: self._most_trials]}
+            self._more_to_try = len(controls) > most
+            self._tried |= {(control, key): self._window for control in controls[:most]}
         changes: list[Supposed] = [
-            {c: c.taken_as(settings) if c.winding else 1 - c.taken_as(settings)} for c in controls[: self._most_trials]
+            {c: c.taken_as(settings) if c.winding else 1 - c.taken_as(settings)} for c in controls[:most]
         ]
         return changes + [self._hidden] * bool(self._hidden and not self._hidden.keys() & trial.supposed.keys())
 
@@ -164,7 +173,8 @@ class Diagnosis:
         for control in trial.supposed:
             read = not np.isnan(control.reading(trial.scan.settings))
             if control.winding is None:
-                total += meter + (_WRONG_STATUS if read else _UNKNOWN_STATUS)
+                unread = _UNKNOWN_STATUS if self._suspicion.is_operable(control) else _BROKEN_BRANCH
+                total += meter + (_WRONG_STATUS if read else unread)
             elif read:
                 total += meter + _WRONG_TAP
         for control, tap in trial.taps.items():

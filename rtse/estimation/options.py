@@ -26,7 +26,7 @@ class Options(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     correct_topology: bool = True
     pseudo: bool = True
     allocation: Allocation = "nominal"
-    load_sigma: Annotated[float, Meta(gt=0, le=10)] = 0.25
+    load_sigma: Annotated[float, Meta(gt=0, le=10)] = 0.2
     bounds: tuple[Bound, ...] = ()
     max_angle_deg: Annotated[float, Meta(gt=0, le=90)] = 90.0
     tolerance_pu: Positive = 1e-7

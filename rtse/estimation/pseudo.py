@@ -21,7 +21,7 @@ from rtse.network.zones import zones
 # Sigmas in size, and across it.
 _SYSTEM_LEVEL = (0.5, 0.2)
 _ZONE_LEVEL = (0.2, 0.1)
-_ACROSS_LOAD = 0.4  # of load_sigma
+_ACROSS_LOAD = 0.5  # of load_sigma
 _OF_RATING = {"der": (0.3, 0.2), "storage": (0.6, 0.3)}
 _LEAST_LOAD = 0.01  # of the network's small power: a load of nothing is not known exactly
 _LOADS, _DER, _FIRST_ZONE = range(3)

@@ -41,7 +41,7 @@ class Suspicion:
         ]
 
     @cached_property
-    def _operable(self) -> list[Control]:
+    def _operable(self) -> dict[Control, None]:
         """Every status and tap point, and the switches, capacitors and open branches that have none."""
         others = [
             untelemetered(self._network, index, "status")
@@ -50,7 +50,11 @@ class Suspicion:
             and index not in self._has_status
             and ((e.is_switch and not self._network.balanced) or e.name.startswith("capacitor.") or not e.closed.all())
         ]
-        return [*(c for c in self._meters.switching.controls if c.winding is None), *self.declared_taps, *others]
+        statuses = [control for control in self._meters.switching.controls if control.winding is None]
+        return dict.fromkeys([*statuses, *self.declared_taps, *others])
+
+    def is_operable(self, control: Control) -> bool:
+        return control in self._operable
 
     def candidates(self, trial: Trial, few: int) -> list[Control]:
         """The nearest to the misfit first. All of them if they are `few`; otherwise those within its reach."""

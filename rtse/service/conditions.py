@@ -2,22 +2,50 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
 from rtse.arrays import Floats
+from rtse.estimation.findings import BadReading
 from rtse.estimation.result import Result
 from rtse.network.earthing import service_voltages
 from rtse.service.alarms import Condition, Key
 from rtse.service.site import Site
+from rtse.telemetry.points import Point
 from rtse.telemetry.windows import Window
 
-_BY_REASON = {"residual": "normalized_residual", "implausible": "gross_error", "deenergized": "topology_conflict"}
+_BY_REASON = {
+    **dict.fromkeys(("residual", "reversed_sign", "angle_offset"), "normalized_residual"),
+    "implausible": "gross_error",
+    "deenergized": "topology_conflict",
+    "wrong_status": "wrong_status",
+    "wrong_tap": "wrong_tap",
+}
 _VOLTAGE = ("voltage_low", "voltage_high")
-_OF_THE_ESTIMATE = ("chi_square", *_BY_REASON.values(), *_VOLTAGE)
-ALARM_TYPES = (*_OF_THE_ESTIMATE, "stale_device", "clock_skew", "unobservable", "diverged")
+_OF_THE_ESTIMATE = ("chi_square", *dict.fromkeys(_BY_REASON.values()), "inferred_status", *_VOLTAGE)
+ALARM_TYPES = (*_OF_THE_ESTIMATE, "stale_device", "silent_branch", "clock_skew", "unobservable", "diverged")
 _BEYOND_CHANCE = 8.0  # a normalised residual that noise does not reach
+_STATES = {0.0: "open", 1.0: "closed"}
 _Found = Iterator[tuple[Key, Condition]]
+
+
+def _in_words(bad: BadReading, point: Point) -> str:
+    reads = f"{bad.id} reads {bad.measured:.5g} {point.unit}".rstrip()
+    message = f"{reads} where the estimate is {bad.estimated:.5g}"
+    if bad.reason == "deenergized":
+        message = f"{reads} where the switch statuses say that nothing is live"
+    elif bad.reason == "wrong_status":
+        message = f"{bad.id} says {_STATES[bad.measured]}, but the readings show {point.at} {_STATES[bad.estimated]}"
+    elif bad.reason == "angle_offset":
+        message = f"the angle of {bad.id} is off by {bad.angle_offset_deg:+.2f} degrees"
+    elif bad.reason == "reversed_sign":
+        message += ": its sign is reversed"
+    elif not np.isnan(bad.measured_angle_deg):
+        message += f", at {bad.measured_angle_deg:.2f} degrees against {bad.estimated_angle_deg:.2f}"
+    if bad.alternatives:
+        message += f"; the error could as well be in {', '.join(bad.alternatives[:5])}"
+    return message
 
 
 class Watch:
@@ -27,6 +55,8 @@ class Watch:
         self._service = service_voltages(site.network)
         self._bus = site.network.node_bus[self._service.one]
         self._counted = np.ones(len(site.points), bool)  # readings already behind a chi-square verdict
+        self._silent_since: dict[str, float] = {}
+        self._gap: tuple[bytes, dict[str, Any]] = b"", {}
 
     def service_vm_pu(self, result: Result) -> Floats:
         """The voltages that limits apply to; NaN where dead or unobservable."""
@@ -38,7 +68,8 @@ class Watch:
         self, window: Window, result: Result, active: Collection[Key]
     ) -> tuple[dict[Key, Condition], list[Key]]:
         """What is wrong, and which of the active alarms this window cannot judge."""
-        found = dict([*self._telemetry(window), *self._fit(window, result), *self._voltages(result, active)])
+        found = dict([*self._telemetry(window), *self._silence(window, result), *self._coverage(result, active)])
+        found.update([*self._fit(window, result), *self._bad_readings(window, result), *self._voltages(result, active)])
         if result.status in ("unobservable", "diverged"):
             return found, [key for key in active if key[0] in _OF_THE_ESTIMATE]
         nodes = self._site.network.bus_nodes
@@ -57,41 +88,52 @@ class Watch:
             message = f"the field's time stamps are {window.clock_offset_s:+.0f} s from this host's clock"
             yield ("clock_skew", self._name), Condition(message, {"skew_s": window.clock_offset_s})
 
-    def _fit(self, window: Window, result: Result) -> _Found:
+    def _silence(self, window: Window, result: Result) -> _Found:
+        self._silent_since = {name: self._silent_since.get(name, window.t) for name in result.silent_branches}
+        for name, since in self._silent_since.items():
+            # Every switching empties the held readings until the next scan, and that is no silence.
+            if window.t - since >= self._site.settings.window.stale_s:
+                yield ("silent_branch", name), Condition(f"every meter on {name} is silent: it may be open")
+
+    def _coverage(self, result: Result, active: Collection[Key]) -> _Found:
         if result.status == "diverged":
             yield ("diverged", self._name), Condition("the estimator did not converge")
-        elif result.status in ("partial", "unobservable"):
-            nodes = [result.node_names[k] for k in np.flatnonzero(np.isnan(result.voltage))]
-            yield (
-                ("unobservable", self._name),
-                Condition(f"{len(nodes)} live nodes are unobservable", {"nodes": nodes[:100]}),
-            )
+            return
+        unknown = np.isnan(result.voltage)
+        if not unknown.any():
+            return
+        key = "unobservable", self._name
+        if key not in active and self._gap[0] != unknown.tobytes():
+            report = result.observability().to_dict()
+            nodes = [result.node_names[k] for k in np.flatnonzero(unknown)[:100]]
+            self._gap = unknown.tobytes(), {"nodes": nodes, "extra_points": report["extra_points"][:100]}
+        yield key, Condition(f"{np.count_nonzero(unknown)} live nodes are unobservable", self._gap[1])
 
+    def _fit(self, window: Window, result: Result) -> _Found:
         # A held reading brings the same noise to window after window, and one unlucky scan is no persistence.
         self._counted &= ~window.renewed
         independent = 2 * np.count_nonzero(~self._counted) >= np.count_nonzero(np.isfinite(result.normalized_residuals))
         self._counted |= independent
         chi2 = result.chi2
         if chi2.failed or result.warnings:
-            message = "; ".join(
-                [f"chi-square is {chi2.value:.1f} against a threshold of {chi2.threshold:.1f}", *result.warnings]
-            )
+            test = [f"chi-square is {chi2.value:.1f} against a threshold of {chi2.threshold:.1f}"] * chi2.failed
             evidence = int(independent or chi2.value > 2 * chi2.threshold + _BEYOND_CHANCE**2)
-            yield ("chi_square", self._name), Condition(message, asdict(chi2), evidence)
+            yield ("chi_square", self._name), Condition("; ".join([*test, *result.warnings]), asdict(chi2), evidence)
+
+    def _bad_readings(self, window: Window, result: Result) -> _Found:
         for bad in result.bad_data:
-            sure = bad.reason != "residual" or bad.normalized_residual > _BEYOND_CHANCE
-            evidence = int(sure or window.renewed[self._point_index[bad.id]])
-            unit = self._site.points[self._point_index[bad.id]].unit
-            message = f"{bad.id} reads {bad.measured:.5g} {unit} where the estimate is {bad.estimated:.5g}"
-            if not np.isnan(bad.measured_angle_deg):
-                message += f", at {bad.measured_angle_deg:.2f} degrees against {bad.estimated_angle_deg:.2f}"
-            if bad.reason == "deenergized":
-                message = f"{bad.id} reads {bad.measured:.5g} {unit} where the switch statuses say that nothing is live"
-            if bad.alternatives:
-                message += f"; the error could as well be in {', '.join(bad.alternatives[:5])}"
-            # Noise picks a different one of the alternatives each window, so all of them are kept under suspicion.
-            for name in (bad.id, *bad.alternatives):
-                yield (_BY_REASON[bad.reason], name), Condition(message, asdict(bad), evidence)
+            kind, index = _BY_REASON[bad.reason], self._point_index[bad.id]
+            sure = kind != "normalized_residual" or bad.normalized_residual > _BEYOND_CHANCE
+            condition = Condition(
+                _in_words(bad, self._site.points[index]), asdict(bad), int(sure or window.renewed[index])
+            )
+            # Noise may pick a different one of the alternatives next time, so all of them are kept under suspicion.
+            for name in (bad.id, *(bad.alternatives if kind == "normalized_residual" else ())):
+                yield (kind, name), condition
+        for found in result.inferred:
+            if found.kind == "status" and all(bad.id != found.point for bad in result.bad_data):
+                message = f"{found.element} has no status, and the readings show it {_STATES[found.value]}"
+                yield ("inferred_status", found.element), Condition(message, asdict(found))
 
     def _voltages(self, result: Result, active: Collection[Key]) -> _Found:
         vm_pu, limits = self.service_vm_pu(result), self._limits

@@ -1,5 +1,6 @@
 """Prometheus metrics, read from the running sites at each scrape."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import get_args
 
@@ -39,6 +40,9 @@ FAMILIES = {
     "rtse_normalized_residual_max": ("Largest normalised residual among the readings used",),
     "rtse_bad_readings": ("Readings named as bad data in the last estimate",),
     "rtse_untestable_readings": ("Critical readings in the last estimate",),
+    "rtse_pseudo_measurements": ("Loads and DER that were guessed in the last estimate",),
+    "rtse_inferred_settings": ("Statuses and taps that came from the analogue readings", "kind"),
+    "rtse_silent_branches": ("Energised branches whose meters are all silent",),
     "rtse_missing_readings": ("Points with no reading in the last window",),
     "rtse_nodes": ("Nodes by condition", "condition"),
     "rtse_islands": ("Energised islands",),
@@ -100,8 +104,10 @@ def _latest(outcome: Outcome) -> Iterator[_Sample]:
     window, result = outcome.window, outcome.result
     yield from _each("rtse_estimate_status", get_args(Status), {result.status: 1})
     nodes = {"unobservable": int(np.isnan(result.voltage).sum()), "deenergized": len(result.topology.deenergized)}
+    nodes["pseudo"] = int((result.pseudo & ~np.isnan(result.voltage)).sum())
     nodes["estimated"] = result.voltage.size - sum(nodes.values())
     yield from _each("rtse_nodes", nodes, nodes)
+    yield from _each("rtse_inferred_settings", ("status", "tap"), Counter(found.kind for found in result.inferred))
     for name, value in {
         "rtse_estimate_timestamp_seconds": window.t,
         "rtse_estimate_iterations": result.iterations,
@@ -111,6 +117,8 @@ def _latest(outcome: Outcome) -> Iterator[_Sample]:
         "rtse_normalized_residual_max": np.fmax.reduce(result.normalized_residuals, initial=np.nan),
         "rtse_bad_readings": len(result.bad_data),
         "rtse_untestable_readings": len(result.untestable),
+        "rtse_pseudo_measurements": len(result.pseudo_measurements),
+        "rtse_silent_branches": len(result.silent_branches),
         "rtse_missing_readings": np.isnan(window.values).sum(),
         "rtse_islands": len(result.topology.islands),
         "rtse_voltage_min_pu": outcome.vm_range_pu[0],

@@ -44,7 +44,9 @@ def test_bad_data_can_be_kept():
 
 
 def test_rejections_stop_at_their_limit():
-    result, *_ = spoilt("substation.dss", {"line.west_PB": 50, "line.west_QA": -30}, max_rejections=1, lav_fallback=False)
+    result, *_ = spoilt(
+        "substation.dss", {"line.west_PB": 50, "line.west_QA": -30}, max_rejections=1, lav_fallback=False
+    )
     assert sum(bad.rejected for bad in result.bad_data) == 1
     assert result.chi2.failed
 

@@ -1,0 +1,1 @@
+"""The accuracy study: seeded Monte Carlo against independent load flows. The tests run each part briefly."""
