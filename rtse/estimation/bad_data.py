@@ -126,8 +126,10 @@ class Cleaner:
 
     def _one_by_one(self, cleaned: Cleaned, limit: int) -> Cleaned:
         before, widenings = len(cleaned.rejected), 0
+        descent = self._wls.descent
+        most = descent.factorisations + 2 * descent.allowance
         for steps in range(limit + _MOST_WIDENINGS + 1):
-            if (fit := cleaned.fit) is None or cleaned.worst <= self.threshold:
+            if (fit := cleaned.fit) is None or cleaned.worst <= self.threshold or descent.factorisations > most:
                 break
             row = int(fit.normalized.argmax())
             if self._model.unbalance.start <= row < self._model.unbalance.stop:
@@ -137,7 +139,7 @@ class Cleaner:
                 widenings += 1
                 after = self._widened(cleaned) if widenings <= _MOST_WIDENINGS else None
             elif (room := limit - (len(cleaned.rejected) - before)) > 0 and row < self._model.metered.stop:
-                after = self._without_several(cleaned, room) if steps > 1 and self.problem.alone is None else None
+                after = self._without_several(cleaned, room) if steps > 1 and not self.problem.guessing else None
                 after = after or self._without_pmu(cleaned, self._without(cleaned, row))
             if after is None:
                 break
@@ -212,7 +214,7 @@ class Cleaner:
 
     def _yields(self, fit: Fit, row: int) -> bool:
         """Whether the pseudo-measurements must give way: a reading is rejected on other readings' evidence alone."""
-        if self.problem.alone is None or self._model.ratios.start <= row < self._model.ratios.stop:
+        if not self.problem.guessing or self._model.ratios.start <= row < self._model.ratios.stop:
             return False
         if fit.normalized[self._guesses()].max(initial=0) ** 2 > fit.normalized[row] ** 2 - RIVAL:
             return True

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from msgspec.structs import replace
 
-from rtse.arrays import Bools, Complexes, Floats
+from rtse.arrays import Bools, Complexes, Floats, Ints
 from rtse.estimation import kernels
 from rtse.estimation.meters import Meters
 from rtse.estimation.model import MeasurementModel
@@ -19,10 +19,8 @@ from rtse.network.topology import Topology
 from rtse.numerics.interior import minimise
 from rtse.telemetry.points import Point
 
-_FAR_PU = 1.0  # the size of the random readings
-_PULL = 10.0  # of a candidate, per pu
-_PREFERRED = 1e4
-_MOST_ROUNDS = 3
+_LOOSE_VOLTAGE_PU = 0.1
+_DOUBTS = (100, 1, 0.1)  # times a node's load: first what is blind, and if need be what is only weakly seen
 
 
 def as_if_read(model: MeasurementModel, state: Complexes, points: int) -> Complexes:
@@ -34,58 +32,67 @@ def as_if_read(model: MeasurementModel, state: Complexes, points: int) -> Comple
     return values
 
 
-def completing_points(model: MeasurementModel, points: Sequence[Point]) -> tuple[Point, ...]:
-    """Voltage magnitudes and bus injections to add to these analogue points, in the model's topology."""
-    topology = model.topology
+def completing_points(model: MeasurementModel, points: Sequence[Point], observable: Bools) -> tuple[Point, ...]:
+    """Voltage magnitudes and bus injections to add to these analogue points, which show the nodes `observable`."""
+    topology, network = model.topology, model.topology.network
     candidates = list(_candidates(topology, model.options.zero_injection))
-    everything = [*points, *(point for point, _ in candidates)]
+    everything = [*points, *candidates]
     options = replace(model.options, keep_bad_data=True, bounds=())
-    wls = Wls(MeasurementModel(Meters(topology.network, everything, np.inf), topology, options))
+    wls = Wls(MeasurementModel(Meters(network, everything, np.inf), topology, options))
     full = wls.model.readings(as_if_read(wls.model, wls.cold, len(everything)), np.ones(len(everything)))
-    row, preference = wls.model.meters.scales.row[len(points) : -1], np.array([liking for _, liking in candidates])
-    node, chosen = wls.model.meters.node[len(points) :], np.zeros(row.size, bool)
-    for _ in range(_MOST_ROUNDS + 1):
-        weight = full.weight.copy()
-        weight[row[~chosen]] = 0
-        readings = full._replace(weight=weight)
-        if (observable := wls.linearised(readings)[0].spread.observable).all():
-            break
-        # P and Q at a node get the same reading, so that they tend to be picked together.
-        far_pu = _FAR_PU * np.random.default_rng(0).uniform(1, 2, observable.size)[node]
-        chosen[~chosen] = _passed_through(wls, readings, row[~chosen], far_pu[~chosen], preference[~chosen])
-    return tuple(point for (point, _), keep in zip(candidates, chosen, strict=True) if keep)
-
-
-def _passed_through(wls: Wls, readings: Readings, row: np.ndarray, far_pu: Floats, preference: Floats) -> Bools:
-    model, state = wls.model, wls.cold
-    if wls.decoupled:
-        model, state, readings = (
-            wls.decoupled.model,
-            wls.decoupled.flat,
-            wls.decoupled.unit_readings(readings.weight > 0),
+    meters, mine = wls.model.meters, slice(len(points), len(everything))
+    row, node, is_voltage = meters.scales.row[mine], meters.node[mine], meters.is_voltage[mine]
+    load_pu = np.maximum(np.abs(topology.injection @ wls.cold), 0.1 * network.small_pu)
+    # P and Q at a node get the same reading and the same pull, so that they tend to be picked together.
+    far, liking = np.random.default_rng(0).uniform(1, 2, (2, observable.size))[:, node]
+    liking *= np.where(is_voltage, np.where(np.isin(node, topology.references), 1e3, 1e-3), 1)
+    chosen = np.zeros(row.size, bool)
+    for attempt, doubt in enumerate(_DOUBTS):
+        # A candidate is picked if the readings leave its value looser than this.
+        loose_pu = np.where(
+            is_voltage, _LOOSE_VOLTAGE_PU, load_pu[node] * np.where(observable[node], _DOUBTS[0], doubt)
         )
+        if wls.decoupled:
+            loose_pu = np.full(row.size, 1e3)
+        chosen &= attempt > 1
+        left, readings = ~chosen, _without(full, row[~chosen])
+        chosen[left] = _passed_through(wls, readings, row[left], (far * loose_pu)[left], (liking / loose_pu)[left])
+        spread = wls.linearised(_without(full, row[~chosen]))[0].spread
+        if chosen.any() and spread.observable.all() and (attempt or wls.decoupled or spread.firm[~observable].all()):
+            break
+        observable = observable & spread.observable
+    else:
+        chosen |= ~spread.observable[node]
+    return tuple(point for point, keep in zip(candidates, chosen, strict=True) if keep)
+
+
+def _without(readings: Readings, rows: Ints) -> Readings:
+    weight = readings.weight.copy()
+    weight[rows] = 0
+    return readings._replace(weight=weight)
+
+
+def _passed_through(wls: Wls, readings: Readings, row: Ints, far_pu: Floats, slopes: Floats) -> Bools:
+    model, state = wls.model, wls.cold
+    if lossless := wls.decoupled:
+        model, state, readings = lossless.model, lossless.flat, lossless.unit_readings(readings.weight > 0)
     h, slope = model.evaluate(state, readings)
     weight, rhs, damping = model.linear_problem(readings, h, model.violations(state, h), None)
-    weight[: model.weighted] *= 1e4
     rhs[:], data = 0, model.jacobian(slope)
     rhs[row] = far_pu
-    slopes = _PULL * preference
-    _, step, multiplier, _ = minimise(model.tree, data, weight, rhs, damping, row, slopes, 1e-9)
+    _, step, multiplier, _ = minimise(model.tree, data, weight, rhs, 1e-3 * damping, row, slopes, 1e-10)
     missed = np.abs(far_pu - model.matrix(data, model.metered.stop)[row] @ step) * slopes
-    return missed < 1 - np.abs(multiplier)  # type: ignore[no-any-return]
+    return missed < 1e-2 * (1 - np.abs(multiplier))  # type: ignore[no-any-return]
 
 
-def _candidates(topology: Topology, zero_injection: bool) -> Iterator[tuple[Point, float]]:
-    """With how much each is preferred. A source's own power would fix the voltage only through the losses."""
-    network, rng = topology.network, np.random.default_rng(1)
+def _candidates(topology: Topology, zero_injection: bool) -> Iterator[Point]:
+    """A reference source's own power is left out: it would fix the voltage only through the losses."""
+    network = topology.network
     injecting = topology.live & ~np.isin(network.node_bus, network.node_bus[topology.references])
     injecting[topology.zero_injection] &= not zero_injection
-    units = ("MW", "Mvar") if network.balanced else ("kW", "kvar")
+    units = dict(zip("vpq", ("pu", "MW", "Mvar") if network.balanced else ("pu", "kW", "kvar"), strict=True))
     for node in np.flatnonzero(topology.live).tolist():
         number, at = int(network.node_number[node]), f"bus.{network.bus_names[network.node_bus[node]]}"
         phase = "" if network.balanced else "abc"[number - 1] if number <= 3 else str(number)
-        liking = rng.uniform(1, 2)
-        rows = [("v", "pu", _PREFERRED if node in topology.references else 0.01 * liking / injecting.size)]
-        rows += [(kind, unit, liking) for kind, unit in zip("pq", units, strict=True) if injecting[node]]
-        for kind, unit, preference in rows:
-            yield Point(f"{kind.upper()}_{network.node_names[node]}", kind, at, phase, unit=unit), preference
+        for kind in "vpq" if injecting[node] else "v":
+            yield Point(f"{kind.upper()}_{network.node_names[node]}", kind, at, phase, unit=units[kind])

@@ -19,6 +19,9 @@ class Descent:
         self._model = model
         self._nodes = model.topology.live.size
         self.iterations = 0  # a running count
+        self.factorisations = 0
+        # What a search may spend on one window, so that a hopeless one ends in seconds.
+        self.allowance = max(100, 500_000 // self._nodes)
 
     def on_kept_factor(self, start: Complexes, readings: Readings, factor: Factor) -> tuple[Complexes, Floats] | None:
         """The optimum and the weighted rows' estimates there, or None if the factor is too old to reach it."""
@@ -51,6 +54,7 @@ class Descent:
             feasible = not violations.any()
             factor, step, fall = model.factorize(data, readings, h, violations, damping)
             self.iterations += 1
+            self.factorisations += 1
             step_pu = float(np.abs(step[: self._nodes]).max())
             if not np.isfinite(step).all():
                 return None

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from rtse.estimation.blame import RIVAL
 from rtse.estimation.memory import Memory
 from rtse.estimation.meters import Meters
 from rtse.estimation.options import Options
+from rtse.estimation.readings import CONTRADICTS_TOPOLOGY, DEENERGISED
 from rtse.estimation.solver import Scan
 from rtse.estimation.suspicion import Suspicion
 from rtse.estimation.switching import Control
@@ -30,6 +32,22 @@ _RETRY_WINDOWS = 60
 class Finding:
     trial: Trial
     rivals: Sequence[Trial] = ()  # other explanations that are nearly as good
+
+
+def _convincing(trial: Trial, as_reported: Trial) -> bool:
+    """A correction must leave the readings agreeing, not merely throw away those that did not."""
+    problem, before = trial.cleaner.problem, as_reported.cleaner.problem
+    meters, blamed = problem.wls.model.meters, len(trial.cleaned.rejected) + trial.contradictions.size
+    if trial.cleaned.worst > trial.cleaner.threshold or blamed > 2 + meters.node.size // 50:
+        return False
+    if (problem.wls.model.topology.live >= before.wls.model.topology.live).all():
+        return True
+    # A section can be called dead on the word of its voltmeters; or of its flows, if something disagreed with it alive.
+    newly_dead = problem.wls.model.dead & ~before.wls.model.dead
+    against = np.count_nonzero(newly_dead & (problem.readings.verdict == CONTRADICTS_TOPOLOGY))
+    in_favour = newly_dead & (problem.readings.verdict == DEENERGISED)
+    voltmeters = np.count_nonzero(in_favour & meters.is_voltage)
+    return bool(voltmeters > against or (as_reported.cleaned.fit and not blamed))
 
 
 class Diagnosis:
@@ -119,17 +137,20 @@ class Diagnosis:
             most = (
                 int(max(least, 0) / trial.cleaner.threshold**2) + 2 if least < 50 * trial.cleaner.threshold**2 else None
             )
-            cleaned.append(self._cleaned(trial, by_l1 and most is None, most))
+            after = self._cleaned(trial, by_l1 and most is None, most)
+            if trial in (recalled, afresh) or _convincing(after, afresh):
+                cleaned.append(after)
         return sorted(cleaned, key=lambda trial: self._cost(trial) - (trial.cleaner is recalled.cleaner))
 
     def _corrections(self, trial: Trial, held: Sequence[Suspect]) -> list[Trial]:
         """Suppose the nearest switches and taps wrong, one at a time, and go on from the one that helps most."""
         found: list[Trial] = []
-        self._more_to_try = False
+        self._more_to_try, most_spent = False, self.trials.spent + 1
         self._tried = {key: window for key, window in self._tried.items() if window > self._window - _RETRY_WINDOWS}
         for depth in range(_MOST_CORRECTIONS if self._corrects else 0):
             changes = self._changes(trial, first=depth == 0)
-            others = [self.trials.run(trial.scan, {**trial.supposed, **change}, held) for change in changes]
+            affordable = takewhile(lambda _: self.trials.spent < most_spent, changes)
+            others = [self.trials.run(trial.scan, {**trial.supposed, **change}, held) for change in affordable]
             costs = [self._cost(other, uncleaned=True) for other in others]
             now, least = self._cost(trial, uncleaned=True), min(costs, default=np.inf)
             if not least < (now - _WORTH_FOLLOWING * trial.cleaned.worst**2 if trial.cleaned.fit else np.inf):
@@ -157,7 +178,7 @@ class Diagnosis:
         changes: list[Supposed] = [
             {c: c.taken_as(settings) if c.winding else 1 - c.taken_as(settings)} for c in controls[:most]
         ]
-        return changes + [self._hidden] * bool(self._hidden and not self._hidden.keys() & trial.supposed.keys())
+        return [self._hidden, *changes] if self._hidden and not self._hidden.keys() & trial.supposed.keys() else changes
 
     def _cost(self, trial: Trial, uncleaned: bool = False) -> float:
         meter, readings = trial.cleaner.threshold**2, trial.cleaner.problem.readings

@@ -17,6 +17,7 @@ from rtse.numerics.inverse import row_variances
 
 _BLIND_PU = 1e-2
 _UNOBSERVABLE_SIGMA_PU = 0.25  # beyond this the linearisation behind a sigma means nothing
+_WEAK_PU = 0.02  # a node this uncertain may well have a second solution
 _ADRIFT_SIGMA_PU = 0.05
 _UNPHYSICAL_PU = 2.5  # only the false root of some barely observable node lies out here
 _CRITICAL = 1e-6  # share of a reading's variance that shows in its residual
@@ -43,6 +44,10 @@ class Spread:
     def known(self) -> Bools:
         """The nodes whose magnitude, at least, is observable."""
         return self.observable | (self.adrift >= 0)
+
+    @property
+    def firm(self) -> Bools:
+        return self.observable & (np.hypot(self.vm_sigma_pu, self.va_sigma_rad) < _WEAK_PU)
 
     @cached_property
     def residual_scale(self) -> Floats:

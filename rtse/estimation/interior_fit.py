@@ -12,6 +12,7 @@ from rtse.numerics.interior import minimise
 
 _BOUND_SCALE = 1e3  # per pu
 _ON_BOUND_PU = 1e-7
+_MOST_STEPS = 400  # over all the linearisations
 _SETTLED = 1e-4  # a fall in the objective, which is in sigmas
 
 
@@ -48,6 +49,7 @@ def interior_fit(
     slopes = np.concatenate([readings.weight[l1], np.full(limited.size, -_BOUND_SCALE)])
 
     state, damping, fall, best, worse = start, LEAST_DAMPING, np.inf, np.inf, 0
+    spent = 0
     for _ in range(model.options.max_iterations):
         h, slope = model.evaluate(state, readings)
         data, violations = model.jacobian(slope), model.violations(state, h)
@@ -61,8 +63,11 @@ def interior_fit(
             damping = max(10 * damping, 1) if worse else damping
         gap = float(np.clip(1e-3 * fall / max(rows.size, 1), 1e-4 * settled, 1e-2))
         with np.errstate(all="ignore"):
-            converged, step, multiplier, _ = minimise(model.tree, data, weight, rhs, column_damping, rows, slopes, gap)
-        if not (converged and np.isfinite(step).all()):
+            converged, step, multiplier, steps = minimise(
+                model.tree, data, weight, rhs, column_damping, rows, slopes, gap
+            )
+        spent += steps
+        if not (converged and np.isfinite(step).all()) or spent > _MOST_STEPS:
             return None
         left = rhs[: model.weighted] - model.matrix(data, model.weighted) @ step
         fall = abs(now - _objective(readings, left, l1))

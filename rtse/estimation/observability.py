@@ -91,7 +91,7 @@ def observability(points: Sequence[Point], wls: Wls, spread: Spread, readings: R
         redundancy=used / max(used - spread.dof, 1),
         critical=point_ids(points, model, np.flatnonzero(critical)),
         critical_sets=tuple(dict.fromkeys(ids for rows in sets if len(ids := point_ids(points, model, rows)) > 1)),
-        extra_points=() if spread.observable.all() else completing_points(model, used_points),
+        extra_points=() if spread.observable.all() else completing_points(model, used_points, spread.observable),
     )
 
 

@@ -13,10 +13,14 @@ class Recent(Generic[K, V]):
         self._values: dict[K, V] = {}
 
     def get(self, key: K, make: Callable[[], V]) -> V:
-        value = self._values[key] = self._values.pop(key) if key in self._values else make()
+        value = self._values.pop(key) if key in self._values else make()
+        self.put(key, value)
+        return value
+
+    def put(self, key: K, value: V) -> None:
+        self._values[key] = value
         if len(self._values) > self._size:
             del self._values[next(iter(self._values))]
-        return value
 
     def peek(self, key: K) -> V | None:
         return self._values.get(key)

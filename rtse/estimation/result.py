@@ -66,7 +66,7 @@ class Result:
     @cached_property
     def _alone(self) -> Spread | None:
         """What the real readings that were used show by themselves, if pseudo-measurements were used too."""
-        return self._problem.solver.alone(self._fit.readings) if self._problem.alone and self._fit else None
+        return self._problem.solver.alone(self._fit.readings) if self._problem.guessing and self._fit else None
 
     @property
     def node_names(self) -> list[str]:
@@ -96,10 +96,13 @@ class Result:
 
     @cached_property
     def pseudo(self) -> Bools:
-        """The nodes that would be unobservable without pseudo-measurements."""
-        if self._alone is None:
+        """The nodes that without pseudo-measurements would be unobservable, or twice as uncertain."""
+        if self._alone is None or self._fit is None:
             return np.zeros(len(self.node_names), bool)
-        return (~np.isnan(self.voltage) & ~self._alone.observable) | (~np.isnan(self.vm_pu) & ~self._alone.known)
+        alone, spread = self._alone, self._fit.spread
+        magnitude = ~alone.known | (alone.vm_sigma_pu > 2 * spread.vm_sigma_pu)
+        angle = ~alone.observable | (alone.va_sigma_rad > 2 * spread.va_sigma_rad + 1e-9)
+        return (~np.isnan(self.vm_pu) & magnitude) | (~np.isnan(self.voltage) & angle)  # type: ignore[no-any-return]
 
     @cached_property
     def pseudo_measurements(self) -> tuple[str, ...]:
@@ -141,7 +144,8 @@ class Result:
     def observability(self) -> Observability:
         """Of the real readings that were used. This is worked out anew, and costs as much as several estimates."""
         solver, readings = self._problem.solver, self._fit.readings if self._fit else self._problem.readings
-        return observability(self._points, solver.plain, solver.alone(readings), solver.real(readings))
+        solved = self._fit.spread if self._fit and not self._problem.guessing else solver.alone(readings)
+        return observability(self._points, solver.plain, solved, solver.real(readings))
 
     def _by_node(self, values: Any, magnitude: bool = False) -> NDArray[Any]:
         live = self._model.topology.live

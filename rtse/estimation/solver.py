@@ -1,14 +1,14 @@
 """One configuration's solver: on the readings alone where they suffice, and with pseudo-measurements where not."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from rtse.arrays import Bools, Complexes, Floats
-from rtse.estimation.fit import Spread
+from rtse.estimation.fit import Fit, Spread
 from rtse.estimation.meters import Meters
 from rtse.estimation.model import MeasurementModel
 from rtse.estimation.options import Options
@@ -18,7 +18,7 @@ from rtse.estimation.recent import Recent
 from rtse.estimation.wls import Wls
 from rtse.network.topology import Topology
 
-_BLIND = 1e3  # times a guess's sigma: the readings say nothing of that power
+_OPEN = 5.0  # times a guess's sigma: the readings say nothing useful of that power
 
 
 class Scan(NamedTuple):
@@ -31,12 +31,10 @@ class Scan(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`alone` is what the real readings show without pseudo-measurements, or None if none is in use."""
-
     solver: "Solver"
     wls: Wls
     readings: Readings
-    alone: Spread | None = None
+    guessing: bool = False  # with pseudo-measurements, ours or the user's
 
     def without(self, meters: Iterable[int], readings: Readings | None = None) -> Readings:
         """The readings with these meters dormant."""
@@ -74,10 +72,22 @@ class Solver:
             weight = self._guess_weights.get(_pattern(used), lambda: self._weigh_guesses(readings, used, spread))
             if weight.any():
                 readings.weight[self._guessing.model.guessed] = weight
-                return Problem(self, self._guessing, readings, self.alone(used))
+                return Problem(self, self._guessing, readings, guessing=True)
         if self._has_pseudo_points and used.weight[model.metered][model.meters.is_pseudo].any():
-            return Problem(self, self.plain, plain.readings, self.alone(used))
+            return replace(plain, guessing=True)
         return plain
+
+    def found_wanting(self, readings: Readings, fit: Fit | None) -> bool:
+        """Take note of a plain solve that lost nodes which had looked observable. Returns whether that is news.
+
+        Readings can fix a node at the cold start and still leave it loose at the solution, or allow two solutions.
+        """
+        spread = self._spread(readings)
+        observable = spread.observable & (fit.spread.observable if fit else spread.firm)
+        if (observable == spread.observable).all():
+            return False
+        self._spreads.put(_pattern(readings), replace(spread, observable=observable))
+        return True
 
     def real(self, readings: Readings) -> Readings:
         """These readings for the plain model, without any pseudo-measurement."""
@@ -101,12 +111,12 @@ class Solver:
         assert model.guesses
         weight = readings.weight.copy()
         weight[model.metered] = used.weight[model.metered]
-        weight[model.levels] *= _BLIND
+        weight[model.levels] *= 1e3  # their doubt is not the readings'
         variance = self._guessing.linearised(readings._replace(weight=weight))[0].spread.variance
         doubt = (np.sqrt(variance[model.guessed]).reshape(-1, 2) / model.guesses.sigma_pu).max(axis=1)
         island = model.topology.island
         wanting: Bools = np.isin(island[model.guesses.node], island[~spread.observable])
-        guessed = wanting & (doubt > np.where(spread.observable[model.guesses.node], _BLIND, 1))
+        guessed = wanting & (doubt > np.where(spread.firm[model.guesses.node], _OPEN, 1))
         return (guessed[:, None] / model.guesses.sigma_pu).ravel()  # type: ignore[no-any-return]
 
 

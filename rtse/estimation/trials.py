@@ -21,6 +21,7 @@ Supposed = Mapping[Control, float]  # a status as corrected; a tap as an unknown
 _CACHED_TOPOLOGIES = 8
 _STRIKING = 1.3  # times the residual threshold: no longer bad luck
 _MOST_RECENTRINGS = 5
+_UNGUESSED = "no state fits the pseudo-measurements, so none is used"
 
 
 class Tap(NamedTuple):
@@ -76,6 +77,7 @@ class Trials:
     def __init__(self, meters: Meters, options: Options) -> None:
         self._meters, self._options = meters, options
         self._solvers: Recent[tuple[bytes, frozenset[tuple[Control, float]]], Solver] = Recent(_CACHED_TOPOLOGIES)
+        self.spent = 0.0  # a running total of the solves' factorisations, in allowances
 
     def keep(self, trial: Trial) -> None:
         key = trial.scan.settings.tobytes(), frozenset(trial.supposed.items())
@@ -123,9 +125,20 @@ class Trials:
 
     def _solve(self, solver: Solver, scan: Scan, supposed: Supposed, known: Sequence[Suspect]) -> Trial:
         dormant = [suspect.meter for suspect in known]
-        cleaner = Cleaner(solver.pose(scan, dormant))
-        cleaned = cleaner.first(known)
-        if cleaned.fit is None and cleaner.problem.wls is not solver.plain:
-            cleaner = Cleaner(solver.pose(scan, dormant, guess=False))
-            cleaned = replace(cleaner.first(known), notes=("no state fits the pseudo-measurements, so none is used",))
-        return Trial(scan, supposed, cleaner, cleaned)
+
+        def attempt(guess: bool = True) -> Trial:
+            cleaner = Cleaner(solver.pose(scan, dormant, guess))
+            descent = cleaner.problem.wls.descent
+            before, cleaned = descent.factorisations, cleaner.first(known)
+            self.spent += (descent.factorisations - before) / descent.allowance
+            return Trial(scan, supposed, cleaner, cleaned)
+
+        trial = attempt()
+        problem, fit = trial.cleaner.problem, trial.cleaned.fit
+        lost = self._options.pseudo and problem.wls is solver.plain and not (fit and fit.spread.observable.all())
+        if lost and solver.found_wanting(problem.without(dormant), fit):
+            trial = attempt()
+        if trial.cleaned.fit is None and trial.cleaner.problem.wls is not solver.plain:
+            trial = attempt(guess=False)
+            return replace(trial, cleaned=replace(trial.cleaned, notes=(_UNGUESSED,)))
+        return trial
