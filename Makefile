@@ -19,7 +19,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.warm_windows $(ARGS)
 
 study: .venv/installed-dev
-	$(BIN)/python -m benchmarks.networks_study $(ARGS)
+	$(BIN)/python -m benchmarks.accuracy $(ARGS)
 
 # Also needed after editing a numba helper that other files call.
 clean:

@@ -180,9 +180,8 @@ class Cleaner:
         assert cleaned.fit
         fit, model = cleaned.fit, self._model
         by_meter = self._meters.by_meter(fit.normalized * (model.rows.kind[: model.weighted] >= kernels.ALONG))
-        loudest = [
-            m for m in np.argsort(-by_meter)[:8].tolist() if by_meter[m] > max(self.threshold, cleaned.worst / 2)
-        ]
+        above = max(self.threshold, cleaned.worst / (2 if cleaned.suspects else 20))
+        loudest = [meter for meter in np.argsort(-by_meter)[:8].tolist() if by_meter[meter] > above]
         least = self.cost(best) if best else np.inf
         if not loudest or (best and best.worst <= self.threshold and least < self.cost(cleaned) - cleaned.worst**2):
             return best

@@ -30,7 +30,10 @@ class Decoupled:
         self.model = MeasurementModel(real.meters, topology, replace_fields(real.options, bounds=()), real.guesses)
         self.flat = np.zeros(topology.size, complex)
         self.flat[: topology.live.size] = topology.live
-        self._informative = real.informative
+        # An ammeter fits a flow in either direction, and only with a single source is the direction known.
+        self._informative = real.informative.copy()
+        if np.count_nonzero((topology.network.conductors.role == Role.SOURCE) & topology.closed) > 1:
+            self._informative[real.metered] &= ~real.meters.is_ammeter
         self._blind = lru_cache(maxsize=4)(self._work_out)
 
     def blind(self, readings: Readings) -> Complexes:

@@ -41,7 +41,9 @@ def _convincing(trial: Trial, as_reported: Trial) -> bool:
     if trial.cleaned.worst > trial.cleaner.threshold or blamed > 2 + meters.node.size // 50:
         return False
     if (problem.wls.model.topology.live >= before.wls.model.topology.live).all():
-        return True
+        # Mere convergence is no evidence, where nothing was reported that could be wrong.
+        read = any(not np.isnan(control.reading(trial.scan.settings)) for control in trial.supposed)
+        return bool(as_reported.cleaned.fit or as_reported.contradictions.size or read)
     # A section can be called dead on the word of its voltmeters; or of its flows, if something disagreed with it alive.
     newly_dead = problem.wls.model.dead & ~before.wls.model.dead
     against = np.count_nonzero(newly_dead & (problem.readings.verdict == CONTRADICTS_TOPOLOGY))

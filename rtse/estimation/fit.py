@@ -19,7 +19,7 @@ _BLIND_PU = 1e-2
 _UNOBSERVABLE_SIGMA_PU = 0.25  # beyond this the linearisation behind a sigma means nothing
 _WEAK_PU = 0.02  # a node this uncertain may well have a second solution
 _ADRIFT_SIGMA_PU = 0.05
-_UNPHYSICAL_PU = 2.5  # only the false root of some barely observable node lies out here
+_UNLIKELY_PU, _UNPHYSICAL_PU = 1.5, 2.5  # only the false root of some barely observable node lies out here
 _CRITICAL = 1e-6  # share of a reading's variance that shows in its residual
 
 
@@ -112,7 +112,7 @@ def analyse(
     observable = (np.abs(blind[: live.size]).max(axis=1) < _BLIND_PU) & (spread_pu < _UNOBSERVABLE_SIGMA_PU)
     if solved:
         observable &= np.abs(step[: live.size]) <= 0.2 * spread_pu + model.options.tolerance_pu
-        observable &= np.abs(state[: live.size]) < _UNPHYSICAL_PU
+        observable &= np.abs(state[: live.size]) < np.where(spread_pu < _WEAK_PU, _UNPHYSICAL_PU, _UNLIKELY_PU)
 
     adrift = np.full(live.size, -1)
     if not observable.all():

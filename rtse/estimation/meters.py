@@ -77,6 +77,7 @@ class Meters:
         self.of_row: Ints = np.repeat(np.arange(len(meters)), np.diff(self.scales.row))
         self.is_current = np.array([points[k].kind in ("i", "i_phasor") for k in point_index], bool)[self.of_row]
         self.is_voltage = np.array([points[k].kind[0] == "v" for k in point_index], bool)  # by meter
+        self.is_ammeter = self.is_current & (self.kind < kernels.ALONG)
         self.is_pseudo = np.array([points[k].source == "pseudo" for k in point_index], bool)[self.of_row]
         self.link_ptr = np.cumsum([0] + [len(forms) for forms in links])
         self.link = np.array([form for forms in links for form in forms], np.int64)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtse.arrays import Bools, Complexes, Floats
-from rtse.estimation.fit import Fit, Spread
+from rtse.estimation.fit import Fit, Spread, analyse
 from rtse.estimation.meters import Meters
 from rtse.estimation.model import MeasurementModel
 from rtse.estimation.options import Options
@@ -16,9 +16,11 @@ from rtse.estimation.pseudo import guesses_for
 from rtse.estimation.readings import Readings
 from rtse.estimation.recent import Recent
 from rtse.estimation.wls import Wls
+from rtse.network.start import cold_state
 from rtse.network.topology import Topology
 
-_OPEN = 5.0  # times a guess's sigma: the readings say nothing useful of that power
+_OPEN = 100.0  # times a guess's sigma: the readings say nothing useful of that power
+_LOOSE = 5.0
 
 
 class Scan(NamedTuple):
@@ -110,14 +112,18 @@ class Solver:
         model = self._guessing.model
         assert model.guesses
         weight = readings.weight.copy()
-        weight[model.metered] = used.weight[model.metered]
         weight[model.levels] *= 1e3  # their doubt is not the readings'
-        variance = self._guessing.linearised(readings._replace(weight=weight))[0].spread.variance
+        # An ammeter, or the losses, would fit a load of either sign. Without them, and with no load, neither counts.
+        weight[model.metered] = used.weight[model.metered] * ~model.meters.is_ammeter
+        unloaded = cold_state(model.topology, load=0)
+        variance = analyse(model, None, unloaded, readings._replace(weight=weight), solved=False)[0].spread.variance
         doubt = (np.sqrt(variance[model.guessed]).reshape(-1, 2) / model.guesses.sigma_pu).max(axis=1)
         island = model.topology.island
         wanting: Bools = np.isin(island[model.guesses.node], island[~spread.observable])
-        guessed = wanting & (doubt > np.where(spread.firm[model.guesses.node], _OPEN, 1))
-        return (guessed[:, None] / model.guesses.sigma_pu).ravel()  # type: ignore[no-any-return]
+        open_ = doubt > np.where(spread.firm[model.guesses.node], _OPEN, 1)
+        # One that they fix only loosely gets a guess ten times as wide, which keeps it from a false root.
+        strength = wanting * np.where(open_, 1, (doubt > _LOOSE) / (2 * _LOOSE))
+        return (strength[:, None] / model.guesses.sigma_pu).ravel()  # type: ignore[no-any-return]
 
 
 def _pattern(readings: Readings) -> bytes:

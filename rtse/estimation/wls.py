@@ -132,7 +132,21 @@ class Wls:
             weight[currents] *= 1e-2
             rough = self.descent.run(state, readings._replace(weight=weight), roughly=True)
             state = state if rough is None else self.align_phasors(rough, readings)
-        return self.descent.run(state, readings)
+        found = self.descent.run(state, readings)
+        return None if found is None else self._upper_root(found, readings)
+
+    def _upper_root(self, state: Complexes, readings: Readings) -> Complexes:
+        """A load's power fits a collapsed voltage as well as a normal one. The normal one wins unless it fits worse."""
+        nodes = self.model.topology.live.size
+        voltage, cold = state[:nodes], self.cold[:nodes]
+        if not ((np.abs(voltage) < 0.75 * np.abs(cold)) & (np.abs(cold) > 0.5)).any():
+            return state
+        low, start = np.abs(voltage) < 0.9 * np.abs(cold), state.copy()
+        start[:nodes][low] = cold[low] * np.exp(1j * np.angle((voltage * cold.conj())[~low].sum()))
+        if (other := self.descent.run(start, readings)) is None:
+            return state
+        misfit, its_misfit = (readings.objective(self.model.evaluate(x, readings)[0]) for x in (state, other))
+        return other if its_misfit < misfit + 6 else state
 
     def align_phasors(self, state: Complexes, readings: Readings) -> Complexes:
         """A copy of the state with each island's frame offset turned to this window's phasors."""

@@ -11,11 +11,14 @@ from rtse.network.topology import Topology, diagonal
 _LEAK_PU = 1e-9  # keeps dead nodes, floating windings and loops of switches solvable
 
 
-def cold_state(topology: Topology) -> Complexes:
-    """A state that respects every phase shift, with each island's reference at angle zero."""
+def cold_state(topology: Topology, load: float = 1.0) -> Complexes:
+    """A state that respects every phase shift, with each island's reference at angle zero.
+
+    `load` is the share of the model's own load that it carries.
+    """
     if not topology.references.size:
         return np.zeros(topology.size, complex)
-    state = _nominal_angles(topology) if topology.network.balanced else _nominal_load(topology)
+    state = _nominal_angles(topology, load) if topology.network.balanced else _nominal_load(topology, load)
     turn = np.exp(-1j * np.angle(state[topology.references]))
     state[: topology.first_offset] *= turn[topology.island[topology.state_node]]
     state[: topology.live.size] *= topology.live
@@ -23,7 +26,7 @@ def cold_state(topology: Topology) -> Complexes:
     return state
 
 
-def _nominal_angles(topology: Topology) -> Complexes:
+def _nominal_angles(topology: Topology, load: float) -> Complexes:
     """Unit voltages, at the angles of the phase shifters and of a DC load flow on the model's own dispatch."""
     wires = topology.network.conductors
     series = diagonal(topology.series_on) @ wires.series_incidence
@@ -48,15 +51,15 @@ def _nominal_angles(topology: Topology) -> Complexes:
     loaded = solve(one - other, share * np.bincount(island, drawn_pu)[island] - drawn_pu).real
     believable = np.abs((one - other) @ loaded).max(initial=0) < 1.5
     state = np.zeros(topology.size, complex)
-    state[: anchor.size] = np.exp(1j * (shifted + loaded * believable))
+    state[: anchor.size] = np.exp(1j * (shifted + load * loaded * believable))
     return state
 
 
-def _nominal_load(topology: Topology) -> Complexes:
+def _nominal_load(topology: Topology, load: float) -> Complexes:
     """One linear solve, with each load as its nominal admittance, so that currents too have a plausible direction."""
     network, wires = topology.network, topology.network.conductors
     injecting = diagonal(topology.carrying & (wires.role != Role.BRANCH))
-    y_drawn = injecting @ wires.y_pu @ injecting
+    y_drawn = injecting @ wires.y_pu @ diagonal(np.where(wires.role == Role.SOURCE, 1, load)) @ injecting
     emf = np.zeros(wires.node.size, complex)
     for index in np.unique(wires.element[wires.role == Role.SOURCE]):
         emf[wires.of(index, 0)] = network.elements[index].emf_pu

@@ -56,7 +56,7 @@ class Watch:
         self._bus = site.network.node_bus[self._service.one]
         self._counted = np.ones(len(site.points), bool)  # readings already behind a chi-square verdict
         self._silent_since: dict[str, float] = {}
-        self._gap: tuple[bytes, dict[str, Any]] = b"", {}
+        self._blind_windows = 0
 
     def service_vm_pu(self, result: Result) -> Floats:
         """The voltages that limits apply to; NaN where dead or unobservable."""
@@ -99,15 +99,13 @@ class Watch:
         if result.status == "diverged":
             yield ("diverged", self._name), Condition("the estimator did not converge")
             return
-        unknown = np.isnan(result.voltage)
-        if not unknown.any():
-            return
-        key = "unobservable", self._name
-        if key not in active and self._gap[0] != unknown.tobytes():
-            report = result.observability().to_dict()
-            nodes = [result.node_names[k] for k in np.flatnonzero(unknown)[:100]]
-            self._gap = unknown.tobytes(), {"nodes": nodes, "extra_points": report["extra_points"][:100]}
-        yield key, Condition(f"{np.count_nonzero(unknown)} live nodes are unobservable", self._gap[1])
+        unknown, key = np.isnan(result.voltage), ("unobservable", self._name)
+        self._blind_windows = self._blind_windows + 1 if unknown.any() else 0
+        if self._blind_windows:
+            details: dict[str, Any] = {"nodes": [result.node_names[k] for k in np.flatnonzero(unknown)[:100]]}
+            if key not in active and self._blind_windows >= self._limits.raise_after:  # costly, so only to raise it
+                details["extra_points"] = result.observability().to_dict()["extra_points"][:100]
+            yield key, Condition(f"{np.count_nonzero(unknown)} live nodes are unobservable", details)
 
     def _fit(self, window: Window, result: Result) -> _Found:
         # A held reading brings the same noise to window after window, and one unlucky scan is no persistence.

@@ -22,6 +22,13 @@ from rtse_sim.truth import open_grid
 from rtse_sim.truth.grid import Exact
 
 _PULL_TO_NOMINAL = 0.02  # of a load's departure, each scan
+_FAULTS = {
+    "bad_meter": "goes wrong by {.sigmas:g} sigma",
+    "reversed": "has its sign reversed",
+    "stuck": "sticks at its last value",
+    "angle_offset": "turns by {.degrees:g} degrees",
+    "dropout": "falls silent",
+}
 
 
 @dataclass(frozen=True)
@@ -52,10 +59,11 @@ class Field:
         self._rng = np.random.default_rng(scenario.seed)
         self._departure = np.zeros(self._grid.movable)
         self._running: set[int] = set()
+        self._last = self._grid.measure(site.points).values
 
     def _check(self, event: Event) -> None:
-        if event.action in ("bad_meter", "dropout"):
-            noun = "point" if event.action == "bad_meter" else "device"
+        if event.action in _FAULTS:
+            noun = "device" if event.action in ("dropout", "angle_offset") else "point"
             known = list(self._point_index) if noun == "point" else [name for _, name in self._devices]
             if event.target not in known:
                 remedy = suggest(
@@ -106,10 +114,9 @@ class Field:
                     continue
                 self._grid.set_tap(event.target.lower(), event.position)
                 text = f"{event.target} moves to tap {event.position}"
-            elif event.action == "bad_meter":
-                text = f"{event.target} {f'goes wrong by {event.sigmas:g} sigma' if due else 'is repaired'}"
             else:
-                text = f"{event.target} {'falls silent' if due else 'is back'}"
+                ending = "is back" if event.action == "dropout" else "is repaired"
+                text = f"{event.target} {_FAULTS[event.action].format(event) if due else ending}"
             happenings.append(f"{text}: {event.say}" if due and event.say else text)
         return happenings
 
@@ -123,7 +130,16 @@ class Field:
             values[k] += (
                 event.sigmas * exact.sigma[k] * (cmath.exp(1j * cmath.phase(values[k])) if self._is_phasor[k] else 1)
             )
-        return replace(exact, values=values).noisy(self._is_phasor, self._rng) if self._scenario.noise else values
+        values = replace(exact, values=values).noisy(self._is_phasor, self._rng) if self._scenario.noise else values
+        for event in self._now("reversed"):
+            values[self._point_index[event.target]] *= -1
+        for event in self._now("angle_offset"):
+            turned = self._is_phasor & [device_of(point) == event.target for point in self._site.points]
+            values[turned] *= cmath.rect(1, math.radians(event.degrees))
+        stuck = [self._point_index[event.target] for event in self._now("stuck")]
+        values[stuck] = self._last[stuck]
+        self._last = values
+        return values
 
     def _frames(self, t: float, values: Complexes, pmus_only: bool) -> list[tuple[str, dict[str, Any]]]:
         silent, points = {event.target for event in self._now("dropout")}, self._site.points

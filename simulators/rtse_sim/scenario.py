@@ -11,13 +11,14 @@ Seconds = Annotated[float, Meta(ge=0.001, le=1e9)]
 
 
 class Event(Struct, frozen=True):
-    """`target` is an element for open, close and tap; a point's id for bad_meter; a device for dropout."""
+    """`target` is an element for open, close and tap; a device for dropout and angle_offset; else a point's id."""
 
     at_s: Annotated[float, Meta(ge=0, le=1e9)]
-    action: Literal["open", "close", "tap", "bad_meter", "dropout"]
+    action: Literal["open", "close", "tap", "bad_meter", "reversed", "stuck", "angle_offset", "dropout"]
     target: str
     for_s: Seconds | None = None  # then it is undone; a tap stays
     sigmas: Annotated[float, Meta(ge=-1e9, le=1e9)] = 50.0  # a bad meter's error
+    degrees: Annotated[float, Meta(ge=-360, le=360)] = 5.0  # an angle offset
     position: int = 0  # a tap's steps from neutral
     say: str = ""
 

@@ -101,6 +101,8 @@ class _Screen:
                 text += f"   {np.nanmax(np.abs(vm_pu - [abs(truth[name]) for name in nodes['name']])):.4f}"
         if state["bad_data"]:
             text += f"  rejected {', '.join(bad['id'] for bad in state['bad_data'][:2])}"
+        if state["pseudo_measurements"]:
+            text += f"  {len(state['pseudo_measurements'])} loads guessed"
         self._line(state["t"], text, _STYLES[state["status"]])
 
     def _alarm(self, alarm: dict[str, Any]) -> None:
