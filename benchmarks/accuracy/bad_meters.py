@@ -105,22 +105,21 @@ def ieee13(trial: str, runs: int) -> dict[str, float]:
     return {
         "mean_percent": feeder.mean(),
         "worst_percent": feeder.max(),
+        "under": np.mean(feeder < 0.5),
         "with_source": np.mean(anywhere < 0.5),
         **count,
     }
 
 
-def _pegase(both_ends: bool) -> tuple:
+def _pegase() -> tuple:
     network, grid, _ = bench("case1354pegase")
     points = meters(network)
-    if both_ends:
-        points += [replace(p, id=f"{p.id} far", at=p.at[:-1] + "2") for p in points if p.at.startswith("branch.")]
     return network, grid, points, grid.measure(points)
 
 
-def twenty_errors(runs: int, both_ends: bool = False) -> dict[str, float]:
+def twenty_errors(runs: int) -> dict[str, float]:
     """Each run meets its errors in a warm estimator that has not seen them."""
-    network, _, points, exact = _pegase(both_ends)
+    network, _, points, exact = _pegase()
     estimator, rng, scalar = rtse.Estimator(network, points), np.random.default_rng(2), np.zeros(len(points), bool)
     named, blamed, seconds = [], [], []
     for _ in range(runs):
@@ -137,10 +136,10 @@ def twenty_errors(runs: int, both_ends: bool = False) -> dict[str, float]:
     return {**figures, "most_blamed": max(blamed), "met": met, "seconds": np.mean(seconds), "slowest": max(seconds)}
 
 
-def one_in_twenty_wrong(runs: int, both_ends: bool = False) -> dict[str, float]:
+def one_in_twenty_wrong(runs: int) -> dict[str, float]:
     """RMS errors of the complex voltages, in pu. The wrong readings are 20 to 100 sigmas off."""
-    network, grid, points, exact = _pegase(both_ends)
-    rng, errors = np.random.default_rng(3), {"clean": [], "wls": [], "lav": [], "raw_lav": []}
+    network, grid, points, exact = _pegase()
+    rng, errors = np.random.default_rng(3), {"clean": [], "wls": [], "lav": [], "raw_lav": [], "default": []}
     for _ in range(runs):
         clean, count = exact.noisy(np.zeros(len(points), bool), rng), len(points) // 20
         values, wrong = clean.copy(), rng.choice(len(points), count, replace=False)
@@ -150,6 +149,7 @@ def one_in_twenty_wrong(runs: int, both_ends: bool = False) -> dict[str, float]:
             ("wls", values, {"keep_bad_data": True}),
             ("raw_lav", values, {"keep_bad_data": True, "method": "lav"}),
             ("lav", values, {"method": "lav"}),
+            ("default", values, {}),
         ):
             voltage = rtse.Estimator(network, points, **options).estimate(given).voltage
             errors[name].append(np.mean(errors_pu(network, voltage, grid) ** 2))

@@ -55,4 +55,5 @@ def hidden_tap(rounds: int, how: str) -> dict[str, float]:
             result = rtse.Estimator(network, points).estimate(values)
             found = next((setting.value for setting in result.inferred if setting.element == tap.at), standing)
             misses.append(abs(found - position))
-    return {"cases": len(misses), "within_one": np.mean(np.array(misses) <= 1), "worst_steps": max(misses)}
+    within_one = np.mean(np.rint(misses) <= 1)
+    return {"cases": len(misses), "within_one": within_one, "mean_steps": np.mean(misses), "worst_steps": max(misses)}

@@ -10,7 +10,7 @@ from rtse.cli.output import NO_RESULT, AsJson, print_json, print_observability, 
 
 def check(site_file: Annotated[Path, typer.Argument(metavar="SITE.toml")], as_json: AsJson = False) -> None:
     """Validate a site's network and points; report observability and critical measurements."""
-    from rtse.estimation.survey import survey
+    from rtse.estimation.observability.survey import survey
     from rtse.service.site import load_site
 
     site = load_site(site_file)

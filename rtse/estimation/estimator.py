@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from rtse.errors import bad_input
 from rtse.estimation.allocation import allocated_pu
-from rtse.estimation.bad_data import chi2_threshold
-from rtse.estimation.diagnosis import Diagnosis
-from rtse.estimation.findings import Findings
+from rtse.estimation.diagnosis.detection import chi2_threshold
+from rtse.estimation.diagnosis.findings import Findings
+from rtse.estimation.diagnosis.search import Diagnosis
 from rtse.estimation.meters import Meters
 from rtse.estimation.methods import answer
-from rtse.estimation.observability import coverage
+from rtse.estimation.observability.report import coverage
 from rtse.estimation.options import Method, checked_options
 from rtse.estimation.result import ChiSquare, Result, Status
 from rtse.estimation.solver import Scan

@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtse.arrays import Bools, Complexes, Floats
-from rtse.estimation.findings import BadReading, Inferred
+from rtse.estimation.diagnosis.findings import BadReading, Inferred
+from rtse.estimation.diagnosis.suspicion import silent_branches
 from rtse.estimation.fit import Fit, Spread
 from rtse.estimation.flows import Flows
 from rtse.estimation.model import MeasurementModel
-from rtse.estimation.observability import Observability, critical_rows, observability, point_ids
+from rtse.estimation.observability.report import Observability, critical_rows, observability, point_ids
 from rtse.estimation.options import Method
 from rtse.estimation.solver import Problem
-from rtse.estimation.suspicion import silent_branches
 from rtse.network.topology import Configuration
 from rtse.telemetry.points import Point
 

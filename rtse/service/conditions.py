@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rtse.arrays import Floats
-from rtse.estimation.findings import BadReading
+from rtse.estimation.diagnosis.findings import BadReading
 from rtse.estimation.result import Result
 from rtse.network.earthing import service_voltages
 from rtse.service.alarms import Condition, Key

@@ -6,7 +6,7 @@ from collections import Counter, deque
 
 import structlog
 
-from rtse.estimation.survey import survey
+from rtse.estimation.observability.survey import survey
 from rtse.service.link import Link
 from rtse.service.pipeline import Complaints, Intake, Outcome, Pipeline
 from rtse.service.site import Site

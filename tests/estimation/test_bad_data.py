@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import chi2, norm
 
 import rtse
-from rtse.estimation.bad_data import residual_threshold
+from rtse.estimation.diagnosis.detection import residual_threshold
 from tests.networks import bench, case_snapshot, errors_pu, index_of, noisy
 
 

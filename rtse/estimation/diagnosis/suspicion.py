@@ -7,10 +7,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from rtse.arrays import Bools, Floats, Ints
+from rtse.estimation.diagnosis.trials import Trial
 from rtse.estimation.meters import Meters
 from rtse.estimation.readings import MISSING, Readings
 from rtse.estimation.switching import Control, untelemetered
-from rtse.estimation.trials import Trial
 from rtse.network.model import GROUND, Network, Role
 from rtse.network.zones import bus_edges
 

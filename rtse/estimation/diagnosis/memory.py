@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtse.estimation.bad_data import Suspect
+from rtse.estimation.diagnosis.detection import Suspect
+from rtse.estimation.diagnosis.trials import Supposed, Trial
 from rtse.estimation.meters import Meters
 from rtse.estimation.solver import Scan
 from rtse.estimation.switching import Control
-from rtse.estimation.trials import Supposed, Trial
 
 _AGREES = 3.0  # sigmas; below the threshold for rejecting, so that a marginal meter does not flap
 _BEYOND_CHANCE = 8.0

@@ -8,13 +8,13 @@ from typing import Literal
 
 import numpy as np
 
-from rtse.estimation.bad_data import Suspect
-from rtse.estimation.blame import Misfit, angle_offset_rad, is_reversed
-from rtse.estimation.diagnosis import Finding
+from rtse.estimation.diagnosis.blame import Misfit, angle_offset_rad, is_reversed
+from rtse.estimation.diagnosis.detection import Suspect
+from rtse.estimation.diagnosis.search import Finding
+from rtse.estimation.diagnosis.trials import Trial
 from rtse.estimation.kernels import ALONG
 from rtse.estimation.readings import IMPLAUSIBLE
 from rtse.estimation.switching import Control
-from rtse.estimation.trials import Trial
 from rtse.telemetry.points import PHASORS, Point
 
 Reason = Literal["residual", "reversed_sign", "angle_offset", "implausible", "deenergized", "wrong_status", "wrong_tap"]

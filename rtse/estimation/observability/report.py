@@ -8,9 +8,9 @@ import msgspec
 import numpy as np
 
 from rtse.arrays import Bools, Complexes, Ints
-from rtse.estimation.completion import completing_points
 from rtse.estimation.fit import Spread, analyse
 from rtse.estimation.model import MeasurementModel
+from rtse.estimation.observability.completion import completing_points
 from rtse.estimation.readings import Readings
 from rtse.estimation.wls import Wls
 from rtse.numerics.factor import factorize

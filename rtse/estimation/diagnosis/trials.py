@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtse.estimation.bad_data import Cleaned, Cleaner, Suspect, chi2_threshold
+from rtse.estimation.diagnosis.bad_data import Cleaner
+from rtse.estimation.diagnosis.detection import Cleaned, Suspect, chi2_threshold
 from rtse.estimation.meters import Meters
 from rtse.estimation.options import Options
 from rtse.estimation.readings import CONTRADICTS_TOPOLOGY

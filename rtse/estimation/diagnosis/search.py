@@ -6,16 +6,16 @@ from itertools import takewhile
 
 import numpy as np
 
-from rtse.estimation.bad_data import Suspect, chi2_threshold
-from rtse.estimation.blame import RIVAL
-from rtse.estimation.memory import Memory
+from rtse.estimation.diagnosis.blame import RIVAL
+from rtse.estimation.diagnosis.detection import Suspect, chi2_threshold
+from rtse.estimation.diagnosis.memory import Memory
+from rtse.estimation.diagnosis.suspicion import Suspicion
+from rtse.estimation.diagnosis.trials import Supposed, Trial, Trials
 from rtse.estimation.meters import Meters
 from rtse.estimation.options import Options
 from rtse.estimation.readings import CONTRADICTS_TOPOLOGY, DEENERGISED
 from rtse.estimation.solver import Scan
-from rtse.estimation.suspicion import Suspicion
 from rtse.estimation.switching import Control
-from rtse.estimation.trials import Supposed, Trial, Trials
 from rtse.network.model import Network
 
 # What it costs to blame something, beside a meter. A switch either fits or does not, so its fitting counts for more.

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec.structs import replace
 
-from rtse.estimation.completion import as_if_read
+from rtse.estimation.diagnosis.suspicion import Suspicion
 from rtse.estimation.interior_fit import interior_fit
 from rtse.estimation.meters import Meters
-from rtse.estimation.observability import Coverage, Observability, coverage, observability
+from rtse.estimation.observability.completion import as_if_read
+from rtse.estimation.observability.report import Coverage, Observability, coverage, observability
 from rtse.estimation.options import Options
 from rtse.estimation.solver import Scan, Solver
-from rtse.estimation.suspicion import Suspicion
 from rtse.network.model import Network
 from rtse.network.topology import Topology
 from rtse.telemetry.points import Point

@@ -1,0 +1,114 @@
+"""Prints the tables of docs/results.md.
+
+python -m benchmarks.accuracy [PART ...]
+"""
+
+import argparse
+from collections.abc import Iterator
+
+from benchmarks.accuracy import bad_meters, cold_start, few_meters, wrong_topology
+from tests.networks import FILES
+
+Rows = Iterator[tuple[str, ...]]
+
+
+def cold() -> Rows:
+    yield "Network", "Nodes", "Points", "Worst error, pu", "Mean J/dof"
+    for name in FILES:
+        nodes, points, error_pu, ratio = cold_start.from_cold(name)
+        yield name, f"{nodes}", f"{points}", f"{error_pu:.0e}", f"{ratio:.2f}"
+
+
+def ieee13() -> Rows:
+    yield "Trial", "Worst node, mean", "Worst node, worst run", "Runs under 0.5%", "With the 115 kV bus", "Named"
+    for trial, kinds in bad_meters.TRIALS.items():
+        r = bad_meters.ieee13(trial, 20 if kinds is None else 1000)
+        errors = (
+            f"{r['mean_percent']:.2g}%",
+            f"{r['worst_percent']:.2g}%",
+            f"{r['under']:.1%}",
+            f"{r['with_source']:.1%}",
+        )
+        yield trial, *errors, f"{r['named']} of {r['identifiable']}" if kinds else ""
+
+
+def twenty() -> Rows:
+    yield "Runs", "Named, mean", "Fewest", "Good meters blamed, mean", "Most", "Seconds, mean", "Slowest"
+    r = bad_meters.twenty_errors(200)
+    counts = f"{r['named']:.2f}", f"{r['fewest_named']}", f"{r['blamed']:.2f}", f"{r['most_blamed']}"
+    yield (
+        f"200, of which {r['met']:.1%} name 19 and blame at most 2",
+        *counts,
+        f"{r['seconds']:.2f}",
+        f"{r['slowest']:.2f}",
+    )
+
+
+def l1() -> Rows:
+    yield "Estimator", "RMS error, pu", "Over WLS on clean readings"
+    r = bad_meters.one_in_twenty_wrong(20)
+    for key, label in (
+        ("clean", "WLS, clean readings"),
+        ("wls", "WLS, nothing rejected"),
+        ("raw_lav", "l1, nothing rejected"),
+        ("lav", "l1"),
+        ("default", "WLS at its defaults"),
+    ):
+        yield label, f"{r[key]:.1e}", f"{r[key] / r['clean']:.2f}"
+
+
+def clean() -> Rows:
+    yield "Network", "Chi-square fails", "Windows that reject a reading", "Alarms"
+    for name in ("demo", "ieee123", "case118"):
+        r = bad_meters.false_alarms(name, 10_000)
+        yield name, f"{r['failed'] / 10_000:.2%}", f"{r['rejecting'] / 10_000:.2%}", f"{r['alarms']}"
+
+
+def head() -> Rows:
+    yield (
+        "Voltmeter's sigma, pu",
+        "Load level",
+        "Worst node, mean",
+        "Worst run",
+        "Runs within 0.01 pu",
+        "95% intervals cover",
+    )
+    for sigma_pu, level in ((0.002, 1.0), (0.002, 0.5), (0.004, 1.0)):
+        r = few_meters.head_meter(1000, sigma_pu, level)
+        errors = f"{r['mean_worst_pu']:.4f}", f"{r['worst_pu']:.4f}", f"{r['within']:.1%}"
+        yield f"{sigma_pu}", f"{level}", *errors, f"{r['covered']:.1%}"
+
+
+def statuses() -> Rows:
+    yield "Cases", "The readings show it", "Named", "Cases that also blame a meter"
+    yield tuple(map(str, wrong_topology.wrong_status(10).values()))
+
+
+def taps() -> Rows:
+    yield "The tap's point is", "Cases", "Within one step, rounded", "Mean miss, steps", "Worst"
+    for how in ("silent", "absent", "stuck"):
+        r = wrong_topology.hidden_tap(20, how)
+        yield how, f"{r['cases']}", f"{r['within_one']:.1%}", f"{r['mean_steps']:.2f}", f"{r['worst_steps']:.1f}"
+
+
+def hybrid() -> Rows:
+    yield "Estimator", "Voltage index", "Angle index"
+    yield from ((name, f"{v:.3f}", f"{angle:.3f}") for name, (v, angle) in few_meters.hybrid_indices().items())
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (cold, ieee13, twenty, l1, clean, head, statuses, taps, hybrid)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all if none is given")
+    chosen = parser.parse_args().parts or list(parts)
+    if unknown := [name for name in chosen if name not in parts]:
+        parser.error(f"no part is called {unknown[0]}")
+    for name in chosen:
+        rows = parts[name]()
+        header = next(rows)
+        print(f"\n{name}\n\n| {' | '.join(header)} |\n|---|{'--:|' * (len(header) - 1)}")
+        for row in rows:
+            print(f"| {' | '.join(row)} |", flush=True)
+
+
+main()

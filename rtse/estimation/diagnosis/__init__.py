@@ -1,0 +1,1 @@
+"""What is wrong with a window: lying meters, wrong statuses and wrong taps."""

@@ -1,0 +1,46 @@
+"""The tests for bad data, and the record of what they found."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import chdtri, ndtri
+
+from rtse.estimation.fit import Fit
+
+
+@dataclass(frozen=True)
+class Suspect:
+    meter: int
+    normalized_residual: float
+    rejected: bool = True
+    rivals: tuple[int, ...] = ()  # meters whose error would explain the residuals as well
+    pmu: tuple[int, ...] = ()  # the phasors rejected with it, for one angle
+    remembered: bool = False
+
+
+@dataclass(frozen=True)
+class Cleaned:
+    fit: Fit | None
+    suspects: tuple[Suspect, ...] = ()
+    doubts: tuple[str, ...] = ()  # misfits that no reading is to blame for
+    notes: tuple[str, ...] = ()
+
+    @property
+    def rejected(self) -> list[int]:
+        return [suspect.meter for suspect in self.suspects if suspect.rejected]
+
+    @property
+    def worst(self) -> float:
+        return float(self.fit.normalized.max(initial=0)) if self.fit else np.inf
+
+
+@lru_cache(maxsize=256)
+def chi2_threshold(dof: int, confidence: float) -> float:
+    return float(chdtri(dof, 1 - confidence)) if dof > 0 else np.nan
+
+
+@lru_cache(maxsize=256)
+def residual_threshold(tests: int, confidence: float) -> float:
+    """Sidak's bound: that many good readings all stay below it with the given probability. At least 3."""
+    return max(3.0, float(-ndtri(-np.expm1(np.log(confidence) / max(tests, 1)) / 2)))

@@ -1,0 +1,1 @@
+"""What readings can show, and what they lack."""
