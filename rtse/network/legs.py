@@ -26,7 +26,9 @@ class Legs(NamedTuple):
 @lru_cache(maxsize=8)
 def legs_of(network: Network) -> Legs:
     """Phase to neutral or earth; across a single-phase delta; and to the middle of a three-phase one."""
-    wires, found, terms = network.conductors, [], []
+    wires = network.conductors
+    found: list[tuple[int, int, str, float, complex, float]] = []
+    terms: list[tuple[int, int, float]] = []
     for index, element in enumerate(network.elements):
         if element.demand is None:
             continue

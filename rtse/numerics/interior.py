@@ -44,7 +44,7 @@ def minimise(
     for step in range(_MOST_STEPS):
         mu = (np.sum(over * high) + np.sum(under * low)) / pairs
         if (mu < gap and infeasible < gap) or not np.isfinite(mu):
-            return mu < gap, x, low - boxed, step
+            return bool(mu < gap), x, low - boxed, step
         for k in range(count):
             stiffness[k] = 1 / (over[k] / high[k] + under[k] / low[k])
             want_over[k], want_under[k] = -over[k] * high[k], -under[k] * low[k]

@@ -111,3 +111,25 @@ def test_a_fault_never_writes_to_the_terminal(folder, command):
     code, _, error = command("estimate", DATA / "substation.dss", folder / "s.csv")
     assert (code, error.count("\n")) == (2, 1)
     assert "\\x1b[2j\\nw1" in error
+
+
+@pytest.mark.parametrize("method", ["wls", "lav", "two-stage"])
+def test_each_method(folder, command, method):
+    code, out, _ = command(
+        "estimate", DATA / "substation.dss", folder / "s.csv", "--method", method, "--bound", "der", "--json"
+    )
+    assert (code, json.loads(out)["status"], json.loads(out)["method"]) == (0, "ok", method)
+
+
+def test_a_head_meter_alone_with_and_without_pseudo_measurements(folder, command):
+    header, *rows = (folder / "s.csv").read_text().splitlines()
+    (folder / "s.csv").write_text("\n".join([header, *(row for row in rows if "vsource" in row or "bus.grid" in row)]))
+    estimate = "estimate", DATA / "substation.dss", folder / "s.csv"
+    code, out, _ = command(*estimate)
+    assert (code, "Status: ok" in out, "Pseudo-measurements stand in for" in out) == (0, True, True)
+    assert "The fewest extra points" in command(*estimate, "--no-pseudo")[1]
+    state = json.loads(command(*estimate, "--no-pseudo", "--observability", "--json")[1])
+    unknown = [
+        name for name, vm_pu in zip(state["nodes"]["name"], state["nodes"]["vm_pu"], strict=True) if vm_pu is None
+    ]
+    assert {"w4.1"} < set(state["observability"]["unobservable"]) <= set(unknown)

@@ -1,15 +1,19 @@
 """From frames to alarms, on simulated time."""
 
 import json
+from dataclasses import replace
 
+import msgspec
 import pytest
 from structlog.testing import capture_logs
 
+from rtse.estimation.options import Options
 from rtse.service.alarms import Alarms, Condition
 from rtse.service.link import Link
 from rtse.service.pipeline import Intake, Message
 from rtse.service.site import load_site
 from rtse_sim.scenario import Event
+from rtse_sim.show import DEMO
 from tests.sites import T0, alarms_of, played, starter_site
 
 METER = "RTU1_line.west_PB"
@@ -48,7 +52,7 @@ def test_a_silent_device_is_stale_and_its_section_unobservable(tmp_path):
     )
     changes = [change[1:3] for change in alarms_of(outcomes)]
     assert sorted(changes) == [
-        (state, kind) for state in ("cleared", "raised") for kind in ("stale_device", "unobservable")
+        (state, kind) for state in ("cleared", "raised") for kind in ("silent_branch", "stale_device", "unobservable")
     ]
     assert None in json.loads(outcomes[10].state.payload)["nodes"]["vm_pu"]
 
@@ -104,3 +108,48 @@ def test_an_alarm_that_cannot_be_judged_stays():
     alarms.update(0, {key: Condition("low")})
     assert alarms.update(1, {}, unjudged=[key]) == []
     assert [change["state"] for change in alarms.update(2, {})] == ["cleared"]
+
+
+def test_a_stuck_status_is_corrected_and_alarmed(site):
+    status = next(point.id for point in site.points if point.at == "line.tie")
+    outcomes = played(site, 14, Event(1, "stuck", status, 9), Event(2, "close", "line.tie"))
+    assert [alarm[1:] for alarm in alarms_of(outcomes)] == [
+        (state, "wrong_status", status) for state in ("raised", "cleared")
+    ]
+    assert [json.loads(o.topology.payload)["open"] for o in outcomes if o.topology] == [["line.tie"], []]
+
+
+def test_a_switch_with_no_status_is_inferred_and_alarmed(site):
+    site = replace(site, points=tuple(point for point in site.points if point.at != "line.tie"))
+    assert alarms_of(played(site, 7, Event(2, "close", "line.tie"))) == [(5, "raised", "inferred_status", "line.tie")]
+
+
+@pytest.fixture(scope="module")
+def demo():
+    return load_site(DEMO / "site.toml")
+
+
+def test_a_reversed_meter_and_a_turned_pmu_are_told_in_words(demo):
+    pmu = next(point.id.partition("_")[0] for point in demo.points if point.source == "pmu")
+    outcomes = played(demo, 5, Event(1, "reversed", "RTU1_line.t4-t5_PA"), Event(1, "angle_offset", pmu, degrees=10))
+    messages = {alarm["subject"]: alarm["message"] for outcome in outcomes for alarm in outcome.alarm_changes}
+    assert "sign is reversed" in messages.pop("RTU1_line.t4-t5_PA")
+    assert set(messages) == {point.id for point in demo.points if point.id.startswith(f"{pmu}_")}
+    assert all("is off by" in message for message in messages.values())
+
+
+def test_a_dropout_is_filled_with_guesses_and_its_branch_flagged(demo):
+    outcomes = played(demo, 14, Event(1, "dropout", "RTU4"))
+    state = json.loads(outcomes[-1].state.payload)
+    assert (state["status"], any(state["nodes"]["pseudo"]), None in state["nodes"]["vm_pu"]) == ("ok", True, False)
+    assert [alarm[2:] for alarm in alarms_of(outcomes)] == [
+        ("stale_device", "scada/RTU4"),
+        ("silent_branch", "line.mill1-mill2"),
+    ]
+
+
+def test_an_unobservable_alarm_says_what_would_end_it(demo):
+    demo = replace(demo, settings=msgspec.structs.replace(demo.settings, estimator=Options(pseudo=False)))
+    changes = [alarm for outcome in played(demo, 12, Event(1, "dropout", "RTU4")) for alarm in outcome.alarm_changes]
+    (details,) = [alarm["details"] for alarm in changes if alarm["type"] == "unobservable"]
+    assert {point["kind"] for point in details["extra_points"]} >= {"p", "q"}
