@@ -59,9 +59,14 @@ def l1() -> Rows:
 
 def clean() -> Rows:
     yield "Network", "Chi-square fails", "Windows that reject a reading", "Alarms"
-    for name in ("demo", "ieee123", "case118"):
-        r = bad_meters.false_alarms(name, 10_000)
-        yield name, f"{r['failed'] / 10_000:.2%}", f"{r['rejecting'] / 10_000:.2%}", f"{r['alarms']}"
+    for name, idle_ammeters in (("demo", True), ("case118", True), ("ieee123", True), ("ieee123", False)):
+        r = bad_meters.false_alarms(name, 10_000, idle_ammeters)
+        yield (
+            name + ("" if idle_ammeters else ", less its idle ammeters"),
+            f"{r['failed'] / 10_000:.2%}",
+            f"{r['rejecting'] / 10_000:.2%}",
+            f"{r['alarms']}",
+        )
 
 
 def head() -> Rows:

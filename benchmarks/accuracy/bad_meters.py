@@ -156,9 +156,14 @@ def one_in_twenty_wrong(runs: int) -> dict[str, float]:
     return {name: float(np.sqrt(np.mean(squares))) for name, squares in errors.items()}
 
 
-def false_alarms(name: str, windows: int) -> dict[str, float]:
+def false_alarms(name: str, windows: int, idle_ammeters: bool = True) -> dict[str, float]:
     """Clean readings through the daemon's pipeline at its defaults. The loads move every 20 windows."""
     network, grid, points = bench(name)
+    exact = grid.measure(points)
+    idle = [
+        point.kind[0] == "i" and abs(z) < 5 * s for point, z, s in zip(points, exact.values, exact.sigma, strict=True)
+    ]
+    points = [point for point, is_idle in zip(points, idle, strict=True) if idle_ammeters or not is_idle]
     site = Site(SiteSettings(name, name, name), Path(name), network, tuple(points))
     pipeline, unscreened = Pipeline(site), rtse.Estimator(network, points, keep_bad_data=True)
     rng, is_phasor = np.random.default_rng(4), np.array([point.kind in PHASORS for point in points])

@@ -25,6 +25,27 @@ def test_voltmeters_on_busbars_joined_by_switches_measure_one_voltage():
     assert result.vm_sigma_pu[result.node_names.index("bar2.1")] == pytest.approx(1e-4 / np.sqrt(3), rel=0.15)
 
 
+def test_meters_on_a_loop_of_closed_switches_and_on_a_centimetre_of_line():
+    network, grid, points = bench("substation.dss")
+    added = [
+        rtse.Point(f"{kind}{phase} {name}", kind, f"line.{name}:1", phase, unit=unit)
+        for name in ("s12", "s23", "s31", "jumper")
+        for phase in "abc"
+        for kind, unit in (("p", "kW"), ("q", "kvar"))
+    ]
+    values, estimator = grid.measure(points + added).values, rtse.Estimator(network, points + added)
+    assert estimator.estimate(values).chi2.value < 1e-6
+    for k in range(len(points), values.size, 6):
+        wrong = np.where(np.arange(values.size) == k, 1.5 * values, values)
+        assert [bad.id for bad in estimator.estimate(wrong).bad_data] == [(points + added)[k].id]
+
+
+@pytest.mark.parametrize("name", ["traps.m", "windings.dss"])
+def test_a_cold_start_across_phase_shifts_with_no_angle_reading(name):
+    network, grid, points = bench(name)
+    assert worst_error_pu(network, grid, [point for point in points if point.kind not in PHASORS]) < 1e-6
+
+
 def test_two_readings_of_one_quantity_meet_at_their_weighted_mean():
     network, grid, _ = bench("traps.m")
     points = [
