@@ -20,8 +20,8 @@ from rtse.network.model import Network
 
 # What it costs to blame something, beside a meter. A switch either fits or does not, so its fitting counts for more.
 _WRONG_STATUS, _UNKNOWN_STATUS, _BROKEN_BRANCH, _WRONG_TAP = -2.0, -6.0, 2.0, 4.0
-_REGULATORS_MOVED = 10.0  # this one is a whole price
-_MOVED, _STILL_MOVED = 3.7, 2.0  # sigmas from the model's position
+_REGULATORS_MOVED = 7.0  # this one is a whole price
+_MOVED, _STILL_MOVED = 3.0, 2.0  # sigmas from the model's position
 _MOST_CORRECTIONS = 3
 _BESIDE_ONE_METER = 5  # candidates worth trying when one meter would explain everything
 _WORTH_FOLLOWING = 0.3  # of the largest squared normalised residual
@@ -183,13 +183,15 @@ class Diagnosis:
         return [self._hidden, *changes] if self._hidden and not self._hidden.keys() & trial.supposed.keys() else changes
 
     def _cost(self, trial: Trial, uncleaned: bool = False) -> float:
-        meter, readings = trial.cleaner.threshold**2, trial.cleaner.problem.readings
-        contradictions = trial.contradictions.size * meter
-        if uncleaned:  # they count as large residuals, which is what they would be under another supposition
-            scales = trial.cleaner.problem.wls.model.meters.scales
-            size_pu = np.abs(trial.scan.values[scales.point] * scales.to_pu)[trial.contradictions]
-            contradictions = float(np.square(size_pu / readings.sigma_pu[trial.contradictions]).sum())
-        return trial.cleaner.cost(trial.cleaned) + contradictions + self._prices(trial)
+        """Meters in a dead section count by their distance from zero, as they would under another supposition."""
+        problem = trial.cleaner.problem
+        scales, verdict = problem.wls.model.meters.scales, problem.readings.verdict
+        dead = np.flatnonzero((verdict == DEENERGISED) | (verdict == CONTRADICTS_TOPOLOGY))
+        size_pu = np.abs(trial.scan.values[scales.point[dead]]) * scales.to_pu[dead]
+        misfit = np.minimum(
+            (size_pu / problem.readings.sigma_pu[dead]) ** 2, np.inf if uncleaned else trial.cleaner.threshold**2
+        )
+        return trial.cleaner.cost(trial.cleaned) + float((misfit - 1).sum()) + self._prices(trial)
 
     def _prices(self, trial: Trial) -> float:
         meter, total = trial.cleaner.threshold**2, 0.0

@@ -17,6 +17,7 @@ from rtse.network.zones import bus_edges
 # Distance is counted in meters passed, since each one pins the flow and keeps an error from showing beyond it.
 _PAST_NO_METER = 0.02
 _FAINTEST = 3.0  # the head start of the largest residual over the smallest
+_NO_SWITCH = 3.0  # in a dead section every line reads nothing, and its switches must come first
 _OUT_OF_REACH = 6.0
 
 
@@ -78,6 +79,7 @@ class Suspicion:
         dead = np.logical_or.reduceat(landed & ~live[wires.node], wires.first[:-1])
         # Only a switch on the border of a dead section can be what feeds it.
         nearest -= 2 * _OUT_OF_REACH * dead * bool(trial.contradictions.size)
+        nearest[sorted(stopped)] += _NO_SWITCH * (not self._network.balanced)
         ranked = sorted((c for c in controls if alive[c.element] < 0), key=lambda control: nearest[control.element])
         return ranked if len(ranked) <= few else [c for c in ranked if nearest[c.element] < _OUT_OF_REACH]
 
