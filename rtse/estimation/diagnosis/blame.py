@@ -116,6 +116,9 @@ def pmu_of(model: MeasurementModel, readings: Readings, meter: int) -> Ints:
 def angle_offset_rad(model: MeasurementModel, fit: Fit, readings: Readings, misfit: Misfit, phasors: Ints) -> float:
     """The one angle by which these phasors, all left out of the fit, are ahead; NaN if no angle explains them."""
     along = model.meters.scales.row[phasors]
+    along = along[(readings.weight[along] > 0) & (readings.weight[along + 1] > 0)]  # half a phasor has no angle
+    if not along.size:
+        return np.nan
     read, estimate = readings.target[along], fit.h[along] + 1j * fit.h[along + 1]
     # Turning a reading far also turns the axes on which its sigmas were worked out.
     own = 1 / readings.weight[along + 1]

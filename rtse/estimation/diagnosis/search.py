@@ -11,6 +11,7 @@ from rtse.estimation.diagnosis.detection import Suspect, chi2_threshold
 from rtse.estimation.diagnosis.memory import Memory
 from rtse.estimation.diagnosis.suspicion import Suspicion
 from rtse.estimation.diagnosis.trials import Supposed, Trial, Trials
+from rtse.estimation.kernels import ALONG, MAGNITUDE
 from rtse.estimation.meters import Meters
 from rtse.estimation.options import Options
 from rtse.estimation.readings import CONTRADICTS_TOPOLOGY, DEENERGISED
@@ -185,13 +186,14 @@ class Diagnosis:
     def _cost(self, trial: Trial, uncleaned: bool = False) -> float:
         """Meters in a dead section count by their distance from zero, as they would under another supposition."""
         problem = trial.cleaner.problem
-        scales, verdict = problem.wls.model.meters.scales, problem.readings.verdict
+        meters, verdict = problem.wls.model.meters, problem.readings.verdict
         dead = np.flatnonzero((verdict == DEENERGISED) | (verdict == CONTRADICTS_TOPOLOGY))
-        size_pu = np.abs(trial.scan.values[scales.point[dead]]) * scales.to_pu[dead]
+        read, kind = trial.scan.values[meters.scales.point[dead]], meters.kind[meters.scales.row[dead]]
+        size_pu = np.where(kind == MAGNITUDE, np.maximum(read.real, 0), np.abs(read)) * meters.scales.to_pu[dead]
         misfit = np.minimum(
             (size_pu / problem.readings.sigma_pu[dead]) ** 2, np.inf if uncleaned else trial.cleaner.threshold**2
         )
-        return trial.cleaner.cost(trial.cleaned) + float((misfit - 1).sum()) + self._prices(trial)
+        return trial.cleaner.cost(trial.cleaned) + float((misfit - 1 - (kind == ALONG)).sum()) + self._prices(trial)
 
     def _prices(self, trial: Trial) -> float:
         meter, total = trial.cleaner.threshold**2, 0.0
