@@ -9,9 +9,22 @@ if TYPE_CHECKING:
     from rtse.estimation.result import Result
     from rtse.network import load_network
     from rtse.network.model import Network
+    from rtse.quality.estimator import SagEstimator
+    from rtse.quality.result import SagResult
     from rtse.telemetry.points import Point, Snapshot, read_snapshot
 
-__all__ = ["Estimator", "InputError", "Network", "Point", "Result", "Snapshot", "load_network", "read_snapshot"]
+__all__ = [
+    "Estimator",
+    "InputError",
+    "Network",
+    "Point",
+    "Result",
+    "SagEstimator",
+    "SagResult",
+    "Snapshot",
+    "load_network",
+    "read_snapshot",
+]
 
 # Imported on first use, so that `rtse --help` does not wait for numba.
 _HOMES = {
@@ -20,6 +33,8 @@ _HOMES = {
     "Network": "network.model",
     "Point": "telemetry.points",
     "Result": "estimation.result",
+    "SagEstimator": "quality.estimator",
+    "SagResult": "quality.result",
     "Snapshot": "telemetry.points",
     "load_network": "network",
     "read_snapshot": "telemetry.points",

@@ -1,6 +1,5 @@
 """One window's estimate, and its JSON form."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -9,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from rtse.arrays import Bools, Complexes, Floats
+from rtse.arrays import Bools, Complexes, Floats, plain
 from rtse.estimation.diagnosis.findings import BadReading, Inferred
 from rtse.estimation.diagnosis.suspicion import silent_branches
 from rtse.estimation.fit import Fit, Spread
@@ -164,35 +163,23 @@ class Result:
             "method": self.method,
             "nodes": {
                 "name": list(self.node_names),
-                "vm_pu": _json(self.vm_pu),
-                "va_deg": _json(np.angle(self.voltage, deg=True)),
-                "vm_sigma_pu": _json(self.vm_sigma_pu),
-                "va_sigma_deg": _json(self.va_sigma_deg),
-                "pseudo": _json(self.pseudo),
+                "vm_pu": plain(self.vm_pu),
+                "va_deg": plain(np.angle(self.voltage, deg=True)),
+                "vm_sigma_pu": plain(self.vm_sigma_pu),
+                "va_sigma_deg": plain(self.va_sigma_deg),
+                "pseudo": plain(self.pseudo),
             },
-            "chi2": _json(asdict(self.chi2)),
-            "bad_data": [_json(asdict(reading)) for reading in self.bad_data],
+            "chi2": plain(asdict(self.chi2)),
+            "bad_data": [plain(asdict(reading)) for reading in self.bad_data],
             "untestable": list(self.untestable),
             "pseudo_measurements": list(self.pseudo_measurements),
-            "inferred": [_json(asdict(setting)) for setting in self.inferred],
+            "inferred": [plain(asdict(setting)) for setting in self.inferred],
             "silent_branches": list(self.silent_branches),
             "at_bounds": list(self.at_bounds),
-            "flows": _json(flows.branches()),
-            "injections": _json(flows.injections()),
-            "losses": _json(flows.losses()),
+            "flows": plain(flows.branches()),
+            "injections": plain(flows.injections()),
+            "losses": plain(flows.losses()),
             "iterations": self.iterations,
             "warnings": list(self.warnings),
             "notes": list(self.notes),
         }
-
-
-def _json(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _json(entry) for key, entry in value.items()}
-    if isinstance(value, np.ndarray):
-        if value.dtype.kind == "f" and not (finite := np.isfinite(value)).all():
-            value = np.where(finite, value.astype(object), None)  # type: ignore[call-overload]
-        return value.tolist()
-    if isinstance(value, float):
-        return float(value) if math.isfinite(value) else None
-    return list(value) if isinstance(value, tuple) else value

@@ -1,5 +1,6 @@
 """Which voltages mean something to a customer, since a node's voltage to earth may not."""
 
+from functools import lru_cache
 from itertools import combinations
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ class ServiceVoltages(NamedTuple):
     nominal_pu: Floats
 
 
+@lru_cache(maxsize=8)
 def unearthed_buses(network: Network) -> Bools:
     """The buses whose common-mode voltage no source or winding holds, as behind a delta."""
     buses = len(network.bus_names)
@@ -40,6 +42,7 @@ def unearthed_buses(network: Network) -> Bools:
     return (np.abs(common) < 1e-5 * scale)[zone]
 
 
+@lru_cache(maxsize=8)
 def service_voltages(network: Network) -> ServiceVoltages:
     """Phase to neutral where a bus has one, line to line where it is unearthed, and otherwise phase to earth."""
     found: list[tuple[int, int, float]] = []

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -35,6 +35,16 @@ class TapChanger:
         return self.neutral_pu + position * self.step_pu
 
 
+class VoltageLaw(NamedTuple):
+    """P and Q go as powers of the voltage across each leg, between limits that are in units of its rated voltage."""
+
+    rated_kv: float
+    p_exponent: float
+    q_exponent: float
+    lowest: float
+    highest: float
+
+
 @dataclass(frozen=True)
 class Demand:
     """What the model expects of a load or DER when nothing meters it."""
@@ -43,6 +53,7 @@ class Demand:
     nominal_pu: complex  # drawn, over all its phases
     connected_kva: float = 0.0  # of a load's transformer; 0 where the model does not say
     kwh_a_day: float = 0.0
+    law: VoltageLaw | None = None
 
 
 @dataclass(frozen=True)
@@ -72,6 +83,7 @@ class Element:
     rating_mva: float = 0.0
     drawn_pu: Complexes | None = None  # an injection's power by conductor, in the model's own solution
     demand: Demand | None = None
+    length_m: float = 0.0  # of a line; 0 where the model gives no unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +106,7 @@ class Network:
     node_is_neutral: Bools = field(repr=False)
     node_vm_pu: Floats = field(repr=False)  # in the model's own solution
     elements: Sequence[Element] = field(repr=False)
+    frequency_hz: float = field(default=60.0, repr=False)
 
     @cached_property
     def node_names(self) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from rtse.arrays import Bools, Complexes, Floats
 from rtse.errors import bad_input
-from rtse.network.model import GROUND, STIFF_PU, Demand, Element, Network, Role, Series, TapChanger
+from rtse.network.model import GROUND, STIFF_PU, Demand, Element, Network, Role, Series, TapChanger, VoltageLaw
 from rtse.network.opendss_engine import SMALL_PU, as_input_errors, solved_engine
 
 BASE_MVA = 1.0
@@ -21,6 +21,9 @@ _ROLES = {
 }
 _UNSUPPORTED = ("upfc", "vsconverter", "gicline", "gicsource", "gictransformer")
 _WHOLE_MATRIX = 2
+_METRES = {1: 1609.344, 2: 304.8, 3: 1000.0, 4: 1.0, 5: 0.3048, 6: 0.0254, 7: 0.01, 8: 0.001}  # by the engine's unit
+_EXPONENTS = {2: (2.0, 2.0), 3: (0.0, 2.0), 5: (1.0, 1.0), 7: (0.0, 2.0)}  # of P and Q, by its load model
+_EXPONENTIAL, _ZIP = 4, 8
 
 
 @dataclass
@@ -42,6 +45,7 @@ class _Raw:
     drawn_kva: Any = None
     is_regulator: bool = False
     demand: Demand | None = None
+    length_m: float = 0.0
 
     @property
     def kind(self) -> str:
@@ -63,7 +67,7 @@ def read_opendss(path: Path) -> Network:
                 xy[k] = circuit.ActiveBus.x, circuit.ActiveBus.y
         raws = list(_close_everything(circuit, path))
         _read_primitives(circuit, raws)
-        name = circuit.Name
+        name, frequency_hz = circuit.Name, circuit.Solution.Frequency
         engine.ClearAll()
 
     # The engine knows no node that only disabled elements touch. One that joins two of them can come to matter.
@@ -97,6 +101,7 @@ def read_opendss(path: Path) -> Network:
         node_is_neutral=(node_number > 3) & (node_v < 0.3 * base_v[node_bus]),
         node_vm_pu=node_v / base_v[node_bus],
         elements=[_element(raw, node_index, base_v[node_bus], path) for raw in raws],
+        frequency_hz=frequency_hz,
     )
 
 
@@ -155,6 +160,7 @@ def _read_primitives(circuit: Any, raws: list[_Raw]) -> None:
         if raw.kind == "line":
             circuit.Lines.Name = short_name
             raw.is_switch = circuit.Lines.IsSwitch
+            raw.length_m = circuit.Lines.Length * _METRES.get(int(circuit.Lines.Units), 0.0)
         elif raw.kind == "load":
             circuit.Loads.Name = short_name
             _read_load(circuit.Loads, raw)
@@ -193,7 +199,14 @@ def _read_load(load: Any, raw: _Raw) -> None:
     rated_pu, drawn_pu = complex(load.kW, load.kvar) / (1000 * BASE_MVA), _drawn_pu(raw)
     raw.rating_mva = abs(rated_pu) * BASE_MVA
     nominal_pu = drawn_pu if abs(drawn_pu) > 1e-3 * abs(rated_pu) else rated_pu  # it may be dead in the model
-    raw.demand = Demand("load", nominal_pu, load.xfkVA, load.kwh / (load.kwhdays or 30))
+    exponents = _EXPONENTS.get(int(load.Model), (0.0, 0.0))
+    if load.Model == _EXPONENTIAL:
+        exponents = load.CVRwatts, load.CVRvars
+    elif load.Model == _ZIP and len(shares := load.ZIPV) >= 6:
+        exponents = 2 * shares[0] + shares[1], 2 * shares[3] + shares[4]
+    leg_kv = load.kV / (1 if load.IsDelta or load.Phases == 1 else 3**0.5)
+    law = VoltageLaw(leg_kv, *exponents, load.Vminpu, load.Vmaxpu)
+    raw.demand = Demand("load", nominal_pu, load.xfkVA, load.kwh / (load.kwhdays or 30), law)
 
 
 def _fold_series_winding(raw: _Raw, phases: int) -> None:
@@ -283,6 +296,7 @@ def _element(raw: _Raw, node_index: dict[str, int], node_base_v: Floats, path: P
         taps=raw.taps,
         is_regulator=raw.is_regulator,
         demand=raw.demand,
+        length_m=raw.length_m,
         emf_pu=None if raw.emf_v is None else raw.emf_v / base_v[:width],
         rating_mva=raw.rating_mva,
         drawn_pu=None if raw.drawn_kva is None else raw.drawn_kva / (1000 * BASE_MVA),

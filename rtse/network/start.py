@@ -5,10 +5,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 from rtse.arrays import Complexes, Sparse
-from rtse.network.model import STIFF_PU, Role
+from rtse.network.model import STIFF_PU
+from rtse.network.nodal import LEAK_PU, nodal_matrix, nominal_admittance, source_emf
 from rtse.network.topology import Topology, diagonal
-
-_LEAK_PU = 1e-9  # keeps dead nodes, floating windings and loops of switches solvable
 
 
 def cold_state(topology: Topology, load: float = 1.0) -> Complexes:
@@ -40,14 +39,14 @@ def _nominal_angles(topology: Topology, load: float) -> Complexes:
     anchor[topology.references] = 1
 
     def solve(across: Sparse, rhs: np.ndarray) -> Complexes:
-        laplacian = (weight @ across).conj().T @ (weight @ across) + diagonal(anchor + _LEAK_PU)
+        laplacian = (weight @ across).conj().T @ (weight @ across) + diagonal(anchor + LEAK_PU)
         return spsolve(laplacian.tocsc(), rhs.astype(complex))  # type: ignore[no-any-return]
 
     one, other = topology.landing[near], topology.landing[near + 1]
     shifted = np.angle(solve(diagonal(shift) @ one - other, anchor))
     drawn_pu = (topology.landing.T @ wires.drawn_pu).real
     island = topology.island + 1
-    share = np.abs(drawn_pu) / np.maximum(np.bincount(island, np.abs(drawn_pu)), _LEAK_PU)[island]
+    share = np.abs(drawn_pu) / np.maximum(np.bincount(island, np.abs(drawn_pu)), LEAK_PU)[island]
     loaded = solve(one - other, share * np.bincount(island, drawn_pu)[island] - drawn_pu).real
     believable = np.abs((one - other) @ loaded).max(initial=0) < 1.5
     state = np.zeros(topology.size, complex)
@@ -57,20 +56,11 @@ def _nominal_angles(topology: Topology, load: float) -> Complexes:
 
 def _nominal_load(topology: Topology, load: float) -> Complexes:
     """One linear solve, with each load as its nominal admittance, so that currents too have a plausible direction."""
-    network, wires = topology.network, topology.network.conductors
-    injecting = diagonal(topology.carrying & (wires.role != Role.BRANCH))
-    y_drawn = injecting @ wires.y_pu @ diagonal(np.where(wires.role == Role.SOURCE, 1, load)) @ injecting
-    emf = np.zeros(wires.node.size, complex)
-    for index in np.unique(wires.element[wires.role == Role.SOURCE]):
-        emf[wires.of(index, 0)] = network.elements[index].emf_pu
-    landing, on = topology.landing, diagonal(topology.series_on)
-    series = on @ wires.series_incidence @ landing
-    y_nodal = landing.T @ (topology.y_branch_pu + y_drawn) @ landing
-    matrix = sp.block_array([[y_nodal, series.conj().T], [series, -on @ wires.series_z_pu @ on]])
+    y_drawn, emf = nominal_admittance(topology, load), source_emf(topology.network)
+    matrix, landing = nodal_matrix(topology, y_drawn), topology.landing
     nodes, unknowns = topology.live.size, matrix.shape[0]
-    leak = diagonal(np.where(np.arange(unknowns) < nodes, _LEAK_PU, -_LEAK_PU))
     norton = np.concatenate([landing.T @ (y_drawn @ emf), np.zeros(unknowns - nodes)])
     state = np.zeros(topology.size, complex)
-    state[:unknowns] = spsolve((matrix + leak).tocsc(), norton)
+    state[:unknowns] = spsolve(matrix, norton)
     state[unknowns : topology.first_subtotal] = (y_drawn @ (landing @ state[:nodes] - emf))[topology.shared]
     return state

@@ -28,7 +28,9 @@ def mangled(values, is_phasor, rng):
     return values
 
 
-@pytest.mark.parametrize(("seed", "name"), enumerate(["demo", "substation.dss", "four-wire.dss", "traps.m", "case14"]))
+@pytest.mark.parametrize(
+    ("seed", "name"), list(enumerate(["demo", "substation.dss", "four-wire.dss", "traps.m", "case14"]))
+)
 def test_mangled_readings_give_a_result(seed, name):
     network, grid, points = bench(name)
     rng, is_phasor = np.random.default_rng(seed), np.array([point.kind.endswith("phasor") for point in points])

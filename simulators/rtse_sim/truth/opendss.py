@@ -1,5 +1,6 @@
 """Truth from OpenDSS's load flow, with its regulators and capacitor controls at work."""
 
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from dss import DSSException
 from rtse.arrays import Complexes, Floats
 from rtse.network.opendss_engine import SMALL_PU, solved_engine
 from rtse.telemetry.points import Point, split_at
+from rtse_sim.truth.faults import LineFault, faulted
 from rtse_sim.truth.grid import Grid, NoSolutionError, Port, phase_numbers
 
 _INJECTING = ("vsource", "isource", "load", "generator", "pvsystem", "storage", "indmach012", "vccs")
@@ -105,6 +107,10 @@ class OpenDssGrid(Grid):
             raise NoSolutionError("OpenDSS's load flow did not converge")
         self.circuit.SetActiveElement("vsource.source")
         self._turn = np.exp(-1j * np.angle(_complexes(self._element.Voltages)[0]))
+
+    def faulted(self, fault: LineFault) -> AbstractContextManager[None]:
+        """Within it, the grid reads as it does during the fault."""
+        return faulted(self._engine, fault)
 
     def _base_v(self, bus: str) -> float:
         self.circuit.SetActiveBus(bus)

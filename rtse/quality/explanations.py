@@ -1,0 +1,196 @@
+"""The explanations of one event: a fault on some line, a change upstream, or nothing; and the evidence for each."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rtse.arrays import Complexes, Floats, Ints
+from rtse.network.topology import Taps
+from rtse.quality.kernels import Faults, Fits, Rows, fit_faults
+from rtse.quality.meters import Readings
+from rtse.quality.response import Response, State
+from rtse.quality.shapes import LOOPS, PATHS, SHAPES, SIZES
+from rtse.quality.shortcircuit import ShortCircuit, earthed
+
+_PRIORS = {"fault": 0.7, "upstream": 0.25, "none": 0.05}
+_HOPELESS = 12.0  # in log evidence, behind the best
+_SETTLED_PU = 5e-5
+
+
+class Fault(NamedTuple):
+    line: int
+    shape: int
+    x: float
+    resistance_pu: float
+
+
+class Linear(NamedTuple):
+    """The readings and the uncertain levels, near one state. The last level is the phasors' common angle."""
+
+    rows: Rows  # whose targets take the levels to be zero
+    idle: Complexes  # the nodes' voltages with the fault's current taken away
+    slopes: Complexes  # (node, level), for one sigma
+    to_levels: Floats  # from excused residuals to levels, in sigmas
+    levels: Floats  # at that state, in sigmas
+    sensed: Floats  # (row, level): the weighted rows' slopes
+    log_volume: float
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation:
+    kind: str
+    misfit: float
+    log_evidence: float
+    state: State
+    linear: Linear
+    levels: Floats  # in sigmas
+    fault: Fault | None = None
+    faults: Faults | None = None  # all that remain possible
+    fits: Fits | None = None
+
+
+def drawn_by(study: ShortCircuit, line: Ints, x: Floats, current: Complexes) -> Complexes:
+    """(node, fault). A current drawn part of the way along a line acts as its shares at the two ends."""
+    share = np.stack([1 - x, x], axis=1)[:, :, None, None] * current[:, None, :, None] * [1, -1]
+    drawn = np.zeros((study.norton.size + 1, line.size), complex)
+    np.add.at(drawn, (study.paths.ports[line], np.arange(line.size)[:, None, None, None]), share)
+    return drawn[:-1]
+
+
+class Shunt:
+    """One fault, as an operator on the voltages that there would be without it."""
+
+    def __init__(self, study: ShortCircuit, fault: Fault) -> None:
+        shape, x = SHAPES[fault.shape], fault.x
+        size = len(shape.loops)
+        self._drawn = drawn_by(study, np.full(size, fault.line), np.full(size, x), shape.loops.astype(complex))
+        self._fall = study.solve(self._drawn)
+        z = study.paths.thevenin_pu[fault.line]
+        loop_z = shape.loops @ (z[0] + x * z[1] + x * x * z[2]) @ shape.loops.T + fault.resistance_pu * shape.paths
+        self._y = np.linalg.inv(loop_z + 1e-12 * np.eye(size))
+
+    def __call__(self, idle: Complexes) -> Complexes:
+        return idle - self._fall @ (self._y @ (self._drawn.T @ idle))  # type: ignore[no-any-return]
+
+
+class Circuit:
+    """A topology with its taps as they stand. `doubt` scales the sigmas of the levels that are not upstream."""
+
+    def __init__(self, study: ShortCircuit, response: Response, taps: Taps, doubt: float = 1.0) -> None:
+        self.study, self.response = study, response
+        self._shifts = response.shifts(taps)
+        self.sigmas = {kind: response.sigmas(taps, kind == "upstream") for kind in _PRIORS}
+        for sigmas in self.sigmas.values():
+            sigmas[: response.first_upstream] *= doubt
+        self.unfaulted = self.settle(response.at_rest, np.zeros(self.sigmas["none"].size))[0]
+
+    def settle(self, state: State, levels: Floats, shunt: Shunt | None = None) -> tuple[State, Complexes]:
+        """The state at these levels, and its voltages with the fault's current taken away."""
+        for _ in range(20):
+            injected, boost = self.response.injected(state, levels, self._shifts)
+            idle = self.study.solve(injected)
+            before, state = state.voltage, State(shunt(idle) if shunt else idle, boost)
+            if np.abs(state.voltage - before).max() < _SETTLED_PU:
+                break
+        return state, idle
+
+
+class Explainer:
+    def __init__(self, circuit: Circuit, readings: Readings) -> None:
+        self._circuit, self._study, self._readings = circuit, circuit.study, readings
+        self._phasors = np.flatnonzero(readings.is_phasor)
+        self._meter = np.concatenate([readings.meter, readings.meter[self._phasors]])
+        self._weight = 1 / np.concatenate([readings.sigma, readings.sigma_across[self._phasors]])
+        size = np.where(readings.is_phasor, np.abs(readings.value), readings.value.real)
+        self._target = np.concatenate([size, np.zeros(self._phasors.size)])
+
+    def explanations(self) -> list[Explanation]:
+        """Those that are possible at all, the likeliest first."""
+        found = [self._by_a_fault()] if self._study.line.size else []
+        for kind in ("upstream", "none") if self._circuit.response.supply.size else ("none",):
+            found.append(self._without_a_fault(kind, min((e.misfit for e in found), default=np.inf)))
+        return sorted(found, key=lambda explanation: -explanation.log_evidence)
+
+    def _linear(self, kind: str, state: State, levels: Floats, shunt: Shunt | None = None) -> tuple[State, Linear]:
+        circuit, readings, sigmas = self._circuit, self._readings, self._circuit.sigmas[kind]
+        state, idle = circuit.settle(state, levels[:-1] * sigmas, shunt)
+        free = np.flatnonzero(sigmas)
+        slopes = np.zeros((idle.size, levels.size), complex)
+        moved = self._study.solve(circuit.response.slopes(state)[:, free] * sigmas[free])
+        slopes[:, free] = shunt(moved) if shunt else moved
+        seen = (self._study.forms @ state.voltage)[self._meter]
+        count, phasors = readings.meter.size, self._phasors
+        frame = np.angle(np.sum(readings.value[phasors] * seen[phasors].conj() * np.abs(readings.value[phasors])))
+        direction = np.zeros(self._meter.size, complex)
+        direction[phasors] = np.exp(1j * (np.angle(readings.value[phasors]) - frame))
+        direction[count:] = 1j * direction[phasors]
+        along = np.where(direction == 0, np.exp(1j * np.angle(seen)), direction)
+        sensed = ((self._study.forms @ slopes)[self._meter] * along.conj()[:, None]).real
+        sensed[count:, -1] = self._target[phasors]
+        levels = np.append(levels[:-1], 0)
+        target = self._target + sensed @ levels
+        sensed *= self._weight[:, None]
+        lower = np.linalg.cholesky(np.eye(levels.size) + sensed.T @ sensed)
+        inverse = np.linalg.inv(lower)
+        rows = Rows(self._meter, direction, target, self._weight, inverse @ sensed.T)
+        return state, Linear(rows, idle, slopes, inverse.T, levels, sensed, -float(np.log(np.diag(lower)).sum()))
+
+    def _without_a_fault(self, kind: str, rival_misfit: float) -> Explanation:
+        state, levels = self._circuit.unfaulted, np.zeros(self._circuit.sigmas[kind].size + 1)
+        misfit = np.inf
+        for _ in range(8):
+            state, linear = self._linear(kind, state, levels)
+            rows, seen = linear.rows, (self._study.forms @ state.voltage)[self._meter]
+            read = np.where(rows.direction == 0, np.abs(seen), (seen * rows.direction.conj()).real)
+            residual = (rows.target - read) * rows.weight
+            excused = rows.excused @ residual
+            before, misfit = misfit, float(residual @ residual - excused @ excused)
+            levels = linear.to_levels @ excused
+            if abs(before - misfit) < 0.5 or misfit > 10 * rival_misfit + 300:
+                break
+        state = state._replace(voltage=state.voltage + linear.slopes @ (levels - linear.levels))
+        return Explanation(kind, misfit, np.log(_PRIORS[kind]) + linear.log_volume - misfit / 2, state, linear, levels)
+
+    def _by_a_fault(self) -> Explanation:
+        """Whole lines first, which classifies the fault; then the sections of those that remain possible."""
+        study, count = self._study, self._study.line.size
+        ends = np.zeros(count), np.ones(count)
+        faults = Faults(study.line, study.shape, study.log_prior, *ends, np.full(count, 0.5), np.full(count, -1.0))
+        state, levels, shunt = self._circuit.unfaulted, np.zeros(self._circuit.sigmas["fault"].size + 1), None
+        misfit, in_sections = np.inf, False
+        for turn in range(8):
+            state, linear = self._linear("fault", state, levels, shunt)
+            fits = self._fit(linear, faults)
+            best = int(np.argmax(fits.log_evidence))
+            fault = Fault(faults.line[best], faults.shape[best], faults.x[best], faults.resistance_pu[best])
+            before, misfit, levels = misfit, float(fits.misfit[best]), linear.to_levels @ fits.excused[best]
+            if in_sections:
+                break
+            shunt, behind = Shunt(study, fault), fits.log_evidence[best] - fits.log_evidence
+            in_sections = turn == 6 or (turn > 0 and abs(before - misfit) < 3 + 0.1 * misfit)
+            # Until the state is near the truth, a fault's evidence can be far out.
+            margin = _HOPELESS + misfit / 4 if in_sections else 200 + 3 * misfit
+            faults = Faults(*(column[behind <= margin] for column in faults))
+            faults = in_sections_of(study, faults) if in_sections else faults
+        total = np.logaddexp.reduce(fits.log_evidence) + np.log(_PRIORS["fault"]) + linear.log_volume
+        return Explanation("fault", misfit, float(total), state, linear, levels, fault, faults, fits)
+
+    def _fit(self, linear: Linear, faults: Faults) -> Fits:
+        return fitted(self._study, linear.idle, linear.rows, faults)
+
+
+def fitted(study: ShortCircuit, idle: Complexes, rows: Rows, faults: Faults) -> Fits:
+    count = faults.line.size
+    fits = Fits(np.zeros(count), np.zeros(count), np.zeros((count, 3), complex), np.zeros((count, len(rows.excused))))
+    shapes = SIZES, LOOPS, PATHS
+    fit_faults(study.paths, shapes, study.transfer, earthed(idle), study.forms @ idle, rows, faults, fits)
+    return fits
+
+
+def in_sections_of(study: ShortCircuit, faults: Faults) -> Faults:
+    sections = study.lines.sections[faults.line]
+    whole = np.repeat(np.arange(sections.size), sections)
+    part = np.arange(whole.size) - (np.cumsum(sections) - sections)[whole]
+    low, high = part / sections[whole], (part + 1) / sections[whole]
+    return Faults(*(column[whole] for column in faults))._replace(low=low, high=high, x=(low + high) / 2)

@@ -1,0 +1,134 @@
+"""What the linear circuit leaves out, as currents that correct it: the loads' true laws, DER, and taps.
+
+How these stand during an event is uncertain, so each comes with unknown `levels`: of load, of DER, of the source's
+voltage, and of each regulator that is not telemetered. Changes in the sources, phase by phase, make an upstream sag.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from rtse.arrays import Complexes, Floats, Sparse
+from rtse.network.legs import legs_of
+from rtse.network.model import GROUND, Role, VoltageLaw
+from rtse.network.topology import Taps, Winding, diagonal, selection
+from rtse.quality.shortcircuit import ShortCircuit
+
+DER_LIMIT = 2.0  # times its rated current
+_IMPEDANCE_BELOW = 0.5  # of its rated voltage, any load
+_LINEAR = VoltageLaw(0.0, 2.0, 2.0, 0.9, 1.1)
+_LOADS, _DER, _SOURCE, _FIRST_TAP = slice(0, 4), 4, 5, 6  # the loads' levels are of all, and of each phase
+_SIGMAS = (0.25, 0.06, 0.06, 0.06, 0.5, 0.02)
+_TAP_SIGMA = 0.025
+_UPSTREAM_SIGMAS = (0.3, 0.12)  # of each phase's emf: along it, and across
+_MOST_SUPPLIES = 4
+
+
+class State(NamedTuple):
+    voltage: Complexes  # by node
+    boost: Complexes  # by conductor of the tapped transformers: the voltage that the change of tap adds
+
+
+class Response:
+    def __init__(self, study: ShortCircuit, tapped: Sequence[Winding]) -> None:
+        topology = study.topology
+        network, wires = topology.network, topology.network.conductors
+        self._norton, self._network = study.norton, network
+        self._bind_loads(study)
+        legs = legs_of(network)
+        der = np.flatnonzero((legs.kind != "load") & topology.carrying[legs.conductor] & (not network.balanced))
+        self._der = sp.csr_array(legs.voltage[der][:, : study.norton.size])
+        self._der_back = self._der.T.tocsr()
+        self._der_pu = legs.nominal_pu[der]
+        self._der_limit_pu = DER_LIMIT * np.maximum(legs.rating_pu[der], np.abs(self._der_pu))
+
+        regulators = [(k, next(iter(e.taps))) for k, e in enumerate(network.elements) if e.is_regulator]
+        self._windings = list(dict.fromkeys([*regulators, *tapped]))
+        self._regulators = len(regulators)
+        inside = np.flatnonzero(np.isin(wires.element, [element for element, _ in self._windings]))
+        spans = [np.searchsorted(inside, wires.of(*winding)) for winding in self._windings]
+        owner = np.repeat(np.arange(len(spans)), [span.size for span in spans])
+        self._winding = selection(np.concatenate([inside[:0], *spans]), owner, (inside.size, len(spans)))
+        self._regulated = self._winding[:, : self._regulators].toarray()
+        on = diagonal(topology.carrying)
+        self._tap_y = sp.csr_array((topology.y_branch_pu - on @ wires.y_untapped_pu @ on)[inside][:, inside])
+        self._tap_landing = topology.landing[inside]
+        self._tap_back = self._tap_landing.T.tocsr()
+
+        fed = np.flatnonzero((study.emf != 0) & topology.carrying)
+        self.supplies = np.unique(wires.element[fed])[:_MOST_SUPPLIES]
+        fed = fed[np.isin(wires.element[fed], self.supplies)]
+        by_phase = (topology.landing.T @ study.y_drawn @ diagonal(study.emf))[:, fed].toarray()
+        self._upstream = np.hstack([by_phase, 1j * by_phase])
+        self.supply = np.tile(wires.element[fed], 2)  # of each upstream level
+        self.first_upstream = _FIRST_TAP + self._regulators
+        self.at_rest = State(study.solve(study.norton), np.zeros(inside.size, complex))
+
+    def _bind_loads(self, study: ShortCircuit) -> None:
+        """A leg is an admittance between two of a load's conductors."""
+        network, wires, landing = self._network, self._network.conductors, study.topology.landing
+        y = (study.y_drawn if network.balanced else -sp.triu(study.y_drawn, 1)).tocoo()
+        kept = (wires.role[y.row] == Role.INJECTION) & (y.data != 0)
+        one, other, self._y = y.row[kept], y.col[kept], y.data[kept]
+        self._legs: Sparse = landing[one] if network.balanced else landing[one] - landing[other]
+        self._legs_back = self._legs.T.tocsr()
+        demands = [network.elements[element].demand for element in wires.element[one]]
+        laws = np.reshape([(demand and demand.law) or _LINEAR for demand in demands], (-1, 5))
+        rated_kv, self._p_exponent, self._q_exponent, lowest, highest = laws.T
+        self._lowest = np.maximum(lowest, _IMPEDANCE_BELOW + 0.01)
+        self._highest = np.maximum(highest, self._lowest)
+        node = np.where(wires.node[one] == GROUND, wires.node[other], wires.node[one])
+        base_kv = network.bus_base_kv[network.node_bus[node]]
+        self._rated_pu = np.divide(rated_kv, base_kv, out=np.ones(one.size), where=rated_kv > 0)
+        self._groups = np.column_stack([np.ones(one.size), network.node_number[node][:, None] == [1, 2, 3]])
+
+    def sigmas(self, taps: Taps, upstream: bool) -> Floats:
+        """Of the levels, before any reading."""
+        hidden = [_TAP_SIGMA * (winding not in taps) for winding in self._windings[: self._regulators]]
+        supply = np.repeat(_UPSTREAM_SIGMAS, self.supply.size // 2) * upstream
+        return np.concatenate([_SIGMAS, hidden, supply])
+
+    def shifts(self, taps: Taps) -> Floats:
+        """For each winding, the share of its voltage that comes from its tap not being where the model has it."""
+        changers = [(self._network.elements[e].taps[end], taps.get((e, end))) for e, end in self._windings]
+        return np.array([0 if at is None else 1 - tap.ratio(tap.position) / tap.ratio(at) for tap, at in changers])
+
+    def _load_currents(self, across: Complexes) -> Complexes:
+        size = np.abs(across) / self._rated_pu
+        held = np.clip(size, self._lowest, self._highest)
+        y = self._y.real * held ** (self._p_exponent - 2) + 1j * self._y.imag * held ** (self._q_exponent - 2)
+        # Below its lowest voltage a load's current falls along a straight line to that of its nominal impedance.
+        low = np.clip(size, _IMPEDANCE_BELOW, self._lowest)
+        part = (low - _IMPEDANCE_BELOW) / (self._lowest - _IMPEDANCE_BELOW)
+        return across * (part * self._lowest * y + (1 - part) * _IMPEDANCE_BELOW * self._y) / low  # type: ignore[no-any-return]
+
+    def _der_currents(self, voltage: Complexes, level: float) -> Complexes:
+        across, power = self._der @ voltage, self._der_pu * level
+        size = np.maximum(np.abs(across), 0.05)  # an inverter has no angle to follow near zero
+        return power.conj() * across / (size * np.maximum(size, np.abs(power) / (self._der_limit_pu + 1e-12)))  # type: ignore[no-any-return]
+
+    def injected(self, state: State, levels: Floats, shifts: Floats) -> tuple[Complexes, Complexes]:
+        """The currents into the nodes for the next step towards the true state, and the boost that goes with them."""
+        across = self._legs @ state.voltage
+        drawn = self._load_currents(across) * np.maximum(1 + self._groups @ levels[_LOADS], 0) - self._y * across
+        total = self._norton * (1 + levels[_SOURCE]) + self._upstream @ levels[self.first_upstream :]
+        total -= self._legs_back @ drawn
+        if self._der_pu.size:
+            total -= self._der_back @ self._der_currents(state.voltage, 1 + levels[_DER])
+        if not self._windings:
+            return total, state.boost
+        shift = self._winding @ shifts + self._regulated @ levels[_FIRST_TAP : self.first_upstream]
+        voltage = self._tap_landing @ state.voltage
+        current = self._tap_y @ (voltage - state.boost)
+        return total + self._tap_back @ (self._tap_y @ (shift * voltage) + shift * current), shift * voltage
+
+    def slopes(self, state: State) -> Complexes:
+        """Of those currents, with a column for each level."""
+        loads = -(self._legs_back @ (self._load_currents(self._legs @ state.voltage)[:, None] * self._groups))
+        der = -(self._der_back @ self._der_currents(state.voltage, 1.0))
+        voltage = self._tap_landing @ state.voltage
+        current = self._tap_y @ (voltage - state.boost)
+        taps = self._tap_y @ (voltage[:, None] * self._regulated) + current[:, None] * self._regulated
+        return np.column_stack([loads, der, self._norton, self._tap_back @ taps, self._upstream])
