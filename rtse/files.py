@@ -27,6 +27,12 @@ def read_bytes(path: Path) -> bytes:
         raise bad_input(f"cannot be read ({reason})", "Check the path and its permissions", path) from None
 
 
+def unmarked(raw: bytes) -> bytes:
+    """With no byte-order mark: as UTF-8 if it had one, and otherwise unchanged."""
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    return raw.decode(encoding, "replace").encode() if encoding else raw.removeprefix(codecs.BOM_UTF8)
+
+
 def read_text(path: Path, *, only_ascii_matters: bool = False) -> str:
     """The file's text with "\\n" line ends. A code page cannot be told from its bytes, so it is not guessed."""
     raw = read_bytes(path)

@@ -99,7 +99,7 @@ async def rtse_process(*arguments, log):
 @asynccontextmanager
 async def listening(client, topic):
     """Gives the payloads heard so far, by the last word of their topic."""
-    heard = {"state": [], "alarms": [], "topology": [], "status": []}
+    heard = {"state": [], "alarms": [], "topology": [], "status": [], "events": []}
 
     async def collect():
         async for message in client.messages:

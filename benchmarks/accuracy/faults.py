@@ -77,6 +77,10 @@ class Trial(NamedTuple):
     vm_pu: np.ndarray  # the truth, by node
     phasors: np.ndarray  # as the meters read them, in a frame of their own
     triggers: bool
+    taps: list[float]
+
+    def values(self, angles: bool, taps: bool = True) -> np.ndarray:
+        return np.append(self.phasors if angles else np.abs(self.phasors), np.where(taps, self.taps, np.nan))
 
 
 class Feeder:
@@ -91,6 +95,7 @@ class Feeder:
         judged = ~unearthed_buses(network)[network.node_bus] & (network.node_vm_pu > 0.5)
         judged[self.metered] = False
         self.by_phase = [np.flatnonzero(judged & (network.node_number == number)) for number in (1, 2, 3)]
+        self.taps = [rtse.Point(at, "tap", at) for at in self.grid.regulated]
         primary = network.bus_base_kv[network.node_bus] > 1
         self._lines = [e for e in network.elements if e.length_m and not e.is_switch and e.closed.all()]
         self._lines = [line for line in self._lines if primary[line.nodes].all()]
@@ -98,7 +103,7 @@ class Feeder:
     def points(self, angles: bool) -> list[rtse.Point]:
         names, kind = [self.network.node_names[node] for node in self.metered], "v_phasor" if angles else "v"
         accuracy = {"sigma": SIGMA, "sigma_angle": np.degrees(SIGMA), "unit": "pu", "source": "pq"}
-        return [rtse.Point(name, kind, f"bus.{name[:-2]}", name[-1], **accuracy) for name in names]
+        return [rtse.Point(name, kind, f"bus.{name[:-2]}", name[-1], **accuracy) for name in names] + self.taps
 
     def trials(self, seed: int) -> Iterator[Trial]:
         """Anywhere on the primary lines. Each load is 10% off its level, and the regulators have settled on that."""
@@ -123,7 +128,8 @@ class Feeder:
             voltage = np.array([found[name] for name in network.node_names])
             error = SIGMA * rng.normal(size=(2, len(self.metered)))
             read = voltage[self.metered] * (1 + error[0]) * np.exp(1j * (error[1] + rng.uniform(0, 2 * np.pi)))
-            yield Trial(fault, np.abs(voltage), read, bool((np.abs(np.abs(read) - 1) > 0.1).any()))
+            triggers = bool((np.abs(np.abs(read) - 1) > 0.1).any())
+            yield Trial(fault, np.abs(voltage), read, triggers, [grid.position(tap) for tap in self.taps])
 
 
 @cache

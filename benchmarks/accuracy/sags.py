@@ -48,11 +48,11 @@ def _judged(feeder: Feeder, trials: list[Trial], results: list[rtse.SagResult]) 
 
 
 @cache
-def accuracy(name: str, events: int, method: str = "bayes", angles: bool = True) -> dict:
+def accuracy(name: str, events: int, method: str = "bayes", angles: bool = True, taps: bool = True) -> dict:
     feeder, trials, unseen = played(name, events)
     estimator = rtse.SagEstimator(feeder.network, feeder.points(angles), method=method, fault_ohm=feeder.row.matrix_ohm)
     started = time.perf_counter()
-    results = [estimator.estimate(trial.phasors if angles else np.abs(trial.phasors)) for trial in trials]
+    results = [estimator.estimate(trial.values(angles, taps)) for trial in trials]
     took_s, nodes = (time.perf_counter() - started) / events, np.concatenate(feeder.by_phase)
     missed, counted = (sum((trial.vm_pu[nodes] < 0.9).sum() for trial in part) for part in (unseen, trials))
     return {**_judged(feeder, trials, results), "seconds": took_s, "unseen": missed / (missed + counted)}
@@ -64,10 +64,10 @@ def one_meter_off(name: str, events: int, angles: bool, whole: bool) -> dict:
     points, rng = feeder.points(angles), np.random.default_rng(9)
     estimator, results, named = rtse.SagEstimator(feeder.network, points), [], []
     for trial in trials:
-        one = points[rng.integers(len(points))]
+        one = points[rng.integers(len(feeder.metered))]
         wrong = np.array([point.at == one.at if whole else point is one for point in points])
-        values = trial.phasors * np.where(wrong, rng.choice([0.8, 1.2]), 1)
-        results.append(estimator.estimate(values if angles else np.abs(values)))
+        values = trial.values(angles) * np.where(wrong, rng.choice([0.8, 1.2]), 1)
+        results.append(estimator.estimate(values))
         named.append({f"bus.{bad.id[:-2]}" for bad in results[-1].bad_data} == {one.at})
     found, clean = _judged(feeder, trials, results), accuracy(name, events, angles=angles)
     return {**found, "named": np.mean(named), "ratio": np.mean(found["voltage"]) / np.mean(clean["voltage"])}

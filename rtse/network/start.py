@@ -1,7 +1,6 @@
 """A first guess at the state, from the model alone."""
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 from rtse.arrays import Complexes, Sparse

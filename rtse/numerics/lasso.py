@@ -51,8 +51,8 @@ def _active_set(columns: Floats, b: Floats, bound: float) -> tuple[Floats, float
     width = columns.size // rows
     x, residual = np.zeros(width), b.copy()
     basis, upper, shift = np.zeros((rows + 1) * rows), np.zeros((rows + 1, rows + 1)), np.zeros(rows)
-    active, sign, count = np.zeros(rows + 1, np.int64), np.zeros(rows + 1), np.int64(0)
-    worst, new = 0.0, np.int64(-1)
+    active, sign, count = np.zeros(rows + 1, np.int64), np.zeros(rows + 1), 0
+    worst, new = 0.0, -1
     for _ in range(200 * (rows + 5)):
         if new < 0:
             worst = 0.0

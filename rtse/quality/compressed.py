@@ -45,9 +45,8 @@ class Sensing:
         z = np.einsum("pk,pkij->pij", self._x[:, None] ** np.arange(3), study.paths.thevenin_pu[self._line])
         resistance = (fault_ohm / study.lines.base_ohm[self._line])[:, None, None] * self._paths
         drive = loops @ self._at_points(earthed(self._idle))[..., None]
-        return (loops.transpose(0, 2, 1) @ np.linalg.solve(loops @ z @ loops.transpose(0, 2, 1) + resistance, drive))[
-            ..., 0
-        ]  # type: ignore[no-any-return]
+        back = loops.transpose(0, 2, 1)
+        return (back @ np.linalg.solve(loops @ z @ back + resistance, drive))[..., 0]  # type: ignore[no-any-return]
 
     def matrix(self, meter: Ints, fault_ohm: float) -> Floats:
         """Residual voltages, meters by fault points."""

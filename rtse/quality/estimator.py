@@ -15,7 +15,8 @@ from rtse.estimation.result import ChiSquare
 from rtse.network.model import Network
 from rtse.network.topology import Topology
 from rtse.quality.compressed import Sensing
-from rtse.quality.explanations import Circuit
+from rtse.quality.explanations import Circuit, fitted
+from rtse.quality.kernels import Faults, Rows
 from rtse.quality.location import cause_of
 from rtse.quality.meters import Readings, Voltmeters
 from rtse.quality.profile import profile_of
@@ -74,6 +75,14 @@ class SagEstimator:
             return study, Response(study, self._tapped)
 
         return self._studies.get(topology.closed.tobytes(), make)
+
+    def _prepare(self, topology: Topology) -> None:
+        """Make the study, and have the kernel compiled, ahead of an event."""
+        if topology.references.size and self._enough(self._meters.bus):
+            study = self._study(topology)[0]
+            none = np.zeros(0, np.int64)
+            rows = Rows(none, np.zeros(0, complex), np.zeros(0), np.zeros(0), np.zeros((0, 0)))
+            fitted(study, study.norton, rows, Faults(none, none, *np.zeros((5, 0))))
 
     def _enough(self, buses: Ints) -> bool:
         return np.unique(buses).size >= self._fewest

@@ -16,6 +16,7 @@ from rtse.quality.shortcircuit import ShortCircuit, earthed
 _PRIORS = {"fault": 0.7, "upstream": 0.25, "none": 0.05}
 _HOPELESS = 12.0  # in log evidence, behind the best
 _SETTLED_PU = 5e-5
+_MOST_SIGMAS = 3.5  # a bad meter can call for levels at which no state exists
 
 
 class Fault(NamedTuple):
@@ -114,6 +115,7 @@ class Explainer:
 
     def _linear(self, kind: str, state: State, levels: Floats, shunt: Shunt | None = None) -> tuple[State, Linear]:
         circuit, readings, sigmas = self._circuit, self._readings, self._circuit.sigmas[kind]
+        levels = np.clip(levels, -_MOST_SIGMAS, _MOST_SIGMAS)
         state, idle = circuit.settle(state, levels[:-1] * sigmas, shunt)
         free = np.flatnonzero(sigmas)
         slopes = np.zeros((idle.size, levels.size), complex)
@@ -171,7 +173,7 @@ class Explainer:
             in_sections = turn == 6 or (turn > 0 and abs(before - misfit) < 3 + 0.1 * misfit)
             # Until the state is near the truth, a fault's evidence can be far out.
             margin = _HOPELESS + misfit / 4 if in_sections else 200 + 3 * misfit
-            faults = Faults(*(column[behind <= margin] for column in faults))
+            faults = Faults._make(column[behind <= margin] for column in faults)
             faults = in_sections_of(study, faults) if in_sections else faults
         total = np.logaddexp.reduce(fits.log_evidence) + np.log(_PRIORS["fault"]) + linear.log_volume
         return Explanation("fault", misfit, float(total), state, linear, levels, fault, faults, fits)
@@ -193,4 +195,4 @@ def in_sections_of(study: ShortCircuit, faults: Faults) -> Faults:
     whole = np.repeat(np.arange(sections.size), sections)
     part = np.arange(whole.size) - (np.cumsum(sections) - sections)[whole]
     low, high = part / sections[whole], (part + 1) / sections[whole]
-    return Faults(*(column[whole] for column in faults))._replace(low=low, high=high, x=(low + high) / 2)
+    return Faults._make(column[whole] for column in faults)._replace(low=low, high=high, x=(low + high) / 2)

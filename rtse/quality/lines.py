@@ -41,7 +41,7 @@ def _series_z_pu(element: Element) -> Complexes | None:
     assert element.y_pu is not None
     width = element.nodes.shape[1]
     transfer = -element.y_pu[:width, width:]
-    return np.linalg.pinv(transfer) if np.allclose(transfer, -element.y_pu[width:, :width].T) else None
+    return np.linalg.pinv(transfer).astype(complex) if np.allclose(transfer, -element.y_pu[width:, :width].T) else None
 
 
 def _phases_and_neutral(network: Network, nodes: Ints) -> tuple[list[int], int | None]:
@@ -78,12 +78,22 @@ def lines_of(network: Network) -> Lines:
         if bus not in served and nodes:
             add(f"bus.{name}", np.array([nodes, nodes]), None, np.zeros((len(nodes),) * 2, complex), np.nan, _BUS_M)
 
-    names, conductor, ports, z_pu, length_m, exposure_m = (
-        np.array([line[k] for line in found], dtype).reshape(-1, *shape)
-        for k, (dtype, shape) in enumerate(
-            ((object, ()), (np.int64, (2, 3)), (np.int64, (2, 3, 2)), (complex, (3, 3)), (float, ()), (float, ()))
-        )
-    )
+    layout = (object, ()), (np.int64, (2, 3)), (np.int64, (2, 3, 2)), (complex, (3, 3)), (float, ()), (float, ())
+    columns: list[np.ndarray] = [
+        np.array([line[k] for line in found], kind).reshape(-1, *shape) for k, (kind, shape) in enumerate(layout)
+    ]
+    return _weighed(network, *columns)
+
+
+def _weighed(
+    network: Network,
+    names: np.ndarray,
+    conductor: Ints,
+    ports: Ints,
+    z_pu: Complexes,
+    length_m: Floats,
+    exposure_m: Floats,
+) -> Lines:
     buses = network.node_bus[ports[:, 0, 0, 0]]
     base_kv = network.bus_base_kv[buses]
     base_ohm = np.where(base_kv > 0, base_kv, _UNSTATED_KV) ** 2 / network.base_mva

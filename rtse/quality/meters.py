@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,7 +26,7 @@ class Readings(NamedTuple):
     sigma_across: Floats
 
     def only(self, kept: Bools) -> "Readings":
-        return Readings(*(column[kept] for column in self))
+        return Readings._make(column[kept] for column in self)
 
     def widened(self, factor: float) -> "Readings":
         return self._replace(sigma=self.sigma * factor, sigma_across=self.sigma_across * factor)
@@ -65,7 +65,7 @@ class Voltmeters:
         """From one value a point. Those that are missing are left out."""
         given = np.where(self.is_phasor, values[self.point], values[self.point].real)
         with np.errstate(invalid="ignore", over="ignore"):
-            value = given * self.to_pu
+            value: Any = given * self.to_pu
             size = np.minimum(np.abs(value), 1e3)
         model = np.hypot(MODEL_ERROR_PU * self.nominal_pu, MODEL_ERROR_SHARE * (size - self.nominal_pu))
         sigma, across = np.hypot(self._sigma_pu, model), np.hypot(self._sigma_rad * size, model)

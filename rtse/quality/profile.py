@@ -32,7 +32,7 @@ class Profile:
     normal: Complexes = field(default_factory=lambda: np.zeros(0, complex))  # by node, without the event
 
     def _weights(self, node: Ints) -> Floats:
-        return self.weight[np.minimum(self.study.topology.network.node_number[node], len(self.weight)) - 1]
+        return self.weight[np.minimum(self.study.topology.network.node_number[node], len(self.weight)) - 1]  # type: ignore[no-any-return]
 
     def magnitude(self, voltage: Complexes, node: Ints) -> Floats:
         """Of (anything, state), each row on the phase of its `node`."""

@@ -48,6 +48,7 @@ class SagResult:
     warnings: tuple[str, ...] = ()
     _profile: Profile | None = field(default=None, repr=False)
     _metered: Bools | None = field(default=None, repr=False)  # the nodes in islands that have enough meters
+    _before: Topology | None = field(default=None, repr=False)  # if the event itself cut nodes off
 
     @property
     def node_names(self) -> list[str]:
@@ -84,10 +85,10 @@ class SagResult:
         """What customers see, in units of nominal: one entry for each of `service_names`. NaN if it was dead."""
         network = self._topology.network
         one, other, nominal_pu = service_voltages(network)
-        if self._profile is None:
-            return np.full(one.size, np.nan)
+        size = np.nan if self._profile is None else self._profile.between(one, other)
         known = self._topology.live[one] & ~np.isnan(self.voltage[one])
-        return np.where(known, self._profile.between(one, other) / nominal_pu / nominal_levels(network)[one], np.nan)
+        dead = np.where((self._before or self._topology).live[one] & ~self._topology.live[one], 0, np.nan)
+        return np.where(known, size / nominal_pu / nominal_levels(network)[one], dead)
 
     @property
     def service_names(self) -> list[str]:
@@ -106,7 +107,7 @@ class SagResult:
             return None
         topology, legs = self._topology, legs_of(self._topology.network)
         network = topology.network
-        loads = np.flatnonzero((legs.kind == "load") & topology.carrying[legs.conductor])
+        loads = np.flatnonzero((legs.kind == "load") & (self._before or topology).carrying[legs.conductor])
         across, node = legs.voltage[loads][:, : topology.live.size], network.conductors.node[legs.conductor[loads]]
         # Between two phases the nominal voltage is root three, and across a centre tap two, times a node's.
         normal = np.abs(across @ self._profile.normal) / np.maximum(np.abs(self._profile.normal[node]), 1e-9)

@@ -50,7 +50,7 @@ def misses_pu(circuit: Circuit, found: Screened, readings: Readings) -> Floats:
     frame = np.exp(1j * np.angle(np.sum(used.value * seen[used.meter].conj())))
     with_angle = readings.is_phasor & bool(used.meter.size)
     sizes = np.abs(readings.value) - np.abs(seen[readings.meter])
-    return np.abs(np.where(with_angle, readings.value - frame * seen[readings.meter], sizes))
+    return np.abs(np.where(with_angle, readings.value - frame * seen[readings.meter], sizes))  # type: ignore[no-any-return]
 
 
 def screened(circuit: Circuit, readings: Readings, bus: Ints, enough: Callable[[Ints], bool]) -> Screened:

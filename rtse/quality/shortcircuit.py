@@ -35,7 +35,7 @@ class ShortCircuit:
         network, landing = topology.network, topology.landing
         self.y_drawn = self._machines_and_loads() if network.balanced else nominal_admittance(topology)
         self._factors = splu(nodal_matrix(topology, self.y_drawn))
-        self.emf = self._balanced_emf() if network.balanced else source_emf(network)
+        self.emf = (network.conductors.role == Role.SOURCE) + 0j if network.balanced else source_emf(network)
         self.norton: Complexes = landing.T @ (self.y_drawn @ self.emf)
         if network.balanced:
             self.norton = self._holding_the_case()
@@ -44,7 +44,7 @@ class ShortCircuit:
         lines = self.lines
         on = np.where(lines.conductor < 0, topology.live[lines.ports[..., 0]], topology.carrying[lines.conductor])
         on &= lines.ports[..., 0] != GROUND
-        self.through: Bools = on.all(axis=1).any(axis=1)
+        self.through: Bools = (on[:, 0] & on[:, 1]).sum(axis=1) > 0
         self.reversed: Bools = ~self.through & ~on[:, 0].any(axis=1)  # x then runs from the far end
         fed = lines.ports[np.arange(self.through.size), self.reversed.astype(int)][:, None]
         self.live_ports: Bools = np.where(self.through[:, None], on.all(axis=1), on.any(axis=1))
@@ -69,9 +69,6 @@ class ShortCircuit:
         loads = np.where(wires.drawn_pu.real > 0, wires.drawn_pu.conj(), 0)
         return diagonal(self.topology.carrying * np.where(sources, rating_pu / (1j * _SUBTRANSIENT_PU), loads))
 
-    def _balanced_emf(self) -> Complexes:
-        return (self.topology.network.conductors.role == Role.SOURCE).astype(complex)
-
     def _holding_the_case(self) -> Complexes:
         """The injections that give a feeder its source's voltage, and a grid the voltages stored with its case."""
         topology, stored = self.topology, self.topology.network.node_vm_pu
@@ -91,7 +88,7 @@ class ShortCircuit:
         wanted = np.unique(nodes[nodes != GROUND])
         for first in range(0, wanted.size, _AT_ONCE):
             chunk = wanted[first : first + _AT_ONCE]
-            unit = np.zeros((self.norton.size, chunk.size))
+            unit = np.zeros((self.norton.size, chunk.size), complex)
             unit[chunk, np.arange(chunk.size)] = 1
             line, slot = np.nonzero((nodes >= chunk[0]) & (nodes <= chunk[-1]))
             column = np.searchsorted(chunk, nodes[line, slot])
@@ -110,7 +107,7 @@ class ShortCircuit:
         # An earth fault behind a delta shows only to a voltmeter that is itself connected to earth there.
         to_earth = self.forms[np.flatnonzero(np.diff(self.forms.indptr) == 1)].indices
         if not np.isin(to_earth, lines.ports[lines.unearthed]).any() and not network.balanced:
-            weight[np.ix_(lines.unearthed, [shape.earthed for shape in SHAPES])] = 0
+            weight[np.outer(lines.unearthed, [shape.earthed for shape in SHAPES])] = 0
         weight *= lines.exposure_m[:, None]
         line, shape = np.nonzero(weight)
         return line.copy(), shape.copy(), np.log(weight[line, shape] / weight.sum())

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import product
 from typing import get_args
 
 import numpy as np
@@ -10,13 +11,23 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from rtse.estimation.result import Status
+from rtse.quality.result import SagStatus
 from rtse.service.conditions import ALARM_TYPES
 from rtse.service.pipeline import Outcome
 from rtse.service.runner import SiteRunner
 from rtse.telemetry.frames import FRAME_SOURCES
 
 _FRAME_OUTCOMES = ("accepted", "late", "future", "malformed", "empty", "overflow")
-_READING_PROBLEMS = ("late", "duplicate", "out_of_order", "bad_quality", "unknown_id", "invalid", "before_switching")
+_READING_PROBLEMS = (
+    "late",
+    "duplicate",
+    "out_of_order",
+    "bad_quality",
+    "unknown_id",
+    "invalid",
+    "before_switching",
+    "during_event",
+)
 
 # Name, then help and labels. A name that ends in _total is a counter.
 FAMILIES = {
@@ -27,6 +38,8 @@ FAMILIES = {
     "rtse_windows_skipped_total": ("Windows never estimated, through overload or a jump in time",),
     "rtse_rejected_readings_total": ("Readings left out of an estimate as bad data",),
     "rtse_alarms_raised_total": ("Alarms raised", "type"),
+    "rtse_events_total": ("Sags, swells and interruptions", "kind", "status"),
+    "rtse_event_problems_total": ("Frames too late for their event, events lost, and failures to store", "problem"),
     "rtse_mqtt_connections_total": ("Connections made to the broker",),
     "rtse_mqtt_dropped_messages_total": ("Outgoing messages dropped from a full queue", "queue"),
     "rtse_mqtt_connected": ("1 while connected to the broker",),
@@ -52,6 +65,11 @@ FAMILIES = {
     "rtse_stale_devices": ("Devices that have gone silent",),
     "rtse_frequency_offset_hertz": ("Frequency less nominal, from the turning of the phasors",),
     "rtse_clock_offset_seconds": ("The field's time less this host's",),
+    "rtse_event_timestamp_seconds": ("Start of the last event",),
+    "rtse_event_duration_seconds": ("Duration of the last event",),
+    "rtse_event_voltage_min_pu": ("Lowest voltage at a meter in the last event",),
+    "rtse_event_voltage_max_pu": ("Highest voltage at a meter in the last event",),
+    "rtse_event_loads_outside_itic": ("Loads outside the ITIC curve in the last event",),
 }
 _Sample = tuple[str, tuple[str, ...], float]
 
@@ -70,7 +88,11 @@ class SiteCollector(Collector):
         solve = HistogramMetricFamily("rtse_solve_seconds", "Time from a window to its messages", labels=["site"])
         for runner in self._runners:
             site = runner.site.settings.name
-            for name, labels, value in [*_running(runner), *(_latest(runner.latest) if runner.latest else ())]:
+            for name, labels, value in [
+                *_running(runner),
+                *_events(runner),
+                *(_latest(runner.latest) if runner.latest else ()),
+            ]:
                 families[name].add_metric([site, *labels], value)
             buckets = [(floatToGoString(bound), count) for bound, count in runner.solve_counts.items()]  # type: ignore[no-untyped-call]
             solve.add_metric([site], buckets, runner.solve_total_s)
@@ -98,6 +120,21 @@ def _running(runner: SiteRunner) -> Iterator[_Sample]:
     yield "rtse_mqtt_connections_total", (), runner.link.connections
     yield from _each("rtse_mqtt_dropped_messages_total", ("state", "event"), runner.link.dropped)
     yield "rtse_mqtt_connected", (), runner.link.connected
+
+
+def _events(runner: SiteRunner) -> Iterator[_Sample]:
+    desk = runner.desk
+    for key in product(("sag", "swell", "interruption"), get_args(SagStatus)):
+        yield "rtse_events_total", key, desk.counts[key]
+    problems = {"late": runner.intake.trigger.late, "lost": runner.lost_events, "not_stored": desk.store_failures}
+    yield from _each("rtse_event_problems_total", problems, problems)
+    if event := desk.latest:
+        yield "rtse_event_timestamp_seconds", (), event["t"]
+        yield "rtse_event_duration_seconds", (), event["duration_s"] or np.nan
+        yield "rtse_event_voltage_min_pu", (), min(min(view["lowest_pu"].values()) for view in event["meters"])
+        yield "rtse_event_voltage_max_pu", (), max(max(view["highest_pu"].values()) for view in event["meters"])
+        outside = len({*event["itic"]["below"], *event["itic"]["above"]}) if event["itic"] else np.nan
+        yield "rtse_event_loads_outside_itic", (), outside
 
 
 def _latest(outcome: Outcome) -> Iterator[_Sample]:

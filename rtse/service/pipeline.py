@@ -4,18 +4,20 @@ The two halves share nothing but the windows that pass from `Intake` to `Pipelin
 """
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 import structlog
 
+from rtse.arrays import Floats
 from rtse.estimation.estimator import Estimator
 from rtse.estimation.result import Result
-from rtse.estimation.switching import Switching
 from rtse.network.topology import Configuration
+from rtse.quality.meters import Voltmeters
+from rtse.quality.trigger import Capture, Trigger
 from rtse.service.alarms import Alarms
 from rtse.service.conditions import Watch
 from rtse.service.site import Site
@@ -23,6 +25,7 @@ from rtse.telemetry.frames import FRAME_SOURCES, Frame, FrameDecoder, MalformedF
 from rtse.telemetry.windows import Aligner, Window
 
 _COMPLAIN_EVERY_S = 10.0
+_MOST_CHANGES = 5000
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,25 @@ class Message:
     topic: str
     payload: bytes
     retain: bool = False
+
+
+def encoded(site: Site, topic: str, payload: dict[str, Any], retain: bool = False) -> Message:
+    return Message(site.topic(topic), msgspec.json.encode(payload, enc_hook=float), retain)
+
+
+class Disturbed(NamedTuple):
+    """A capture, with the statuses and taps as they stand at its close and how they came to."""
+
+    capture: Capture
+    settings: Floats
+    changes: tuple[tuple[float, int, float], ...]  # when, which, and from what
+
+    def settings_at(self, t: float) -> Floats:
+        settings = self.settings.copy()
+        for changed_t, slot, earlier in reversed(self.changes):
+            if changed_t > t:
+                settings[slot] = earlier
+        return settings
 
 
 class Complaints:
@@ -49,34 +71,68 @@ class Complaints:
 
 
 class Intake:
-    """From MQTT messages and their arrival times to windows."""
+    """From MQTT messages and their arrival times to windows, and to captures of events."""
 
     def __init__(self, site: Site) -> None:
         settings = site.settings
         self._points = site.points
         self._decoder = FrameDecoder(settings.name, site.points)
-        self._switching = Switching(site.network, site.points)
+        meters = Voltmeters(site.network, site.points)
+        self._switching = meters.switching
+        self._settings = np.full(self._switching.point.size, np.nan)
+        self._settings_t = np.full(self._settings.size, -np.inf)
+        self._changes: deque[tuple[float, int, float]] = deque(maxlen=_MOST_CHANGES)
         standing = np.full(len(site.points), np.nan)
         standing[self._switching.point] = self._switching.standing
         self._is_setting = ~np.isnan(standing)
         self._complaints = Complaints(settings.name)
         self.aligner = Aligner(site.points, settings.window, standing, settings.estimator.fixed_reference)
+        self.trigger = Trigger(meters, site.points, settings.events)
+        self.aligner.disturbances = self.trigger.disturbances
+        self._disturbed: list[Disturbed] = []
         self.frames: Counter[tuple[str, str]] = Counter()  # by source and outcome
 
     def receive(self, topic: str, payload: bytes, received: float) -> list[Window]:
         """Take one message, and return the windows that closed before it came."""
         windows = self.aligner.advance(received)
+        self._close_capture(received)
         try:
             frame = self._screened(self._decoder.decode(topic, payload))
         except MalformedFrameError as error:
             outcome = "malformed"
             self._complaints.note(received, "malformed frame dropped", topic=topic[:200], cause=str(error))
         else:
-            outcome = self.aligner.add(frame, received) if frame.point.size else "empty"
+            outcome = self._file(frame, received) if frame.point.size else "empty"
             self._count(frame, outcome, received)
         source = [*topic.split("/", 4), "", "", ""][3]
         self.frames[source if source in FRAME_SOURCES else "other", outcome] += 1
         return windows
+
+    def disturbed(self, now: float) -> list[Disturbed]:
+        """The captures that have closed since the last call."""
+        self._close_capture(now)
+        found, self._disturbed = self._disturbed, []
+        return found
+
+    def _close_capture(self, now: float) -> None:
+        if capture := self.trigger.advance(now):
+            self._disturbed.append(Disturbed(capture, self._settings.copy(), tuple(self._changes)))
+
+    def _file(self, frame: Frame, received: float) -> str:
+        self.trigger.add(frame, received)
+        if frame.duration_s:  # a report is no steady state, and its stamp says nothing of the field's time
+            return "accepted"
+        outcome = self.aligner.add(frame, received)
+        if outcome in ("accepted", "late") and (own := self._is_setting[frame.point] & ~np.isnan(frame.values)).any():
+            slots, values = np.searchsorted(self._switching.point, frame.point[own]), frame.values.real[own] + 0.0
+            # A stamp far behind the last one is a clock that was set back.
+            newer = (frame.t >= self._settings_t[slots]) | (
+                outcome == "accepted" and self._settings_t[slots] > frame.t + 60
+            )
+            for slot in slots[newer & (values != self._settings[slots])].tolist():
+                self._changes.append((frame.t, slot, float(self._settings[slot])))
+            self._settings[slots[newer]], self._settings_t[slots[newer]] = values[newer], frame.t
+        return outcome
 
     def _screened(self, frame: Frame) -> Frame:
         """An impossible status or tap must not displace the last good one."""
@@ -132,21 +188,18 @@ class Pipeline:
         topology = None
         if result.topology != self._configuration:
             self._configuration = result.topology
-            topology = self._message(
-                "out/topology", {"schema": 1, "t": window.t, **asdict(result.topology)}, retain=True
+            topology = encoded(
+                self._site, "out/topology", {"schema": 1, "t": window.t, **asdict(result.topology)}, retain=True
             )
         state, vm_pu = result.to_dict(), self._watch.service_vm_pu(result)
         return Outcome(
             window=window,
             result=result,
-            state=self._message("out/state", state, retain=True),
+            state=encoded(self._site, "out/state", state, retain=True),
             topology=topology,
-            alarms=[self._message("out/alarms", change) for change in changes],
+            alarms=[encoded(self._site, "out/alarms", change) for change in changes],
             alarm_changes=changes,
             active_alarms=Counter(kind for kind, _ in self._alarms.active),
             vm_range_pu=(np.fmin.reduce(vm_pu, initial=np.nan), np.fmax.reduce(vm_pu, initial=np.nan)),
             losses_kw=math.nan if state["losses"]["p_kw"] is None else state["losses"]["p_kw"],
         )
-
-    def _message(self, topic: str, payload: dict[str, Any], retain: bool = False) -> Message:
-        return Message(self._site.topic(topic), msgspec.json.encode(payload, enc_hook=float), retain)

@@ -1,19 +1,25 @@
-"""One site, live: the event loop takes frames in and sends messages out, and a thread solves."""
+"""One site, live: the event loop takes frames in and sends messages out, and threads solve windows and events."""
 
 import asyncio
+import math
 import time
 from collections import Counter, deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import structlog
 
 from rtse.estimation.observability.survey import survey
+from rtse.service.events import EventDesk
 from rtse.service.link import Link
-from rtse.service.pipeline import Complaints, Intake, Outcome, Pipeline
+from rtse.service.pipeline import Complaints, Intake, Message, Outcome, Pipeline
 from rtse.service.site import Site
 from rtse.telemetry.windows import Window
 
 SOLVE_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0)
 _MOST_WAITING_WINDOWS = 8
+_MOST_WAITING_EVENTS = 1000
 
 
 class SiteRunner:
@@ -28,6 +34,11 @@ class SiteRunner:
         self._complaints = Complaints(site.settings.name)
         self._windows: deque[Window] = deque()
         self._window_waiting = asyncio.Event()
+        self.desk = EventDesk(site)
+        self._desk_thread = ThreadPoolExecutor(1)
+        self._desk_jobs: deque[Callable[[], list[Message] | None]] = deque()
+        self._desk_waiting = asyncio.Event()
+        self.lost_events = 0
         self.latest: Outcome | None = None
         self.windows: Counter[str] = Counter()  # by status
         self.alarms_raised: Counter[str] = Counter()
@@ -49,9 +60,17 @@ class SiteRunner:
             self._log.warning("even with every point reporting, some nodes are unobservable; see rtse check")
         counts["on_pseudo_measurements"] = len(found.pseudo)
         self._log.info("site loaded", **counts)
-        async with asyncio.TaskGroup() as tasks:
-            for job in (self.link.run(), self._keep_time(), self._solve()):
-                tasks.create_task(job)
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                for job in (self.link.run(), self._keep_time(), self._solve(), self._work_the_desk()):
+                    tasks.create_task(job)
+        finally:
+            # Too late to publish the events that are waiting, but not to store them.
+            self._collect_events(math.inf)
+            for left in self._desk_jobs:
+                if left != self.desk.prepare:
+                    self._desk_thread.submit(left)
+            self._desk_thread.shutdown()
 
     def _receive(self, topic: str, payload: bytes, received: float) -> None:
         self._hand_over(self.intake.receive(topic, payload, received))
@@ -73,7 +92,38 @@ class SiteRunner:
             if time.monotonic() > silent_until:
                 aligner.start(time.time())
             self._hand_over(aligner.advance(time.time()))
+            self._collect_events(time.time())
             await asyncio.sleep(min(max(aligner.deadline - time.time(), 0.001), window.seconds / 4, 0.25))
+
+    def _collect_events(self, now: float) -> None:
+        for disturbed in self.intake.disturbed(now):
+            if len(self._desk_jobs) < _MOST_WAITING_EVENTS:
+                self._ask_the_desk(partial(self.desk.process, disturbed))
+            else:
+                self.lost_events += 1
+                self._complaints.note(time.time(), "overloaded: event dropped", t=disturbed.capture.first_t)
+        while ended := self.intake.trigger.ended:
+            self._ask_the_desk(partial(self.desk.end, *ended.pop(0)))
+
+    def _ask_the_desk(self, job: Callable[[], list[Message] | None]) -> None:
+        self._desk_jobs.append(job)
+        self._desk_waiting.set()
+
+    async def _work_the_desk(self) -> None:
+        """One job at a time, so that an event waits for the study of its topology."""
+        while True:
+            while not self._desk_jobs:
+                self._desk_waiting.clear()
+                await self._desk_waiting.wait()
+            job = self._desk_jobs.popleft()
+            try:
+                messages = await asyncio.shield(asyncio.wrap_future(self._desk_thread.submit(job)))
+            except Exception:  # as for a window
+                self.lost_events += job != self.desk.prepare
+                self._complaints.note(time.time(), "event failed", exc_info=True)
+                continue
+            for message in messages or ():
+                self.link.send_event(message)
 
     async def _solve(self) -> None:
         while True:
@@ -99,6 +149,10 @@ class SiteRunner:
         self.solve_total_s += took_s
         for bound_s in self.solve_counts:
             self.solve_counts[bound_s] += took_s <= bound_s
+        if self.intake.trigger.watching:
+            self.desk.note(outcome)
+            if outcome.topology and self.desk.prepare not in self._desk_jobs:
+                self._ask_the_desk(self.desk.prepare)
         if outcome.topology:
             found = outcome.result.topology
             self._log.info(

@@ -11,6 +11,7 @@ from rtse.estimation.options import Options
 from rtse.files import read_toml
 from rtse.network import load_network
 from rtse.network.model import Network
+from rtse.quality.trigger import EventSettings
 from rtse.telemetry.points import Point, read_snapshot
 from rtse.telemetry.windows import WindowSettings
 
@@ -45,6 +46,7 @@ class SiteSettings(Struct, frozen=True):
     http: HttpSettings = HttpSettings()
     estimator: Options = Options()
     alarms: AlarmSettings = AlarmSettings()
+    events: EventSettings = EventSettings()
 
 
 @dataclass(frozen=True)
@@ -53,9 +55,14 @@ class Site:
     network_file: Path
     network: Network
     points: tuple[Point, ...]
+    store_file: Path | None = None
 
     def topic(self, rest: str) -> str:
         return f"rtse/{self.settings.name}/{rest}"
+
+
+def store_file(path: Path, settings: SiteSettings) -> Path:
+    return path.parent / (settings.events.store or f"{path.stem}.events.sqlite")
 
 
 def load_site(path: Path) -> Site:
@@ -67,4 +74,4 @@ def load_site(path: Path) -> Site:
         raise bad_input("vm_min_pu is not below vm_max_pu", "Correct the limits under [alarms]", path)
     points = read_snapshot(path.parent / settings.points).points
     network_file = path.parent / settings.network
-    return Site(settings, network_file, load_network(network_file), points)
+    return Site(settings, network_file, load_network(network_file), points, store_file(path, settings))

@@ -5,17 +5,20 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
 
-from rtse.arrays import Complexes, Ints
+from rtse.arrays import Complexes, Floats, Ints
 from rtse.telemetry.points import PHASORS, Point
 
 MAX_PAYLOAD_BYTES = 8_000_000
 FRAME_SOURCES = ("scada", "pmu", "pq")
 _LAST_T = 1e11  # beyond the year 5000: more likely milliseconds
+_MOST_SAMPLES = 1_000_000
+_REPORT_SAMPLES = 12
+_Span = Annotated[float, msgspec.Meta(ge=1e-4, le=86400)]
 
 
 class MalformedFrameError(ValueError):
@@ -26,11 +29,16 @@ class _Payload(msgspec.Struct):
     t: float | str
     values: dict[str, Any]
     quality: dict[str, Any] | None = None
+    step_s: Any = None
+    duration_s: Any = None
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """`values` are complex, in the points' units; NaN says that the point has no good reading now."""
+    """`values` are complex, in the points' units; NaN says that the point has no good reading now.
+
+    A batch has `samples`, of which `t` and `values` are the last. An event report's values held for `duration_s`.
+    """
 
     device: str  # "source/name"
     t: float
@@ -39,6 +47,17 @@ class Frame:
     bad_quality: int = 0
     unknown: Sequence[str] = ()
     invalid: Sequence[str] = ()  # ids whose value has the wrong form
+    samples: Complexes | None = None  # (sample, point)
+    step_s: float = 0.0
+    duration_s: float = 0.0
+
+    def series(self) -> tuple[Floats, Complexes]:
+        """Any frame as samples and their times. A report's last sample marks its end."""
+        if self.samples is not None:
+            return self.t - self.step_s * np.arange(len(self.samples))[::-1], self.samples
+        if self.duration_s:
+            return self.t + np.linspace(0, self.duration_s, _REPORT_SAMPLES), np.tile(self.values, (_REPORT_SAMPLES, 1))
+        return np.array([self.t]), self.values[None]
 
 
 class FrameDecoder:
@@ -59,21 +78,51 @@ class FrameDecoder:
             body = self._json.decode(payload.removeprefix(b"\xef\xbb\xbf"))
         except (ValueError, RecursionError, msgspec.MsgspecError) as error:
             raise MalformedFrameError(str(error)[:200]) from None
-        t = _seconds(body.t)
+        t, step_s, duration_s = _seconds(body.t), 0.0, 0.0
+        if source == "pq":
+            step_s, duration_s = _span("step_s", body.step_s), _span("duration_s", body.duration_s)
+        batches: dict[int, list[complex]] = {}
         distrusted = {key for key, quality in (body.quality or {}).items() if str(quality).lower() != "good"}
-        point, values, unknown, invalid, bad_quality = [], [], [], [], 0
+        point: list[int] = []
+        values, unknown, invalid, bad_quality = [], [], [], 0
         for key, raw in (dict.fromkeys(distrusted) | body.values).items():
             if key not in self._points:
                 unknown.append(key)
                 continue
             index, kind = self._points[key]
             bad_quality += key in distrusted
+            if step_s and raw and key not in distrusted and (batch := _batch(raw, kind)):
+                batches[len(point)], raw = batch, raw[-1]
             value = math.nan if raw is None or key in distrusted else _reading(raw, kind)
             if value is None:
                 invalid.append(key)
             point.append(index)
             values.append(math.nan if value is None else value)
-        return Frame(device, t, np.array(point, np.int64), np.array(values, complex), bad_quality, unknown, invalid)
+        read = np.array(point, np.int64), np.array(values, complex), bad_quality, unknown, invalid
+        if not batches:
+            return Frame(device, t, *read, duration_s=duration_s)
+        count = len(next(iter(batches.values())))
+        if any(len(batch) != count for batch in batches.values()) or count * len(point) > _MOST_SAMPLES:
+            raise MalformedFrameError(f"the lists of a batch differ in length, or hold over {_MOST_SAMPLES} samples")
+        samples = np.full((count, len(point)), np.nan, complex)
+        samples[:, list(batches)] = np.array(list(batches.values())).T
+        samples[-1] = values
+        return Frame(device, _seconds(t + (count - 1) * step_s), *read, samples, step_s)
+
+
+def _span(key: str, raw: Any) -> float:
+    try:
+        return 0.0 if raw is None else float(msgspec.convert(raw, _Span))
+    except msgspec.ValidationError:
+        raise MalformedFrameError(f"{key} is not a time from 0.0001 to 86400 seconds") from None
+
+
+def _batch(raw: Any, kind: str) -> list[complex] | None:
+    """None unless it is a list of readings, with null for those that are missing."""
+    if type(raw) is not list:
+        return None
+    readings = [math.nan if entry is None else _reading(entry, kind) for entry in raw]
+    return None if None in readings else readings  # type: ignore[return-value]
 
 
 def _reading(raw: Any, kind: str) -> complex | None:

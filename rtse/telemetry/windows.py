@@ -2,9 +2,9 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from msgspec import Meta, Struct
@@ -28,6 +28,14 @@ class WindowSettings(Struct, frozen=True, kw_only=True):
     hold_s: Seconds = 30.0
     stale_s: Seconds = 10.0
     max_skew_s: Seconds = 10.0
+
+
+class Disturbance(NamedTuple):
+    """A sag or swell. If it is not `sudden` it may be how things stand, and only power-quality readings are dropped."""
+
+    start_t: float
+    end_t: float
+    sudden: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +66,8 @@ class Aligner:
         self._streamed = self._phasor | ((source == "pmu") & ~self._discrete)
         steady = kind == "v_phasor" if (kind == "v_phasor").any() else self._phasor
         self._reducer = PhasorReducer(steady, fixed_reference)
+        self._is_pq = source == "pq"
+        self.disturbances: Iterable[Disturbance] = ()
         self._standing = standing.copy()
         self._held = np.full(len(points), np.nan, complex)
         self._next: int | None = None
@@ -160,6 +170,14 @@ class Aligner:
         # What was read before a switching describes another network.
         current = ~self._discrete[point] & (t >= self._switched_t)
         self.readings["before_switching"] += int((~self._discrete[point] & ~current).sum())
+        for start_t, end_t, sudden in self.disturbances:
+            if end_t > (index - 1) * settings.seconds - settings.hold_s:
+                affected = ~self._discrete & (self._is_pq | sudden)
+                faulted = current & affected[point] & (t >= start_t) & (t <= end_t)
+                self.readings["during_event"] += int(faulted.sum())
+                current &= ~faulted
+                # A report of the event can come after a reading that was taken in it.
+                self._held[affected & (self._held_t >= start_t) & (self._held_t <= end_t)] = np.nan
         scanned = current & ~self._streamed[point] & (t >= self._held_t[point])
         self._held[point[scanned]], self._held_t[point[scanned]] = values[scanned], t[scanned]
         age_s = np.maximum(index * settings.seconds - self._held_t, 0)

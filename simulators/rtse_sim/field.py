@@ -17,6 +17,7 @@ from rtse.estimation.meters import Meters
 from rtse.estimation.switching import Switching
 from rtse.service.site import Site
 from rtse.telemetry.points import PHASORS, Point
+from rtse_sim.faults import Faults
 from rtse_sim.scenario import Event, Scenario
 from rtse_sim.truth import open_grid
 from rtse_sim.truth.grid import Exact
@@ -55,6 +56,7 @@ class Field:
         self._point_index = {point.id: index for index, point in enumerate(site.points)}
         each_checked(self._check, scenario.event)
         self._grid = open_grid(site.network_file)
+        self._faults = Faults(site, scenario, self._grid, scenario_file)
         self._is_phasor = np.array([point.kind in PHASORS for point in site.points])
         self._rng = np.random.default_rng(scenario.seed)
         self._departure = np.zeros(self._grid.movable)
@@ -70,7 +72,7 @@ class Field:
                     event.target, known, "Take it from the points table, where a device is an id's first word"
                 )
                 raise bad_input(f"{event.action}: there is no {noun} '{event.target}'", remedy, self._file)
-        else:
+        elif event.action != "fault":
             kind = "tap" if event.action == "tap" else "status"
             Switching(self._site.network, [Point(event.action, kind, event.target, file=self._file)])
 
@@ -89,20 +91,29 @@ class Field:
             self._departure *= 1 - _PULL_TO_NOMINAL
             self._grid.scale_loads(np.exp(self._departure))
             self._grid.solve()
-            exact = self._grid.measure(self._site.points)
+            truth, scan_of = self._grid.voltages(), self._faults.scan(elapsed_s)
+            ticks = [Tick(round(start_t + at_s, 6), [], [text], None) for at_s, text in scan_of.happenings]
             for sample in range(samples):
                 now_s = elapsed_s + sample * scenario.scan_s / samples
-                turn = np.where(self._is_phasor, cmath.exp(1j * math.tau * scenario.frequency_offset_hz * now_s), 1)
                 t = round(start_t + now_s, 6)
-                frames = self._frames(t, self._read(exact) * turn, pmus_only=sample > 0)
-                yield Tick(t, frames, [], None) if sample else Tick(t, frames, happenings, self._grid.voltages())
+                frames = self._frames(t, self._read_at(scan_of.at(now_s), now_s), pmus_only=sample > 0)
+                ticks.append(Tick(t, frames, [], None) if sample else Tick(t, frames, happenings, truth))
+            for times_s in scan_of.bursts:
+                values = np.array([self._read_at(scan_of.at(now_s), now_s) for now_s in times_s])
+                frames = self._batches(round(start_t + times_s[0], 6), self._faults.step_s, values)
+                ticks.append(Tick(round(start_t + times_s[-1], 6), frames, [], None))
+            yield from sorted(ticks, key=lambda tick: tick.t)
+
+    def _read_at(self, exact: Exact, now_s: float) -> Complexes:
+        turn = cmath.exp(1j * math.tau * self._scenario.frequency_offset_hz * now_s)
+        return self._read(exact) * np.where(self._is_phasor, turn, 1)
 
     def _play(self, elapsed_s: float) -> list[str]:
         """Begin and end the events that are due."""
         happenings = []
         for index, event in enumerate(self._scenario.event):
             due = event.at_s <= elapsed_s + 1e-9 < event.at_s + (event.for_s or math.inf)
-            if due == (index in self._running):
+            if event.action == "fault" or due == (index in self._running):
                 continue
             self._running ^= {index}
             if event.action in ("open", "close"):
@@ -141,15 +152,33 @@ class Field:
         self._last = values
         return values
 
-    def _frames(self, t: float, values: Complexes, pmus_only: bool) -> list[tuple[str, dict[str, Any]]]:
-        silent, points = {event.target for event in self._now("dropout")}, self._site.points
+    def _spelt(self, index: int, value: complex) -> float | list[float]:
+        return [abs(value), math.degrees(cmath.phase(value))] if self._is_phasor[index] else value.real
 
-        def spelt(index: int) -> float | list[float]:
-            value = complex(values[index])
-            return [abs(value), math.degrees(cmath.phase(value))] if self._is_phasor[index] else value.real
+    def _heard(self) -> Iterator[tuple[str, str, list[int]]]:
+        """Each device that is not silent: its source, topic and points."""
+        silent = {event.target for event in self._now("dropout")}
+        for (source, name), members in self._devices.items():
+            if name not in silent:
+                yield source, self._site.topic(f"in/{source}/{name}"), members
+
+    def _frames(self, t: float, values: Complexes, pmus_only: bool) -> list[tuple[str, dict[str, Any]]]:
+        points = self._site.points
+        return [
+            (topic, {"t": t, "values": {points[k].id: self._spelt(k, complex(values[k])) for k in members}})
+            for source, topic, members in self._heard()
+            if source == "pmu" or not pmus_only
+        ]
+
+    def _batches(self, t: float, step_s: float, values: Complexes) -> list[tuple[str, dict[str, Any]]]:
+        points = self._site.points
+
+        def voltages(members: list[int]) -> dict[str, Any]:
+            own = [k for k in members if points[k].kind[0] == "v"]
+            return {points[k].id: [self._spelt(k, value) for value in values[:, k].tolist()] for k in own}
 
         return [
-            (self._site.topic(f"in/{source}/{name}"), {"t": t, "values": {points[k].id: spelt(k) for k in members}})
-            for (source, name), members in self._devices.items()
-            if name not in silent and (source == "pmu" or not pmus_only)
+            (topic, {"t": t, "step_s": step_s, "values": batch})
+            for source, topic, members in self._heard()
+            if source == "pq" and (batch := voltages(members))
         ]

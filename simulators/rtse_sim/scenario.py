@@ -11,15 +11,19 @@ Seconds = Annotated[float, Meta(ge=0.001, le=1e9)]
 
 
 class Event(Struct, frozen=True):
-    """`target` is an element for open, close and tap; a device for dropout and angle_offset; else a point's id."""
+    """`target` is a device for dropout and angle_offset; a point's id for a meter's fault; else an element."""
 
     at_s: Annotated[float, Meta(ge=0, le=1e9)]
-    action: Literal["open", "close", "tap", "bad_meter", "reversed", "stuck", "angle_offset", "dropout"]
+    action: Literal["open", "close", "tap", "bad_meter", "reversed", "stuck", "angle_offset", "dropout", "fault"]
     target: str
     for_s: Seconds | None = None  # then it is undone; a tap stays
     sigmas: Annotated[float, Meta(ge=-1e9, le=1e9)] = 50.0  # a bad meter's error
     degrees: Annotated[float, Meta(ge=-360, le=360)] = 5.0  # an angle offset
     position: int = 0  # a tap's steps from neutral
+    type: Literal["LG", "LL", "LLG", "LLL"] = "LG"  # this and the next three are a fault's
+    phases: Annotated[str, Meta(pattern="^[abc]{1,3}$")] = "a"
+    ohms: Annotated[float, Meta(ge=0, le=1e6)] = 1.0
+    along: Annotated[float, Meta(ge=0, le=1)] = 0.5  # the line, from its first terminal
     say: str = ""
 
 

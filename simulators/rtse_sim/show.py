@@ -30,7 +30,7 @@ _STYLES = {"ok": "", "bad_data": "yellow", "partial": "yellow", "unobservable": 
 async def run_demo(mqtt_port: int, http_port: int, duration_s: float | None) -> None:
     site = load_site(DEMO / "site.toml")
     addresses = {"mqtt": MqttSettings(LOOPBACK, mqtt_port), "http": HttpSettings(LOOPBACK, http_port)}
-    site = replace(site, settings=msgspec.structs.replace(site.settings, **addresses))
+    site = replace(site, settings=msgspec.structs.replace(site.settings, **addresses), store_file=None)
     runner, field, screen = SiteRunner(site), Field(site, read_scenario(DEMO / "scenario.toml")), _Screen(site)
     async with (
         embedded_broker(mqtt_port),
@@ -84,6 +84,7 @@ class _Screen:
             "state": self._state,
             "alarms": self._alarm,
             "topology": self._topology,
+            "events": self._event,
             "status": lambda _: self.online.set(),
         }
         async for message in client.messages:
@@ -110,6 +111,17 @@ class _Screen:
             self._line(alarm["t"], f"ALARM     {alarm['type']}: {alarm['message']}", "bold red")
         else:
             self._line(alarm["t"], f"CLEARED   {alarm['type']}: {alarm['subject']}", "bold green")
+
+    def _event(self, event: dict[str, Any]) -> None:
+        fault, text = event["fault"], f"EVENT     {event['category']}"
+        if fault["candidates"]:
+            lowest = min(vm_pu for vm_pu in event["nodes"]["vm_pu"] if vm_pu)
+            places = ", ".join(f"{c['element']} {c['probability']:.0%}" for c in fault["candidates"][:2])
+            text += f" to {lowest:.2f} pu; {fault['type']} on {fault['phases']} at {places}"
+            text += f"; {len(event['itic']['below'])} loads below ITIC" if event["itic"] else ""
+        else:
+            text += f" at {', '.join(view['device'] for view in event['meters'][:3])}"
+        self._line(event["t"], text, "bold yellow")
 
     def _topology(self, topology: dict[str, Any]) -> None:
         opened = ", ".join(topology["open"]) or "nothing"

@@ -1,0 +1,221 @@
+"""Finding the events in a set of RMS voltages, and for each the instant at which all meters are read."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rtse.arrays import Complexes, Floats
+from rtse.quality.standards import HYSTERESIS_PU, INTERRUPTION_PU, SAG_PU, SWELL_PU, kind_of
+
+_STEADY_PU = 0.03
+_SAME_TIME_S = 0.02
+_MOST_INSTANTS = 2000
+
+
+class Trace(NamedTuple):
+    """One voltage in units of its nominal, in time order; outside `low` and `high` an event begins."""
+
+    meter: int
+    device: str
+    phase: str
+    t: Floats
+    value: Complexes
+    low: float = SAG_PU
+    high: float = SWELL_PU
+    hysteresis: float = HYSTERESIS_PU
+
+
+@dataclass(frozen=True)
+class View:
+    """One device's own account of an event, by the polyphase rules of IEC 61000-4-30."""
+
+    device: str
+    t: float
+    duration_s: float
+    ongoing: bool
+    sag_phases: tuple[str, ...]
+    swell_phases: tuple[str, ...]
+    lowest_pu: dict[str, float]  # by phase
+    highest_pu: dict[str, float]
+    interrupted: bool  # all its phases at once
+
+    @property
+    def end_t(self) -> float:
+        return self.t + self.duration_s
+
+
+@dataclass(frozen=True, eq=False)
+class Sighting:
+    """`values` has one entry a trace, all from the event's deepest steady part; NaN for a trace with none there."""
+
+    t: float
+    duration_s: float | None  # None if the readings cannot tell
+    ongoing: bool
+    kind: str
+    views: tuple[View, ...]
+    values: Complexes
+    out_of_time: tuple[str, ...]  # devices that saw it at another time than the rest
+
+    @property
+    def times_disagree(self) -> bool:
+        return 2 * len(self.out_of_time) >= len({view.device for view in self.views})
+
+
+def _held(trace: Trace, t: Floats) -> Floats:
+    """The magnitude of the last sample at or before each time."""
+    return np.abs(trace.value[np.maximum(np.searchsorted(trace.t, t + 1e-5) - 1, 0)])
+
+
+def _latched(begins: np.ndarray, lasts: np.ndarray) -> np.ndarray:
+    index = np.arange(begins.size)
+    return np.maximum.accumulate(np.where(begins, index, -1)) > np.maximum.accumulate(np.where(lasts, -1, index))  # type: ignore[no-any-return]
+
+
+def _views(traces: Sequence[Trace]) -> list[View]:
+    """An event begins when any phase leaves its limits, and ends when all are back by the hysteresis."""
+    t = np.unique(np.concatenate([trace.t for trace in traces]))
+    level = np.array([_held(trace, t) for trace in traces])
+    low, high, hysteresis = np.array([trace[-3:] for trace in traces], float).T[:, :, None]
+    below, above = level < low, level > high
+    sagging = _latched(below.any(axis=0), (level < low + hysteresis).any(axis=0))
+    swelling = _latched(above.any(axis=0), (level > high - hysteresis).any(axis=0))
+    edges = np.flatnonzero(np.diff(sagging | swelling, prepend=False, append=False)).reshape(-1, 2)
+    phases = np.array([trace.phase for trace in traces])
+
+    def by_phase(values: Floats, pick: np.ufunc) -> dict[str, float]:
+        return {phase: float(pick.reduce(values[phases == phase], None)) for phase in sorted(set(phases.tolist()))}
+
+    return [
+        View(
+            traces[0].device,
+            float(t[first]),
+            float(t[min(end, t.size - 1)] - t[first]),
+            end == t.size,
+            tuple(sorted(set(phases[below[:, first:end].any(axis=1)].tolist()))),
+            tuple(sorted(set(phases[above[:, first:end].any(axis=1)].tolist()))),
+            by_phase(level[:, first:end], np.minimum),
+            by_phase(level[:, first:end], np.maximum),
+            bool((level[:, first:end] < INTERRUPTION_PU).all(axis=0).any()),
+        )
+        for first, end in edges.tolist()
+    ]
+
+
+def _alike(one_s: float, other_s: float) -> bool:
+    return abs(one_s - other_s) <= 0.3 * max(one_s, other_s) + _SAME_TIME_S
+
+
+def _grouped(views: list[View]) -> list[list[list[View]]]:
+    """Views that overlap make a cluster. Clusters as long as each other, with no device in common, are one event."""
+    clusters: list[list[View]] = []
+    end_t = -math.inf
+    for view in sorted(views, key=lambda view: view.t):
+        if view.t > end_t + _SAME_TIME_S / 4 * (1 + 4 * view.ongoing):
+            clusters.append([])
+        clusters[-1].append(view)
+        end_t = max(end_t, view.end_t)
+    events: list[list[list[View]]] = []
+    for cluster in clusters:
+        devices, length_s = {view.device for view in cluster}, max(view.duration_s for view in cluster)
+        for event in events:
+            others = [view for part in event for view in part]
+            if devices.isdisjoint(v.device for v in others) and _alike(length_s, max(v.duration_s for v in others)):
+                event.append(cluster)
+                break
+        else:
+            events.append([cluster])
+    return events
+
+
+def _plateau(devices: dict[str, list[Trace]], views: list[View]) -> tuple[float, float, float | None]:
+    """The first and last instants of the deepest steady part, and when only interruptions remained, if they did."""
+    traces = [trace for device in dict.fromkeys(view.device for view in views) for trace in devices[device]]
+    inside = [
+        trace.t[(trace.t >= view.t) & ((trace.t < view.end_t) | view.ongoing)]
+        for view in views
+        for trace in devices[view.device]
+    ]
+    t = np.unique(np.concatenate(inside))
+    t = t[:: -(-t.size // _MOST_INSTANTS)]
+    # Stamps that differ by less than a sample are one instant.
+    instants = t[np.append(np.diff(t) > 0.002, True)]
+    t = instants if instants.size > t.size // (2 * len(traces)) else t
+    level = np.array([_held(trace, t) for trace in traces])
+    device = np.array([trace.device for trace in traces])
+    dead = np.array([(level[device == own] < INTERRUPTION_PU).all(axis=0) for own in device])
+    low, high, hysteresis = np.array([trace[-3:] for trace in traces], float).T[:, :, None]
+    sagging = (~dead & ((level < low + hysteresis) | (level > high - hysteresis))).any(axis=0)
+    moved = np.abs(np.array([_held(trace, t - 0.0105) for trace in traces]) - level).max(axis=0)
+    moving = np.abs(np.array([_held(trace, t + 0.0105) for trace in traces]) - level).max(axis=0)
+    steady = (moved < _STEADY_PU) & (moving < _STEADY_PU)
+    # A voltage on its way to zero is no sag.
+    passing = (~sagging).any() and np.ptp(t[sagging]) < 0.021 if sagging.any() else True
+    sagging &= not (passing and not (sagging & steady).any() and (~sagging & steady).any())
+    depth = np.square(level - 1).sum(axis=0)
+    best = int(np.lexsort((depth, steady, sagging))[-1])
+    apart = np.flatnonzero(np.abs(level - level[:, [best]]).max(axis=0) > _STEADY_PU)
+    first, last = apart[apart < best].max(initial=-1) + 1, apart[apart > best].min(initial=t.size) - 1
+    after = np.flatnonzero(sagging).max(initial=-1) + 1
+    return (
+        float(t[first]),
+        float(t[last]),
+        float(t[after]) if after < t.size and dead[:, after:].any(axis=0).all() else None,
+    )
+
+
+def _reading(trace: Trace, first_t: float, last_t: float) -> complex:
+    """The mean magnitude, at the angle of the middle: phasors turn when the frequency is off nominal."""
+    middle_t = (first_t + last_t) / 2
+    own = np.flatnonzero((trace.t >= first_t - 0.002) & (trace.t <= last_t + 0.002))
+    if not own.size:
+        own = np.argmin(np.abs(trace.t - middle_t), keepdims=True)
+        if abs(trace.t[own[0]] - middle_t) > (last_t - first_t) / 2 + _SAME_TIME_S:
+            return complex(math.nan)
+    angle = np.interp(middle_t, trace.t[own], np.unwrap(np.angle(trace.value[own])))
+    return complex(np.abs(trace.value[own]).mean() * np.exp(1j * angle))
+
+
+def _sighting(traces: Sequence[Trace], devices: dict[str, list[Trace]], clusters: list[list[View]]) -> Sighting:
+    main = max(clusters, key=lambda cluster: len({view.device for view in cluster}))
+    first_t, last_t, tripped_t = _plateau(devices, main)
+    there = [v for v in main if v.t <= last_t + _SAME_TIME_S and v.end_t >= first_t - _SAME_TIME_S * v.ongoing]
+    usual_s = float(np.median([view.duration_s for view in there or main]))
+    views = [view for cluster in clusters for view in cluster]
+    elsewhen = {view.device for view in views if view not in main or _alike(view.duration_s, usual_s)}
+    out_of_time = elsewhen - {view.device for view in there}
+    timely = [view for view in main if view.device not in out_of_time] or main
+    start_t, end_t = min(view.t for view in timely), max(view.end_t for view in timely)
+    ongoing = any(view.ongoing and view.end_t > end_t - _SAME_TIME_S for view in timely)
+    interrupted = tripped_t is not None and tripped_t <= first_t
+    if tripped_t is not None and not interrupted:
+        end_t, ongoing = tripped_t, False  # the sag ended when the breaker opened
+    sagged, swelled = any(view.sag_phases for view in timely), any(view.swell_phases for view in timely)
+    kind = kind_of(0 if sagged else 1, 2 if swelled else 1, interrupted)
+    values = [
+        complex(math.nan) if t.device in out_of_time or not t.t.size else _reading(t, first_t, last_t) for t in traces
+    ]
+    duration_s = round(end_t - start_t, 6)
+    known = duration_s > _SAME_TIME_S or (duration_s > 0 and not ongoing)
+    return Sighting(
+        start_t,
+        duration_s if known else None,
+        ongoing,
+        kind or "sag",
+        tuple(views),
+        np.array(values),
+        tuple(sorted(out_of_time)),
+    )
+
+
+def sightings(traces: Sequence[Trace]) -> list[Sighting]:
+    """In time order. Samples that are NaN are passed over."""
+    traces = [trace._replace(t=trace.t[(good := ~np.isnan(trace.value))], value=trace.value[good]) for trace in traces]
+    devices: dict[str, list[Trace]] = {}
+    for trace in traces:
+        if trace.t.size:
+            devices.setdefault(trace.device, []).append(trace)
+    views = [view for own in devices.values() for view in _views(own)]
+    return sorted((_sighting(traces, devices, event) for event in _grouped(views)), key=lambda sighting: sighting.t)

@@ -1,0 +1,104 @@
+"""Pictures of an event: the voltage profile along the network, or a record's RMS voltages."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from scipy.sparse.csgraph import dijkstra
+
+from rtse.arrays import Floats
+from rtse.errors import bad_input
+from rtse.network.model import GROUND, Role
+from rtse.network.topology import Topology
+from rtse.quality.detection import Trace
+from rtse.quality.meters import Readings, Voltmeters, nominal_levels, phase_name
+from rtse.quality.result import SagResult
+from rtse.quality.standards import SAG_PU, SWELL_PU
+
+_COLOURS = {"a": "#0072b2", "b": "#d55e00", "c": "#009e73"}
+
+
+def _colour(phase: str) -> str:
+    return _COLOURS.get(phase[:1], "#777777")
+
+
+def _axes(title: str, across: str) -> Any:
+    axes = Figure(figsize=(10, 5.5), layout="constrained").subplots()
+    axes.set_title(title, parse_math=False)
+    axes.set(xlabel=across, ylabel="Voltage, pu")
+    axes.axhspan(SAG_PU, SWELL_PU, color="#f0f0f0", zorder=0)
+    axes.grid(alpha=0.3)
+    return axes
+
+
+def _save(axes: Any, path: Path) -> None:
+    for text in axes.figure.legend(loc="outside lower center", ncols=6, frameon=False).get_texts():
+        text.set_parse_math(False)
+    try:
+        axes.figure.savefig(path, dpi=130)
+    except (OSError, ValueError) as error:
+        raise bad_input(
+            f"cannot be written ({error})", "Name a .png, .svg or .pdf file in a folder that exists", path
+        ) from None
+
+
+def _distances(topology: Topology) -> tuple[Floats, str]:
+    """Of each bus from its island's source: in km if the model has lengths, and otherwise in branches."""
+    network, wires = topology.network, topology.network.conductors
+    in_km, links = any(element.length_m for element in network.elements), {}
+    for index, element in enumerate(network.elements):
+        ends = element.nodes.max(axis=1)
+        if element.role == Role.BRANCH and topology.closed[wires.of(index)].reshape(len(ends), -1).any(axis=1).all():
+            for end in ends[1:][ends[1:] != GROUND]:
+                links[network.node_bus[ends[0]], network.node_bus[end]] = element.length_m / 1000 + 1e-9 if in_km else 1
+    graph = sp.dok_array((len(network.bus_names),) * 2)
+    for pair, length in links.items():
+        graph[pair] = length
+    found = dijkstra(graph.tocsr(), False, network.node_bus[topology.references], min_only=True)
+    return np.where(
+        np.isfinite(found), found, np.nan
+    ), "Distance from the source, km" if in_km else "Branches from the source"
+
+
+def plot_profile(result: SagResult, meters: Voltmeters, readings: Readings, path: Path) -> None:
+    topology, fault = result._topology, result.fault
+    network = topology.network
+    distance, across = _distances(topology)
+    title = f"{result.category or 'no event'}: {fault.type} {fault.phases}"
+    if best := next(iter(fault.candidates), None):
+        title += f", likeliest at {best.element} ({best.probability:.0%})"
+    axes, level = _axes(title[0].upper() + title[1:], across), nominal_levels(network)
+    curves, colours = [], []
+    for name, line in result.along_lines().items():
+        ends = network.elements[network.element_index[name]].nodes.max(axis=1)
+        near, far = distance[network.node_bus[ends]]
+        for phase, vm_pu in line["vm_pu"].items():
+            curves.append(np.column_stack([near + (far - near) * line["position"], vm_pu / level[ends[0]]]))
+            colours.append(_colour(phase))
+        if best and name == best.element:
+            axes.axvline(near + (far - near) * best.position, color="black", linestyle=":", label="likeliest fault")
+    axes.add_collection(LineCollection(curves, colors=colours, linewidths=1.2))
+    phases = np.array([phase_name(network, node) for node in range(level.size)])
+    for phase in sorted(set(phases[~network.node_is_neutral].tolist())):
+        own = np.flatnonzero((phases == phase) & topology.live & ~network.node_is_neutral)
+        x, y, error = distance[network.node_bus[own]], result.vm_pu[own] / level[own], 1.96 * result.vm_sigma_pu[own]
+        axes.errorbar(x, y, error, fmt=".", ms=4, elinewidth=0.5, color=_colour(phase), label=f"phase {phase}, 95%")
+    x, y = distance[meters.bus[readings.meter]], np.abs(readings.value) / meters.nominal_pu[readings.meter]
+    bad = np.isin(meters.ids[readings.meter], [meter.id for meter in result.bad_data])
+    axes.plot(x[~bad], y[~bad], "o", mfc="none", color="black", label="meter")
+    if bad.any():
+        axes.plot(x[bad], y[bad], "x", ms=9, color="red", label="left out")
+    _save(axes, path)
+
+
+def plot_traces(traces: Sequence[Trace], title: str, path: Path) -> None:
+    start_t = min(trace.t[0] for trace in traces)
+    axes, devices = _axes(title, "Seconds"), list(dict.fromkeys(trace.device for trace in traces))
+    for trace in traces:
+        style, label = ("-", "--", ":", "-.")[devices.index(trace.device) % 4], f"{trace.device} {trace.phase}"
+        axes.plot(trace.t - start_t, np.abs(trace.value), style, color=_colour(trace.phase), label=label)
+    _save(axes, path)

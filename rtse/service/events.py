@@ -1,0 +1,111 @@
+"""captures -> events -> the store and `out/events`, with no sockets and no wall clock."""
+
+import time
+from collections import Counter, deque
+from typing import Any, NamedTuple
+
+import numpy as np
+import structlog
+
+from rtse.arrays import Floats
+from rtse.errors import InputError
+from rtse.estimation.recent import Recent
+from rtse.network.topology import Topology
+from rtse.quality.detection import sightings
+from rtse.quality.estimator import SagEstimator
+from rtse.quality.events import Surroundings, estimated, payload
+from rtse.quality.store import EventStore
+from rtse.quality.trigger import traces_of
+from rtse.service.pipeline import Complaints, Disturbed, Message, Outcome, encoded
+from rtse.service.site import Site
+
+_REMEMBER_EVERY_S = 0.5
+_FRESH_S = 30.0
+_TRUSTED_SIGMA_PU = 0.01
+_MOST_UNSTORED = 1000
+
+
+class _Steady(NamedTuple):
+    t: float
+    settings: Floats
+    topology: Topology  # with the estimator's corrections
+    vm_pu: Floats | None
+
+
+class EventDesk:
+    """`note` may be called from one thread while another calls the rest."""
+
+    def __init__(self, site: Site) -> None:
+        self._site, self._estimator = site, SagEstimator(site.network, site.points)
+        self._meters = self._estimator._meters
+        self._store = EventStore(site.store_file) if site.store_file else None
+        self._complaints = Complaints(site.settings.name)
+        self._steady: deque[_Steady] = deque(maxlen=200)
+        self._topologies: Recent[bytes, Topology] = Recent(8)
+        self._unstored: deque[tuple[dict[str, Any], list[str], Floats]] = deque(maxlen=_MOST_UNSTORED)
+        self.counts: Counter[tuple[str, str]] = Counter()  # by kind and status
+        self.store_failures = 0
+        self.latest: dict[str, Any] | None = None
+
+    def note(self, outcome: Outcome) -> None:
+        """Remember the steady state, for the events that follow it."""
+        result, t = outcome.result, outcome.window.t
+        if outcome.topology or not self._steady or not 0 <= t - self._steady[-1].t < _REMEMBER_EVERY_S:
+            trusted = result.status in ("ok", "bad_data") and result.vm_sigma_pu.max() < _TRUSTED_SIGMA_PU
+            settings = self._meters.switching.read(outcome.window.values)[0]
+            self._steady.append(_Steady(t, settings, result._model.topology, result.vm_pu if trusted else None))
+
+    def prepare(self) -> None:
+        """Make the short-circuit study of the newest topology before an event needs it."""
+        topology = self._steady[-1].topology
+        self._estimator._prepare(topology)
+
+    def _topology(self, settings: Floats) -> Topology:
+        return self._topologies.get(settings.tobytes(), lambda: self._meters.switching.topology(settings, {}))
+
+    def _surroundings(self, t: float, disturbed: Disturbed) -> Surroundings:
+        def filled(given: Floats) -> Floats:
+            return np.where(np.isnan(given), self._meters.switching.standing, given)
+
+        settings, last = disturbed.settings_at(t), disturbed.settings_at(np.inf)
+        before, after = self._topology(settings), self._topology(last)
+        around = Surroundings(before, None, None if np.array_equal(before.closed, after.closed) else after)
+        steady = next((steady for steady in reversed(list(self._steady)) if t - _FRESH_S < steady.t <= t + 1e-3), None)
+        if steady and np.array_equal(filled(settings), filled(steady.settings)):
+            return around._replace(before=steady.topology, before_pu=steady.vm_pu)
+        return around
+
+    def process(self, disturbed: Disturbed) -> list[Message]:
+        """Each event is stored before its message is handed back."""
+        messages = []
+        traces = traces_of(disturbed.capture, self._meters, self._site.settings.events.hysteresis_pu)
+        for sighting in sightings(traces):
+            result = estimated(self._estimator, traces, sighting, self._surroundings(sighting.t, disturbed))
+            event = self.latest = payload(sighting, result, self._site.network.frequency_hz)
+            self.counts[event["kind"], event["status"]] += 1
+            fault = result.fault
+            place = fault.candidates[0].element if fault.candidates else None
+            details = {"status": result.status, "type": fault.type, "phases": fault.phases, "likeliest": place}
+            structlog.get_logger().warning(event["category"], site=self._site.settings.name, id=event["id"], **details)
+            self._unstored.append((event, result.service_names, result.service_vm_pu))
+            self._write()
+            messages.append(encoded(self._site, "out/events", event))
+        return messages
+
+    def end(self, from_t: float, end_t: float) -> None:
+        self._write((from_t, end_t))
+
+    def _write(self, ended: tuple[float, float] | None = None) -> None:
+        """What cannot be written now is tried again with the next event."""
+        if self._store is None:
+            self._unstored.clear()
+            return
+        try:
+            while self._unstored:
+                self._store.add(self._site.settings.name, *self._unstored[0])
+                self._unstored.popleft()
+            if ended:
+                self._store.end(self._site.settings.name, *ended)
+        except InputError as error:
+            self.store_failures += 1
+            self._complaints.note(time.time(), "event not stored yet", cause=str(error), waiting=len(self._unstored))
