@@ -17,6 +17,7 @@ lint: .venv/installed-dev
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.warm_windows $(ARGS)
+	$(BIN)/python -m benchmarks.lasso
 
 study: .venv/installed-dev
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)

@@ -7,6 +7,8 @@ import argparse
 from collections.abc import Iterator
 
 from benchmarks.accuracy import bad_meters, cold_start, few_meters, wrong_topology
+from benchmarks.accuracy.faults import ROWS
+from benchmarks.accuracy.sags import accuracy, one_meter_off
 from tests.networks import FILES
 
 Rows = Iterator[tuple[str, ...]]
@@ -101,8 +103,64 @@ def hybrid() -> Rows:
     yield from ((name, f"{v:.3f}", f"{angle:.3f}") for name, (v, angle) in few_meters.hybrid_indices().items())
 
 
+_FAULTS = {"IEEE 34": 30_000, "IEEE 123": 10_000, "ckt7": 3000, "IEEE 123, meshed, with DER": 10_000}
+
+
+def _by_phase(figures: list[float], form: str = ".2f") -> str:
+    return " / ".join(format(figure, form) for figure in figures).replace("nan", "-")
+
+
+def sags() -> Rows:
+    yield "Feeder", "Estimate", "Faults", "Voltage error", "SARFI-90 error", "By chance", "SARFI-110 error", "By chance"
+    for name, row in ROWS.items():
+        voltage, low, high = map(_by_phase, row.published.values())
+        yield name, "published", "", voltage, low, "", high, ""
+        for label, events, options in (
+            ("rtse", _FAULTS[name], {}),
+            ("rtse, magnitudes alone", 2000, {"angles": False}),
+            *[("rtse, taps not told", 2000, {"taps": False})] * (name != "ckt7"),
+            ("plain l1", 2000, {"method": "l1"}),
+        ):
+            r = accuracy(name, events, **options)
+            keys = "voltage", "sarfi90", "chance90", "sarfi110", "chance110"
+            yield "", label, f"{events}", *(_by_phase(r[key]) for key in keys)
+
+
+def locations() -> Rows:
+    yield (
+        "Feeder",
+        "Readings",
+        "Type right",
+        "Line first",
+        "In the first five",
+        "Resistance, median error",
+        "95% intervals cover",
+        "No profile",
+        "Good meter blamed",
+        "Sags that no meter saw",
+    )
+    for name in ROWS:
+        for label, events, options in (("phasors", _FAULTS[name], {}), ("magnitudes", 2000, {"angles": False})):
+            r = accuracy(name, events, **options)
+            shares = (f"{r[key]:.1%}" for key in ("typed", "first", "five", "ohms", "covered"))
+            yield name, label, *shares, f"{r['withheld']}", f"{r['blamed']:.2%}", f"{r['unseen']:.1%}"
+
+
+def miscalibrated() -> Rows:
+    yield "Readings", "20% off on", "Named, and no other", "Voltage error over that with good meters"
+    for angles, whole in ((True, True), (True, False), (False, True), (False, False)):
+        r = one_meter_off("IEEE 123", 500, angles, whole)
+        yield (
+            "phasors" if angles else "magnitudes",
+            "all phases" if whole else "one phase",
+            f"{r['named']:.1%}",
+            f"{r['ratio']:.2f}",
+        )
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (cold, ieee13, twenty, l1, clean, head, statuses, taps, hybrid)}
+    every = cold, ieee13, twenty, l1, clean, head, statuses, taps, hybrid, sags, locations, miscalibrated
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all if none is given")
     chosen = parser.parse_args().parts or list(parts)

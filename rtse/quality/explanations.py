@@ -1,5 +1,6 @@
 """The explanations of one event: a fault on some line, a change upstream, or nothing; and the evidence for each."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,9 +14,11 @@ from rtse.quality.response import Response, State
 from rtse.quality.shapes import LOOPS, PATHS, SHAPES, SIZES
 from rtse.quality.shortcircuit import ShortCircuit, earthed
 
+Faulting = Callable[[Complexes], Complexes]
 _PRIORS = {"fault": 0.7, "upstream": 0.25, "none": 0.05}
 _HOPELESS = 12.0  # in log evidence, behind the best
 _SETTLED_PU = 5e-5
+_MOST_TURNS = 12
 _MOST_SIGMAS = 3.5  # a bad meter can call for levels at which no state exists
 
 
@@ -75,18 +78,20 @@ class Shunt:
         return idle - self._fall @ (self._y @ (self._drawn.T @ idle))  # type: ignore[no-any-return]
 
 
+def _between(old: Faulting | None, new: Faulting, share: float) -> Faulting:
+    return new if old is None or share == 1 else lambda idle: (1 - share) * old(idle) + share * new(idle)
+
+
 class Circuit:
-    """A topology with its taps as they stand. `doubt` scales the sigmas of the levels that are not upstream."""
+    """A topology with its taps as they stand. `doubt` is as in `Response.sigmas`."""
 
     def __init__(self, study: ShortCircuit, response: Response, taps: Taps, doubt: float = 1.0) -> None:
         self.study, self.response = study, response
         self._shifts = response.shifts(taps)
-        self.sigmas = {kind: response.sigmas(taps, kind == "upstream") for kind in _PRIORS}
-        for sigmas in self.sigmas.values():
-            sigmas[: response.first_upstream] *= doubt
+        self.sigmas = {kind: response.sigmas(taps, kind == "upstream", doubt) for kind in _PRIORS}
         self.unfaulted = self.settle(response.at_rest, np.zeros(self.sigmas["none"].size))[0]
 
-    def settle(self, state: State, levels: Floats, shunt: Shunt | None = None) -> tuple[State, Complexes]:
+    def settle(self, state: State, levels: Floats, shunt: Faulting | None = None) -> tuple[State, Complexes]:
         """The state at these levels, and its voltages with the fault's current taken away."""
         for _ in range(20):
             injected, boost = self.response.injected(state, levels, self._shifts)
@@ -113,7 +118,7 @@ class Explainer:
             found.append(self._without_a_fault(kind, min((e.misfit for e in found), default=np.inf)))
         return sorted(found, key=lambda explanation: -explanation.log_evidence)
 
-    def _linear(self, kind: str, state: State, levels: Floats, shunt: Shunt | None = None) -> tuple[State, Linear]:
+    def _linear(self, kind: str, state: State, levels: Floats, shunt: Faulting | None = None) -> tuple[State, Linear]:
         circuit, readings, sigmas = self._circuit, self._readings, self._circuit.sigmas[kind]
         levels = np.clip(levels, -_MOST_SIGMAS, _MOST_SIGMAS)
         state, idle = circuit.settle(state, levels[:-1] * sigmas, shunt)
@@ -160,26 +165,26 @@ class Explainer:
         ends = np.zeros(count), np.ones(count)
         faults = Faults(study.line, study.shape, study.log_prior, *ends, np.full(count, 0.5), np.full(count, -1.0))
         state, levels, shunt = self._circuit.unfaulted, np.zeros(self._circuit.sigmas["fault"].size + 1), None
-        misfit, in_sections = np.inf, False
-        for turn in range(8):
+        misfit, in_sections, stride = np.inf, False, 1.0
+        for turn in range(_MOST_TURNS + 1):
             state, linear = self._linear("fault", state, levels, shunt)
-            fits = self._fit(linear, faults)
+            fits = fitted(study, linear.idle, linear.rows, faults)
             best = int(np.argmax(fits.log_evidence))
             fault = Fault(faults.line[best], faults.shape[best], faults.x[best], faults.resistance_pu[best])
             before, misfit, levels = misfit, float(fits.misfit[best]), linear.to_levels @ fits.excused[best]
             if in_sections:
                 break
-            shunt, behind = Shunt(study, fault), fits.log_evidence[best] - fits.log_evidence
-            in_sections = turn == 6 or (turn > 0 and abs(before - misfit) < 3 + 0.1 * misfit)
+            # Loads of constant power magnify every change, so that on a weak feeder full steps overshoot.
+            settled = turn > 0 and abs(before - misfit) < 3 + 0.1 * misfit
+            stride = max(stride / 2, 0.25) if misfit > before and not settled else stride
+            shunt, levels = _between(shunt, Shunt(study, fault), stride), stride * levels + (1 - stride) * linear.levels
+            in_sections, behind = settled or turn == _MOST_TURNS - 1, fits.log_evidence[best] - fits.log_evidence
             # Until the state is near the truth, a fault's evidence can be far out.
             margin = _HOPELESS + misfit / 4 if in_sections else 200 + 3 * misfit
             faults = Faults._make(column[behind <= margin] for column in faults)
             faults = in_sections_of(study, faults) if in_sections else faults
         total = np.logaddexp.reduce(fits.log_evidence) + np.log(_PRIORS["fault"]) + linear.log_volume
         return Explanation("fault", misfit, float(total), state, linear, levels, fault, faults, fits)
-
-    def _fit(self, linear: Linear, faults: Faults) -> Fits:
-        return fitted(self._study, linear.idle, linear.rows, faults)
 
 
 def fitted(study: ShortCircuit, idle: Complexes, rows: Rows, faults: Faults) -> Fits:

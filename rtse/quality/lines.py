@@ -100,5 +100,5 @@ def _weighed(
     exposure_m = np.where(np.isnan(exposure_m), np.abs(z_pu[:, 0, 0]) * base_ohm / _OHM_PER_M, exposure_m)
     sections = np.clip(np.ceil(exposure_m / _SECTION_M), 1, 10 if network.balanced else _MOST_SECTIONS).astype(np.int64)
     exposure_m = np.maximum(exposure_m, 1.0) * np.where((base_kv > 0) & (base_kv < 0.6), _LOW_VOLTAGE_SHARE, 1)
-    unearthed = unearthed_buses(network)[buses]
+    unearthed = unearthed_buses(network)[buses] & (ports[:, 0, 0, 1] == GROUND)
     return Lines(names, conductor, ports, z_pu, length_m, exposure_m, sections, base_ohm, base_kv > 0, unearthed)

@@ -51,14 +51,16 @@ def _on_line(study: ShortCircuit, explanation: Explanation, line: int, weight: n
     faults, lines = explanation.faults, study.lines
     own = np.flatnonzero(faults.line == line)
     own = own[np.argsort(-weight[own])]
-    total = float(weight[own].sum())
+    total = min(float(weight[own].sum()), 1.0)
     likely = own[: np.searchsorted(np.cumsum(weight[own]), _CREDIBLE * total) + 1]
     x = np.array([faults.x[own[0]], faults.low[likely].min(), faults.high[likely].max()])
     position, *span = (1 - x if study.reversed[line] else x).tolist()
     ohm = float(faults.resistance_pu[own[0]] * lines.base_ohm[line]) if lines.has_base[line] else math.nan
     if lines.conductor[line, 0, 0] < 0:
         return Candidate(lines.name[line], total, resistance_ohm=ohm)
-    return Candidate(lines.name[line], total, position, tuple(sorted(span)), position * lines.length_m[line], ohm)
+    return Candidate(
+        lines.name[line], total, position, tuple(sorted(span)), position * float(lines.length_m[line]), ohm
+    )
 
 
 def cause_of(circuit: Circuit, explanations: Sequence[Explanation], disturbed_phases: str) -> Cause:

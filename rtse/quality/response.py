@@ -19,8 +19,10 @@ from rtse.quality.shortcircuit import ShortCircuit
 DER_LIMIT = 2.0  # times its rated current
 _IMPEDANCE_BELOW = 0.5  # of its rated voltage, any load
 _LINEAR = VoltageLaw(0.0, 2.0, 2.0, 0.9, 1.1)
-_LOADS, _DER, _SOURCE, _FIRST_TAP = slice(0, 4), 4, 5, 6  # the loads' levels are of all, and of each phase
-_SIGMAS = (0.25, 0.06, 0.06, 0.06, 0.5, 0.02)
+_LOADS, _DER, _SOURCE, _FIRST_TAP = slice(0, 5), slice(5, 7), 7, 8
+# Loads: all, each phase, and how they answer a sag. DER: all, and how they answer one. The source.
+_SIGMAS = (0.25, 0.06, 0.06, 0.06, 0.3, 0.5, 0.7, 0.02)
+_IN_A_SAG = [4, 6]
 _TAP_SIGMA = 0.025
 _UPSTREAM_SIGMAS = (0.3, 0.12)  # of each phase's emf: along it, and across
 _MOST_SUPPLIES = 4
@@ -42,7 +44,8 @@ class Response:
         self._der = sp.csr_array(legs.voltage[der][:, : study.norton.size])
         self._der_back = self._der.T.tocsr()
         self._der_pu = legs.nominal_pu[der]
-        self._der_limit_pu = DER_LIMIT * np.maximum(legs.rating_pu[der], np.abs(self._der_pu))
+        rating_pu = np.maximum(legs.rating_pu[der], np.abs(self._der_pu)) + 1e-12
+        self._der_limited_pu = np.abs(self._der_pu) / (DER_LIMIT * rating_pu)  # below this voltage
 
         regulators = [(k, next(iter(e.taps))) for k, e in enumerate(network.elements) if e.is_regulator]
         self._windings = list(dict.fromkeys([*regulators, *tapped]))
@@ -84,11 +87,13 @@ class Response:
         self._rated_pu = np.divide(rated_kv, base_kv, out=np.ones(one.size), where=rated_kv > 0)
         self._groups = np.column_stack([np.ones(one.size), network.node_number[node][:, None] == [1, 2, 3]])
 
-    def sigmas(self, taps: Taps, upstream: bool) -> Floats:
-        """Of the levels, before any reading."""
+    def sigmas(self, taps: Taps, upstream: bool, doubt: float) -> Floats:
+        """Of the levels, before any reading. `doubt` scales those that a steady-state estimate would narrow."""
         hidden = [_TAP_SIGMA * (winding not in taps) for winding in self._windings[: self._regulators]]
         supply = np.repeat(_UPSTREAM_SIGMAS, self.supply.size // 2) * upstream
-        return np.concatenate([_SIGMAS, hidden, supply])
+        sigmas = np.concatenate([doubt * np.array([*_SIGMAS, *hidden]), supply])
+        sigmas[_IN_A_SAG] /= doubt
+        return sigmas
 
     def shifts(self, taps: Taps) -> Floats:
         """For each winding, the share of its voltage that comes from its tap not being where the model has it."""
@@ -104,19 +109,27 @@ class Response:
         part = (low - _IMPEDANCE_BELOW) / (self._lowest - _IMPEDANCE_BELOW)
         return across * (part * self._lowest * y + (1 - part) * _IMPEDANCE_BELOW * self._y) / low  # type: ignore[no-any-return]
 
-    def _der_currents(self, voltage: Complexes, level: float) -> Complexes:
-        across, power = self._der @ voltage, self._der_pu * level
-        size = np.maximum(np.abs(across), 0.05)  # an inverter has no angle to follow near zero
-        return power.conj() * across / (size * np.maximum(size, np.abs(power) / (self._der_limit_pu + 1e-12)))  # type: ignore[no-any-return]
+    def _load_groups(self, across: Complexes) -> Floats:
+        return np.column_stack([self._groups, np.clip(0.9 - np.abs(across) / self._rated_pu, 0, 1)])
+
+    def _der_currents(self, voltage: Complexes) -> Complexes:
+        """A column for each of their levels. The first is the currents themselves."""
+        across = self._der @ voltage
+        size = np.maximum(np.abs(across), 0.25)  # an inverter has no angle to follow near zero
+        current = self._der_pu.conj() * across / (size * np.maximum(size, self._der_limited_pu))
+        return np.column_stack([current, current * np.clip(2 * (0.9 - size), 0, 1)])
 
     def injected(self, state: State, levels: Floats, shifts: Floats) -> tuple[Complexes, Complexes]:
         """The currents into the nodes for the next step towards the true state, and the boost that goes with them."""
         across = self._legs @ state.voltage
-        drawn = self._load_currents(across) * np.maximum(1 + self._groups @ levels[_LOADS], 0) - self._y * across
+        drawn = (
+            self._load_currents(across) * np.maximum(1 + self._load_groups(across) @ levels[_LOADS], 0)
+            - self._y * across
+        )
         total = self._norton * (1 + levels[_SOURCE]) + self._upstream @ levels[self.first_upstream :]
         total -= self._legs_back @ drawn
         if self._der_pu.size:
-            total -= self._der_back @ self._der_currents(state.voltage, 1 + levels[_DER])
+            total -= self._der_back @ (self._der_currents(state.voltage) @ (levels[_DER] + [1, 0]))
         if not self._windings:
             return total, state.boost
         shift = self._winding @ shifts + self._regulated @ levels[_FIRST_TAP : self.first_upstream]
@@ -126,8 +139,9 @@ class Response:
 
     def slopes(self, state: State) -> Complexes:
         """Of those currents, with a column for each level."""
-        loads = -(self._legs_back @ (self._load_currents(self._legs @ state.voltage)[:, None] * self._groups))
-        der = -(self._der_back @ self._der_currents(state.voltage, 1.0))
+        across = self._legs @ state.voltage
+        loads = -(self._legs_back @ (self._load_currents(across)[:, None] * self._load_groups(across)))
+        der = -(self._der_back @ self._der_currents(state.voltage))
         voltage = self._tap_landing @ state.voltage
         current = self._tap_y @ (voltage - state.boost)
         taps = self._tap_y @ (voltage[:, None] * self._regulated) + current[:, None] * self._regulated

@@ -100,8 +100,8 @@ class Field:
                 ticks.append(Tick(t, frames, [], None) if sample else Tick(t, frames, happenings, truth))
             for times_s in scan_of.bursts:
                 values = np.array([self._read_at(scan_of.at(now_s), now_s) for now_s in times_s])
-                frames = self._batches(round(start_t + times_s[0], 6), self._faults.step_s, values)
-                ticks.append(Tick(round(start_t + times_s[-1], 6), frames, [], None))
+                frames = self._batches(round(start_t + float(times_s[0]), 6), self._faults.step_s, values)
+                ticks.append(Tick(round(start_t + float(times_s[-1]), 6), frames, [], None))
             yield from sorted(ticks, key=lambda tick: tick.t)
 
     def _read_at(self, exact: Exact, now_s: float) -> Complexes:
