@@ -119,7 +119,7 @@ def _print_events(report: dict[str, Any]) -> None:
         print(f"Reference of {device}: {kv:.4g} kV between phases")
     rows = [
         [
-            f"{event['id']}  {event['category']}",
+            f"{event['id']}  {event['category']} on {event['phases']} at {number(event['residual_pu'], '.2f')} pu",
             view["device"],
             f"{view['duration_s']:.3f}" + "+" * view["ongoing"],
             " ".join(f"{phase} {view['lowest_pu'][phase]:.3f}" for phase in view["sag_phases"]) or "-",

@@ -21,7 +21,7 @@ class Sensing:
     def __init__(self, circuit: Circuit, fault: Fault) -> None:
         study = self._study = circuit.study
         # Loads and DER draw what they would in the classified fault, at their nominal levels.
-        levels = np.zeros(circuit.sigmas["fault"].size)
+        levels = np.zeros(len(circuit.basis))
         self._idle = circuit.settle(circuit.unfaulted, levels, Shunt(study, fault))[1]
         numbers = earthed(study.topology.network.node_number)[study.paths.ports[:, 0, :, 0]]
         joined = np.array([[port in shape.ports for port in range(3)] for shape in SHAPES])

@@ -35,6 +35,7 @@ class View:
     device: str
     t: float
     duration_s: float
+    resolution_s: float  # between its last sample in the event and the next
     ongoing: bool
     sag_phases: tuple[str, ...]
     swell_phases: tuple[str, ...]
@@ -55,6 +56,8 @@ class Sighting:
     duration_s: float | None  # None if the readings cannot tell
     ongoing: bool
     kind: str
+    phases: str  # that were beyond the thresholds in that part, and the furthest of them
+    residual_pu: float
     views: tuple[View, ...]
     values: Complexes
     out_of_time: tuple[str, ...]  # devices that saw it at another time than the rest
@@ -93,6 +96,7 @@ def _views(traces: Sequence[Trace]) -> list[View]:
             traces[0].device,
             float(t[first]),
             float(t[min(end, t.size - 1)] - t[first]),
+            float(t[min(end, t.size - 1)] - t[end - 1]),
             end == t.size,
             tuple(sorted(set(phases[below[:, first:end].any(axis=1)].tolist()))),
             tuple(sorted(set(phases[above[:, first:end].any(axis=1)].tolist()))),
@@ -140,9 +144,6 @@ def _plateau(devices: dict[str, list[Trace]], views: list[View]) -> tuple[float,
     ]
     t = np.unique(np.concatenate(inside))
     t = t[:: -(-t.size // _MOST_INSTANTS)]
-    # Stamps that differ by less than a sample are one instant.
-    instants = t[np.append(np.diff(t) > 0.002, True)]
-    t = instants if instants.size > t.size // (2 * len(traces)) else t
     level = np.array([_held(trace, t) for trace in traces])
     device = np.array([trace.device for trace in traces])
     dead = np.array([(level[device == own] < INTERRUPTION_PU).all(axis=0) for own in device])
@@ -154,28 +155,27 @@ def _plateau(devices: dict[str, list[Trace]], views: list[View]) -> tuple[float,
     # A voltage on its way to zero is no sag.
     passing = (~sagging).any() and np.ptp(t[sagging]) < 0.021 if sagging.any() else True
     sagging &= not (passing and not (sagging & steady).any() and (~sagging & steady).any())
-    depth = np.square(level - 1).sum(axis=0)
-    best = int(np.lexsort((depth, steady, sagging))[-1])
+    # A voltage that is lost after the sag has settled was switched off, and the network is no longer the same.
+    settled = int(np.argmax(sagging & steady)) if (sagging & steady).any() else t.size - 1
+    lost = (level[:, settled:] < INTERRUPTION_PU) & (level[:, [settled]] > INTERRUPTION_PU + _STEADY_PU)
+    intact = np.append(np.ones(settled, bool), np.cumsum(lost.any(axis=0)) == 0)
+    best = int(np.lexsort((np.square(level - 1).sum(axis=0), steady, sagging, intact))[-1])
     apart = np.flatnonzero(np.abs(level - level[:, [best]]).max(axis=0) > _STEADY_PU)
     first, last = apart[apart < best].max(initial=-1) + 1, apart[apart > best].min(initial=t.size) - 1
-    after = np.flatnonzero(sagging).max(initial=-1) + 1
-    return (
-        float(t[first]),
-        float(t[last]),
-        float(t[after]) if after < t.size and dead[:, after:].any(axis=0).all() else None,
-    )
+    tripped = np.flatnonzero((~sagging & dead.any(axis=0))[best:])
+    return float(t[first]), float(t[last]), float(t[best + tripped[0]]) if tripped.size else None
 
 
 def _reading(trace: Trace, first_t: float, last_t: float) -> complex:
-    """The mean magnitude, at the angle of the middle: phasors turn when the frequency is off nominal."""
+    """The median magnitude, at the angle of the middle: phasors turn when the frequency is off nominal."""
     middle_t = (first_t + last_t) / 2
-    own = np.flatnonzero((trace.t >= first_t - 0.002) & (trace.t <= last_t + 0.002))
+    own = np.flatnonzero((trace.t >= first_t - 1e-5) & (trace.t <= last_t + 1e-5))
     if not own.size:
         own = np.argmin(np.abs(trace.t - middle_t), keepdims=True)
         if abs(trace.t[own[0]] - middle_t) > (last_t - first_t) / 2 + _SAME_TIME_S:
             return complex(math.nan)
     angle = np.interp(middle_t, trace.t[own], np.unwrap(np.angle(trace.value[own])))
-    return complex(np.abs(trace.value[own]).mean() * np.exp(1j * angle))
+    return complex(np.median(np.abs(trace.value[own])) * np.exp(1j * angle))
 
 
 def _sighting(traces: Sequence[Trace], devices: dict[str, list[Trace]], clusters: list[list[View]]) -> Sighting:
@@ -187,9 +187,12 @@ def _sighting(traces: Sequence[Trace], devices: dict[str, list[Trace]], clusters
     elsewhen = {view.device for view in views if view not in main or _alike(view.duration_s, usual_s)}
     out_of_time = elsewhen - {view.device for view in there}
     timely = [view for view in main if view.device not in out_of_time] or main
-    start_t, end_t = min(view.t for view in timely), max(view.end_t for view in timely)
+    # A slow meter shows only that the event lasted until its last sample.
+    finest_s = min((view.resolution_s for view in timely if not view.ongoing), default=0)
+    start_t = min(view.t for view in timely)
+    end_t = max(view.end_t - view.resolution_s * (view.resolution_s > 2 * finest_s) for view in timely)
     ongoing = any(view.ongoing and view.end_t > end_t - _SAME_TIME_S for view in timely)
-    interrupted = tripped_t is not None and tripped_t <= first_t
+    interrupted = tripped_t is not None and tripped_t <= last_t
     if tripped_t is not None and not interrupted:
         end_t, ongoing = tripped_t, False  # the sag ended when the breaker opened
     sagged, swelled = any(view.sag_phases for view in timely), any(view.swell_phases for view in timely)
@@ -199,14 +202,19 @@ def _sighting(traces: Sequence[Trace], devices: dict[str, list[Trace]], clusters
     ]
     duration_s = round(end_t - start_t, 6)
     known = duration_s > _SAME_TIME_S or (duration_s > 0 and not ongoing)
+    level = np.abs(values)
+    low, high = np.array([trace[-3:-1] for trace in traces], float).T
+    beyond, furthest = (level > high, np.fmax) if kind == "swell" else (level < low, np.fmin)
     return Sighting(
-        start_t,
-        duration_s if known else None,
-        ongoing,
-        kind or "sag",
-        tuple(views),
-        np.array(values),
-        tuple(sorted(out_of_time)),
+        t=start_t,
+        duration_s=duration_s if known else None,
+        ongoing=ongoing,
+        kind=kind or "sag",
+        phases="".join(sorted({letter for k in np.flatnonzero(beyond).tolist() for letter in traces[k].phase})),
+        residual_pu=float(furthest.reduce(level)),
+        views=tuple(views),
+        values=np.array(values),
+        out_of_time=tuple(sorted(out_of_time)),
     )
 
 

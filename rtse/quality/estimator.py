@@ -134,7 +134,9 @@ class SagEstimator:
         if not found.fits:
             miss_pu = float(np.sqrt(found.misfit / found.dof * np.mean(used.sigma**2)))
             depth_pu = np.abs(np.abs(used.value) - meters.nominal_pu[used.meter]).max()
-            if not miss_pu < _TOLERATED_PU + _TOLERATED_SHARE * depth_pu:
+            # With enough meters thrown away, anything can be made to fit.
+            discarded = np.unique(meters.bus[left_out.meter]).size
+            if not miss_pu < (_TOLERATED_PU + _TOLERATED_SHARE * depth_pu) / (1 + discarded):
                 cause = (
                     f"no single fault or upstream sag fits the readings, which the best misses by {miss_pu:.3f} pu; "
                     "check the meters' clocks, phases and units, and the switch statuses"

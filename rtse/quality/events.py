@@ -28,6 +28,8 @@ def described(sighting: Sighting, frequency_hz: float) -> dict[str, Any]:
         "t": sighting.t,
         "kind": sighting.kind,
         "category": category(sighting.kind, sighting.duration_s if settled else None, frequency_hz),
+        "phases": sighting.phases,
+        "residual_pu": plain(sighting.residual_pu),
         "duration_s": sighting.duration_s,
         "ongoing": sighting.ongoing,
         "meters": [plain(asdict(view)) for view in sighting.views],

@@ -1,7 +1,7 @@
 """The explanations of one event: a fault on some line, a change upstream, or nothing; and the evidence for each."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from rtse.quality.shortcircuit import ShortCircuit, earthed
 
 Faulting = Callable[[Complexes], Complexes]
 _PRIORS = {"fault": 0.7, "upstream": 0.25, "none": 0.05}
+_ANY_CHANGE = 0.2  # the share of upstream events that follow no pattern
 _HOPELESS = 12.0  # in log evidence, behind the best
 _SETTLED_PU = 5e-5
 _MOST_TURNS = 12
@@ -88,8 +89,9 @@ class Circuit:
     def __init__(self, study: ShortCircuit, response: Response, taps: Taps, doubt: float = 1.0) -> None:
         self.study, self.response = study, response
         self._shifts = response.shifts(taps)
-        self.sigmas = {kind: response.sigmas(taps, kind == "upstream", doubt) for kind in _PRIORS}
-        self.unfaulted = self.settle(response.at_rest, np.zeros(self.sigmas["none"].size))[0]
+        self.basis = np.diag(response.sigmas(taps, False, doubt))  # the levels, from their values in sigmas
+        self.upstream_basis = np.diag(response.sigmas(taps, True, doubt))
+        self.unfaulted = self.settle(response.at_rest, np.zeros(len(self.basis)))[0]
 
     def settle(self, state: State, levels: Floats, shunt: Faulting | None = None) -> tuple[State, Complexes]:
         """The state at these levels, and its voltages with the fault's current taken away."""
@@ -114,17 +116,21 @@ class Explainer:
     def explanations(self) -> list[Explanation]:
         """Those that are possible at all, the likeliest first."""
         found = [self._by_a_fault()] if self._study.line.size else []
-        for kind in ("upstream", "none") if self._circuit.response.supply.size else ("none",):
-            found.append(self._without_a_fault(kind, min((e.misfit for e in found), default=np.inf)))
+        rival_misfit = min((explanation.misfit for explanation in found), default=np.inf)
+        if self._circuit.response.supply.size:
+            found.append(self._from_upstream(rival_misfit))
+        found.append(self._without_a_fault("none", self._circuit.basis, rival_misfit))
         return sorted(found, key=lambda explanation: -explanation.log_evidence)
 
-    def _linear(self, kind: str, state: State, levels: Floats, shunt: Faulting | None = None) -> tuple[State, Linear]:
-        circuit, readings, sigmas = self._circuit, self._readings, self._circuit.sigmas[kind]
+    def _linear(
+        self, basis: Floats, state: State, levels: Floats, shunt: Faulting | None = None
+    ) -> tuple[State, Linear]:
+        circuit, readings = self._circuit, self._readings
         levels = np.clip(levels, -_MOST_SIGMAS, _MOST_SIGMAS)
-        state, idle = circuit.settle(state, levels[:-1] * sigmas, shunt)
-        free = np.flatnonzero(sigmas)
+        state, idle = circuit.settle(state, basis @ levels[:-1], shunt)
+        free = np.flatnonzero(basis.any(axis=0))
         slopes = np.zeros((idle.size, levels.size), complex)
-        moved = self._study.solve(circuit.response.slopes(state)[:, free] * sigmas[free])
+        moved = self._study.solve(circuit.response.slopes(state) @ basis[:, free])
         slopes[:, free] = shunt(moved) if shunt else moved
         seen = (self._study.forms @ state.voltage)[self._meter]
         count, phasors = readings.meter.size, self._phasors
@@ -143,18 +149,31 @@ class Explainer:
         rows = Rows(self._meter, direction, target, self._weight, inverse @ sensed.T)
         return state, Linear(rows, idle, slopes, inverse.T, levels, sensed, -float(np.log(np.diag(lower)).sum()))
 
-    def _without_a_fault(self, kind: str, rival_misfit: float) -> Explanation:
-        state, levels = self._circuit.unfaulted, np.zeros(self._circuit.sigmas[kind].size + 1)
+    def _from_upstream(self, rival_misfit: float) -> Explanation:
+        """Any change in the sources, and if that fits, the simpler ones that a fault beyond them would make."""
+        circuit = self._circuit
+        found = [(_ANY_CHANGE, self._without_a_fault("upstream", circuit.upstream_basis, rival_misfit))]
+        if found[0][1].misfit < rival_misfit + 2 * _HOPELESS:
+            first = circuit.response.first_upstream
+            for share, pattern in circuit.response.upstream_patterns():
+                basis = circuit.basis.copy()
+                basis[first:, first:] = pattern
+                found.append((share, self._without_a_fault("upstream", basis, found[0][1].misfit)))
+        evidence = np.array([np.log(share) + explanation.log_evidence for share, explanation in found])
+        return replace(found[int(evidence.argmax())][1], log_evidence=float(np.logaddexp.reduce(evidence)))
+
+    def _without_a_fault(self, kind: str, basis: Floats, rival_misfit: float) -> Explanation:
+        state, levels = self._circuit.unfaulted, np.zeros(len(basis) + 1)
         misfit = np.inf
-        for _ in range(8):
-            state, linear = self._linear(kind, state, levels)
+        for turn in range(8):
+            state, linear = self._linear(basis, state, levels)
             rows, seen = linear.rows, (self._study.forms @ state.voltage)[self._meter]
             read = np.where(rows.direction == 0, np.abs(seen), (seen * rows.direction.conj()).real)
             residual = (rows.target - read) * rows.weight
             excused = rows.excused @ residual
             before, misfit = misfit, float(residual @ residual - excused @ excused)
             levels = linear.to_levels @ excused
-            if abs(before - misfit) < 0.5 or misfit > 10 * rival_misfit + 300:
+            if abs(before - misfit) < 0.5 or misfit > (10 if turn else 50) * rival_misfit + 300:
                 break
         state = state._replace(voltage=state.voltage + linear.slopes @ (levels - linear.levels))
         return Explanation(kind, misfit, np.log(_PRIORS[kind]) + linear.log_volume - misfit / 2, state, linear, levels)
@@ -164,10 +183,10 @@ class Explainer:
         study, count = self._study, self._study.line.size
         ends = np.zeros(count), np.ones(count)
         faults = Faults(study.line, study.shape, study.log_prior, *ends, np.full(count, 0.5), np.full(count, -1.0))
-        state, levels, shunt = self._circuit.unfaulted, np.zeros(self._circuit.sigmas["fault"].size + 1), None
+        state, levels, shunt = self._circuit.unfaulted, np.zeros(len(self._circuit.basis) + 1), None
         misfit, in_sections, stride = np.inf, False, 1.0
         for turn in range(_MOST_TURNS + 1):
-            state, linear = self._linear("fault", state, levels, shunt)
+            state, linear = self._linear(self._circuit.basis, state, levels, shunt)
             fits = fitted(study, linear.idle, linear.rows, faults)
             best = int(np.argmax(fits.log_evidence))
             fault = Fault(faults.line[best], faults.shape[best], faults.x[best], faults.resistance_pu[best])

@@ -4,7 +4,8 @@ How these stand during an event is uncertain, so each comes with unknown `levels
 voltage, and of each regulator that is not telemetered. Changes in the sources, phase by phase, make an upstream sag.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -66,6 +67,7 @@ class Response:
         by_phase = (topology.landing.T @ study.y_drawn @ diagonal(study.emf))[:, fed].toarray()
         self._upstream = np.hstack([by_phase, 1j * by_phase])
         self.supply = np.tile(wires.element[fed], 2)  # of each upstream level
+        self._supply_emf = study.emf[fed]
         self.first_upstream = _FIRST_TAP + self._regulators
         self.at_rest = State(study.solve(study.norton), np.zeros(inside.size, complex))
 
@@ -94,6 +96,23 @@ class Response:
         sigmas = np.concatenate([doubt * np.array([*_SIGMAS, *hidden]), supply])
         sigmas[_IN_A_SAG] /= doubt
         return sigmas
+
+    def upstream_patterns(self) -> Iterator[tuple[float, Floats]]:
+        """What faults beyond a three-phase source do to it: each one's share, and its upstream levels' basis."""
+        count = self._supply_emf.size
+        for source in self.supplies:
+            if (own := np.flatnonzero(self.supply[:count] == source)).size != 3:
+                continue
+            emf, unit = self._supply_emf[own], np.eye(3)
+            patterns = [(0.2, np.ones(3)), *((0.1, alone) for alone in unit)]
+            for p, q in combinations(range(3), 2):
+                between = (unit[p] - unit[q]) * (emf[p] - emf[q]) / (2 * emf)
+                patterns += [(0.05, between), (0.05, unit[p] + unit[q])]
+            for share, pattern in patterns:
+                basis = np.zeros((2 * count, 2 * count))
+                for column, change in ((own[0], _UPSTREAM_SIGMAS[0]), (own[0] + count, 1j * _UPSTREAM_SIGMAS[1])):
+                    basis[own, column], basis[own + count, column] = (change * pattern).real, (change * pattern).imag
+                yield share / self.supplies.size, basis
 
     def shifts(self, taps: Taps) -> Floats:
         """For each winding, the share of its voltage that comes from its tap not being where the model has it."""

@@ -81,8 +81,8 @@ class SagResult:
         return "partial" if self._profile and np.isnan(self.voltage).any() else self._status
 
     @cached_property
-    def service_vm_pu(self) -> Floats:
-        """What customers see, in units of nominal: one entry for each of `service_names`. NaN if it was dead."""
+    def _service_vm_pu(self) -> Floats:
+        """What customers see, in units of nominal: one entry for each of `_service_names`. NaN if it was dead."""
         network = self._topology.network
         one, other, nominal_pu = service_voltages(network)
         size = np.nan if self._profile is None else self._profile.between(one, other)
@@ -91,7 +91,7 @@ class SagResult:
         return np.where(known, size / nominal_pu / nominal_levels(network)[one], dead)
 
     @property
-    def service_names(self) -> list[str]:
+    def _service_names(self) -> list[str]:
         """A node's name; or "bus.1.2" for a voltage between phases, where the bus is unearthed."""
         network, names = self._topology.network, self.node_names
         one, other, _ = service_voltages(network)

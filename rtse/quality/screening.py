@@ -65,9 +65,9 @@ def screened(circuit: Circuit, readings: Readings, bus: Ints, enough: Callable[[
             break
         trials = [explained(circuit, last.readings.only(rest)) for rest in rests]
         trail.append(min(trials, key=lambda trial: trial.misfit - trial.dof))
-    kept = trail[0]
-    for trial in trail[1:]:
-        relief = (kept.misfit / kept.dof) / max(trial.misfit / trial.dof, 1)
-        if relief > _RELIEF or (trial is trail[1] and trial.fits):
-            kept = trial
-    return kept
+    kept = 0
+    for count, trial in enumerate(trail[1:], 1):
+        relief = (trail[kept].misfit / trail[kept].dof) / max(trial.misfit / trial.dof, 1)
+        if relief > _RELIEF ** (count - kept) or (count == 1 and trial.fits):
+            kept = count
+    return trail[kept]

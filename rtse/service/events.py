@@ -87,7 +87,7 @@ class EventDesk:
             place = fault.candidates[0].element if fault.candidates else None
             details = {"status": result.status, "type": fault.type, "phases": fault.phases, "likeliest": place}
             structlog.get_logger().warning(event["category"], site=self._site.settings.name, id=event["id"], **details)
-            self._unstored.append((event, result.service_names, result.service_vm_pu))
+            self._unstored.append((event, result._service_names, result._service_vm_pu))
             self._write()
             messages.append(encoded(self._site, "out/events", event))
         return messages

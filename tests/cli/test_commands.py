@@ -8,20 +8,8 @@ import sys
 import pytest
 
 import rtse
-from rtse.cli import main
 from tests.networks import DATA, shared
 from tests.sites import run_rtse
-
-
-@pytest.fixture
-def command(capsys, monkeypatch):
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["rtse", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return stopped.value.code or 0, *capsys.readouterr()
-
-    return run
 
 
 @pytest.fixture

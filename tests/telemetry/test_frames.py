@@ -59,3 +59,25 @@ def test_a_malformed_frame(payload):
 def test_a_malformed_topic(topic):
     with pytest.raises(MalformedFrameError, match="topic"):
         decode({"t": 1, "values": {}}, topic)
+
+
+def pq_frame(source="pq", **body):
+    points = [Point("V", "v", "bus.a", unit="pu"), Point("P", "v_phasor", "bus.a", unit="pu")]
+    return FrameDecoder("s", points).decode(f"rtse/s/in/{source}/d", json.dumps({"t": 10, **body}).encode())
+
+
+def test_a_batch_of_samples():
+    frame = pq_frame(step_s=0.5, values={"V": [1, None, 0.5], "P": [[1, 0], [2, 90], None]})
+    t, samples = frame.series()
+    assert (t.tolist(), frame.t, frame.invalid) == ([10, 10.5, 11], 11, [])
+    np.testing.assert_allclose(samples, [[1, 1], [np.nan, 2j], [0.5, np.nan]], atol=1e-12)
+    assert pq_frame(step_s=1, values={"V": [1, "x"], "P": []}).invalid == ["V", "P"]
+    assert pq_frame("scada", duration_s="a key of its own", values={"V": 1}).duration_s == 0
+
+
+@pytest.mark.parametrize(
+    "body", [{"step_s": 0}, {"duration_s": -1}, {"step_s": "1"}, {"step_s": 1, "values": {"V": [1, 1], "P": [[1, 0]]}}]
+)
+def test_a_faulty_batch_or_report(body):
+    with pytest.raises(MalformedFrameError):
+        pq_frame(**{"values": {}} | body)
