@@ -62,7 +62,7 @@ def test_a_malformed_topic(topic):
 
 
 def pq_frame(source="pq", **body):
-    points = [Point("V", "v", "bus.a", unit="pu"), Point("P", "v_phasor", "bus.a", unit="pu")]
+    points = [rtse.Point("V", "v", "bus.a", unit="pu"), rtse.Point("P", "v_phasor", "bus.a", unit="pu")]
     return FrameDecoder("s", points).decode(f"rtse/s/in/{source}/d", json.dumps({"t": 10, **body}).encode())
 
 
