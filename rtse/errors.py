@@ -1,6 +1,7 @@
 """The one exception that bad input raises."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
@@ -9,6 +10,11 @@ from typing import TypeVar
 A = TypeVar("A")
 B = TypeVar("B")
 _MOST_SHOWN = 25
+
+
+def printable(text: str) -> str:
+    """A user's text must not write to the terminal or break the line."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 @dataclass(frozen=True)
@@ -22,8 +28,7 @@ class Fault:
 
     def __str__(self) -> str:
         place = "" if self.file is None else f"{self.file}: " if self.line is None else f"{self.file}:{self.line}: "
-        # It quotes the user's text, which must not write to the terminal or break the line.
-        return "".join(c if c.isprintable() else repr(c)[1:-1] for c in f"{place}{self.cause}. {self.remedy}.")
+        return printable(f"{place}{self.cause}. {self.remedy}.")
 
 
 class InputError(ValueError):
@@ -62,3 +67,12 @@ def suggest(word: str, known: Iterable[str], otherwise: str) -> str:
     """A remedy that offers the nearest known name first, if one is near."""
     nearest = get_close_matches(word[:100].lower(), list(known), n=1)
     return f"Did you mean '{nearest[0]}'? {otherwise}" if nearest else otherwise
+
+
+@contextmanager
+def needing(extra: str) -> Iterator[None]:
+    """Around the imports of an optional extra."""
+    try:
+        yield
+    except ImportError as error:
+        raise bad_input(f"this needs {error.name}", f'Run pip install ".[{extra}]" in the folder of rtse') from None

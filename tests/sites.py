@@ -1,6 +1,7 @@
 """Sites, brokers and processes for tests."""
 
 import asyncio
+import getpass
 import json
 import shutil
 import socket
@@ -17,6 +18,7 @@ from rtse.service.pipeline import Intake, Pipeline
 from rtse_sim.broker import LOOPBACK, embedded_broker
 from rtse_sim.field import Field
 from rtse_sim.scenario import Scenario
+from rtse_sim.show import DEMO
 from rtse_sim.starter import write_starter
 from tests.networks import path_of
 
@@ -33,6 +35,13 @@ def starter_site(network, folder, *edits):
         text = text.replace(old, new)
     (folder / "site.toml").write_text(text)
     return folder / "site.toml"
+
+
+def demo_site(folder, mqtt, http, more="", name="demo"):
+    """`more` holds dotted keys or inline tables."""
+    files = f"network = '{DEMO / 'feeder.dss'}'\npoints = '{DEMO / 'points.csv'}'"
+    (folder / f"{name}.toml").write_text(f"name = '{name}'\n{files}\nmqtt.port = {mqtt}\nhttp.port = {http}\n{more}\n")
+    return folder / f"{name}.toml"
 
 
 def run_rtse(*arguments):
@@ -54,19 +63,22 @@ def alarms_of(outcomes):
 
 
 @asynccontextmanager
-async def broker(port, folder):
+async def broker(port, folder, settings="allow_anonymous true"):
     """Mosquitto on loopback where it is installed, and otherwise the embedded broker."""
     if not MOSQUITTO:
         async with embedded_broker(port):
             yield
         return
-    (folder / "mosquitto.conf").write_text(f"listener {port} {LOOPBACK}\nallow_anonymous true\nlog_dest none\n")
+    (folder / "mosquitto.conf").write_text(
+        f"listener {port} {LOOPBACK}\n{settings}\nlog_dest none\nuser {getpass.getuser()}\n"
+    )
     process = await asyncio.create_subprocess_exec(MOSQUITTO, "-c", folder / "mosquitto.conf")
     try:
         await until(lambda: _listening(port))
-        yield
+        yield process
     finally:
-        process.terminate()
+        if process.returncode is None:
+            process.terminate()
         await process.wait()
 
 
@@ -85,9 +97,9 @@ async def until(condition, timeout_s=200):
 
 
 @asynccontextmanager
-async def rtse_process(*arguments, log):
+async def rtse_process(*arguments, log, within=()):
     with log.open("wb") as file:
-        process = await asyncio.create_subprocess_exec(*RTSE, *map(str, arguments), stderr=file)
+        process = await asyncio.create_subprocess_exec(*within, *RTSE, *map(str, arguments), stdout=file, stderr=file)
     try:
         yield process
     finally:
@@ -128,3 +140,7 @@ def metrics(port):
     """Each sample's value, by its name and its labels' values in the order of their names."""
     families = text_string_to_metric_families(get(port, "/metrics")[1])
     return {(s.name, *(v for _, v in sorted(s.labels.items()))): s.value for f in families for s in f.samples}
+
+
+def total(samples, name, *labels):
+    return sum(value for key, value in samples.items() if key[0] == name and set(labels) <= set(key))

@@ -2,14 +2,46 @@
 
 import json
 import logging
+import math
 import sys
 from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
 from typing import Annotated, Any
 
 import typer
 
+from rtse.errors import bad_input
+
 NO_RESULT, BAD_INPUT = 1, 2
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+_WHEN = "Unix seconds, or a date or RFC 3339 time, in UTC unless it says otherwise."
+Since = Annotated[str | None, typer.Option("--from", help=_WHEN)]
+Until = Annotated[str | None, typer.Option("--to", help="Likewise; it is not included.")]
+Dask = Annotated[str | None, typer.Option(help="Run on so many local Dask workers, or at this scheduler's address.")]
+
+
+def _moment(text: str | None, otherwise: float) -> float:
+    if text is None:
+        return otherwise
+    if text.replace(".", "", 1).isdecimal() and len(text) != len("20260301"):
+        return float(text)
+    try:
+        moment = datetime.fromisoformat(text.upper())
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    except (ValueError, OverflowError):
+        raise bad_input(f"'{text}' is not a time", "Write it like 2026-03-01 or 2026-03-01T12:00+01:00") from None
+
+
+def period(since: str | None, until: str | None) -> tuple[float, float]:
+    from_t, to_t = _moment(since, -math.inf), _moment(until, math.inf)
+    if from_t >= to_t:
+        raise bad_input("--from is not before --to", "Give the period's start, and the moment after its end")
+    return from_t, to_t
+
+
+def as_text(name: str) -> str:
+    """For CSV: a spreadsheet would run a name that begins like a formula."""
+    return "'" * name.startswith(tuple("=+-@\t\r")) + name
 
 
 def configure_logging(as_json: bool = False, level: int = logging.INFO) -> None:

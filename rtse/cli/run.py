@@ -1,20 +1,29 @@
 """rtse run"""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from rtse.cli.output import configure_logging
+from rtse.errors import bad_input
 
 
 def run(
-    site_files: Annotated[list[Path], typer.Argument(metavar="SITE.toml...")],
+    site_files: Annotated[list[Path], typer.Argument(metavar="SITE.toml...", help="Site files, or folders of them.")],
     log_json: Annotated[bool, typer.Option("--log-json", help="Log one JSON object a line.")] = False,
+    http: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Serve every site at this address.")] = None,
+    shard: Annotated[str, typer.Option(metavar="K/N", help="Take part K of the sites in N, counted from 0.")] = "0/1",
 ) -> None:
-    """Run the daemon for one site or several, until SIGINT or SIGTERM."""
-    from rtse.service.daemon import run_until_stopped, serve
-    from rtse.service.site import load_site
+    """Run the daemon for one site or several, until SIGINT or SIGTERM. SIGHUP reloads them."""
+    from rtse.service.daemon import Daemon, run_until_stopped
 
+    part, address = re.fullmatch(r"(\d{1,4})/(\d{1,4})", shard), re.fullmatch(r"\[?(.+?)]?:(\d{1,5})", http or "")
+    if not part or int(part[1]) >= int(part[2]):
+        raise bad_input(f"'{shard}' is not a shard", "Write it like 0/3, 1/3 or 2/3")
+    if http is not None and (not address or int(address[2]) > 65535):
+        raise bad_input(f"'{http}' is not an address", "Write it like 127.0.0.1:9464")
     configure_logging(log_json)
-    run_until_stopped(serve([load_site(path) for path in site_files]))
+    listening = (address[1], int(address[2])) if address else None
+    run_until_stopped(Daemon(site_files, (int(part[1]), int(part[2])), listening).run())

@@ -1,28 +1,14 @@
 """rtse sarfi"""
 
 import csv
-import math
 import sys
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from rtse.cli.output import AsJson, print_json, print_table
+from rtse.cli.output import AsJson, Since, Until, as_text, period, print_json, print_table
 from rtse.errors import bad_input
-
-_WHEN = "A date or RFC 3339 time, in UTC unless it says otherwise."
-
-
-def _moment(text: str | None, otherwise: float) -> float:
-    if text is None:
-        return otherwise
-    try:
-        moment = datetime.fromisoformat(text.upper())
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    except (ValueError, OverflowError):
-        raise bad_input(f"'{text}' is not a time", "Write it like 2026-03-01 or 2026-03-01T12:00+01:00") from None
 
 
 def sarfi(
@@ -30,8 +16,8 @@ def sarfi(
     threshold: Annotated[
         list[float] | None, typer.Option(help="In percent; may be repeated. 90, 10 and 110 if not given.")
     ] = None,
-    since: Annotated[str | None, typer.Option("--from", help=_WHEN)] = None,
-    until: Annotated[str | None, typer.Option("--to", help=f"{_WHEN} It is not included.")] = None,
+    since: Since = None,
+    until: Until = None,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
     as_json: AsJson = False,
 ) -> None:
@@ -46,9 +32,7 @@ def sarfi(
         raise bad_input(
             f"the threshold is {wrong[0]:g}", "Give a percentage below 100 for sags, or above it for swells"
         )
-    from_t, to_t = _moment(since, -math.inf), _moment(until, math.inf)
-    if from_t >= to_t:
-        raise bad_input("--from is not before --to", "Give the period's start, and the moment after its end")
+    from_t, to_t = period(since, until)
     settings = read_toml(source, SiteSettings) if source.suffix.lower() == ".toml" else None
     path = store_file(source, settings) if settings else source
     if not path.exists():
@@ -67,8 +51,7 @@ def sarfi(
         print_json({"schema": 1, **report})
         return
     if as_csv:
-        # A spreadsheet would run a name that begins like a formula.
-        safe = (["'" * (name[:1] in "=+-@\t\r") + name, *counts] for name, *counts in rows)
+        safe = ([as_text(name), *counts] for name, *counts in rows)
         csv.writer(sys.stdout, lineterminator="\n").writerows([header, *safe])
     else:
         print_table(header, ([str(cell) for cell in row] for row in rows))

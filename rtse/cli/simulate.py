@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtse.cli.output import NO_RESULT
+from rtse.cli.output import NO_RESULT, AsJson, Dask, number, print_json, print_table
 from rtse.errors import bad_input
 
 if TYPE_CHECKING:
@@ -102,3 +102,25 @@ def run(
             write_recording(output, field.ticks(next_window_start(site), duration), report)
         else:
             run_until_stopped(publish(site, field, duration, report))
+
+
+@app.command()
+def study(
+    site_file: SiteFile,
+    runs: Annotated[int, typer.Option(min=1)] = 200,
+    load_sigma: Annotated[float, typer.Option(min=0, max=1, help="Of each load, as a share of itself.")] = 0.1,
+    seed: Annotated[int, typer.Option(min=0)] = 1,
+    dask: Dask = None,
+    as_json: AsJson = False,
+) -> None:
+    """Measure a site's estimates against the truth, over random loads and noise."""
+    from rtse_sim.study import study as measured
+
+    with _simulating(None):
+        report = measured(site_file, runs, load_sigma, seed, dask)
+    if as_json:
+        print_json(report)
+        return
+    nodes, columns = report["nodes"], {"estimated": ".0%", "rms_error_pu": ".5f", "covered": ".0%"}
+    cells = [[number(value, form) for value in nodes[name]] for name, form in columns.items()]
+    print_table(["node", *columns], zip(nodes["name"], *cells, strict=True))

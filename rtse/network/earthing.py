@@ -55,3 +55,13 @@ def service_voltages(network: Network) -> ServiceVoltages:
             found += [(node, neutral, 1.0) for node in phases]
     table = np.reshape(found, (-1, 3))
     return ServiceVoltages(table[:, 0].astype(np.int64), table[:, 1].astype(np.int64), table[:, 2])
+
+
+@lru_cache(maxsize=8)
+def service_names(network: Network) -> list[str]:
+    """For each of those, its node's name; or "bus.1.2" for a voltage between phases."""
+    names, (one, other, _) = network.node_names, service_voltages(network)
+    return [
+        names[a] if b == GROUND or network.node_is_neutral[b] else f"{names[a]}.{network.node_number[b]}"
+        for a, b in zip(one.tolist(), other.tolist(), strict=True)
+    ]

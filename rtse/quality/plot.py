@@ -5,15 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from scipy.sparse.csgraph import dijkstra
 
-from rtse.arrays import Floats
 from rtse.errors import bad_input
-from rtse.network.model import GROUND, Role
-from rtse.network.topology import Topology
+from rtse.network.geometry import distances
 from rtse.quality.detection import Trace
 from rtse.quality.meters import Readings, Voltmeters, nominal_levels, phase_name
 from rtse.quality.result import SagResult
@@ -46,28 +42,11 @@ def _save(axes: Any, path: Path) -> None:
         ) from None
 
 
-def _distances(topology: Topology) -> tuple[Floats, str]:
-    """Of each bus from its island's source: in km if the model has lengths, and otherwise in branches."""
-    network, wires = topology.network, topology.network.conductors
-    in_km, links = any(element.length_m for element in network.elements), {}
-    for index, element in enumerate(network.elements):
-        ends = element.nodes.max(axis=1)
-        if element.role == Role.BRANCH and topology.closed[wires.of(index)].reshape(len(ends), -1).any(axis=1).all():
-            for end in ends[1:][ends[1:] != GROUND]:
-                links[network.node_bus[ends[0]], network.node_bus[end]] = element.length_m / 1000 + 1e-9 if in_km else 1
-    graph = sp.dok_array((len(network.bus_names),) * 2)
-    for pair, length in links.items():
-        graph[pair] = length
-    found = dijkstra(graph.tocsr(), False, network.node_bus[topology.references], min_only=True)
-    return np.where(
-        np.isfinite(found), found, np.nan
-    ), "Distance from the source, km" if in_km else "Branches from the source"
-
-
 def plot_profile(result: SagResult, meters: Voltmeters, readings: Readings, path: Path) -> None:
     topology, fault = result._topology, result.fault
     network = topology.network
-    distance, across = _distances(topology)
+    distance, unit = distances(topology)
+    across = f"Distance from the source, {unit}"
     title = f"{result.category or 'no event'}: {fault.type} {fault.phases}"
     if best := next(iter(fault.candidates), None):
         title += f", likeliest at {best.element} ({best.probability:.0%})"

@@ -11,7 +11,6 @@ from rtse.arrays import Bools, Complexes, Floats, plain
 from rtse.estimation.result import ChiSquare
 from rtse.network.earthing import service_voltages
 from rtse.network.legs import legs_of
-from rtse.network.model import GROUND
 from rtse.network.topology import Topology
 from rtse.quality.location import Cause
 from rtse.quality.meters import nominal_levels
@@ -82,23 +81,13 @@ class SagResult:
 
     @cached_property
     def _service_vm_pu(self) -> Floats:
-        """What customers see, in units of nominal: one entry for each of `_service_names`. NaN if it was dead."""
+        """What customers see, in units of nominal: one entry for each of `service_names`. NaN if it was dead."""
         network = self._topology.network
         one, other, nominal_pu = service_voltages(network)
         size = np.nan if self._profile is None else self._profile.between(one, other)
         known = self._topology.live[one] & ~np.isnan(self.voltage[one])
         dead = np.where((self._before or self._topology).live[one] & ~self._topology.live[one], 0, np.nan)
         return np.where(known, size / nominal_pu / nominal_levels(network)[one], dead)
-
-    @property
-    def _service_names(self) -> list[str]:
-        """A node's name; or "bus.1.2" for a voltage between phases, where the bus is unearthed."""
-        network, names = self._topology.network, self.node_names
-        one, other, _ = service_voltages(network)
-        return [
-            names[a] if b == GROUND or network.node_is_neutral[b] else f"{names[a]}.{network.node_number[b]}"
-            for a, b in zip(one.tolist(), other.tolist(), strict=True)
-        ]
 
     @cached_property
     def itic(self) -> dict[str, tuple[str, ...]] | None:

@@ -100,7 +100,8 @@ class Trigger:
         if outside.any() and not self._triggered(block, level, outside):
             return
         self._keep(block)
-        newer = (t[-1] >= self._last_t[meter]) & ~np.isnan(level[-1])
+        behind_s = self._last_t[meter] - t[-1]  # far behind is a clock that was set back
+        newer = ((behind_s <= 0) | (behind_s > LONG_S)) & ~np.isnan(level[-1])
         self._follow(meter[newer], float(t[-1]), 1.0 if block.is_report else level[-1, newer], outside[-1, newer])
 
     def _triggered(self, block: _Block, level: Floats, outside: Bools) -> bool:

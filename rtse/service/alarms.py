@@ -23,8 +23,13 @@ class Alarms:
     def __init__(self, raise_after: int, clear_after: int) -> None:
         self._raise_after, self._clear_after = raise_after, clear_after
         self.active: dict[Key, float] = {}  # when each was raised
+        self.standing: dict[Key, dict[str, Any]] = {}  # the message that raised each
         self._seen: dict[Key, int] = {}
         self._quiet: Counter[Key] = Counter()
+
+    def restore(self, key: Key, since: float, message: str) -> None:
+        self.active[key] = since
+        self.standing[key] = self._change(since, key, "raised", Condition(message))
 
     def update(
         self, t: float, conditions: Mapping[Key, Condition], unjudged: Collection[Key] = ()
@@ -37,12 +42,13 @@ class Alarms:
             self._quiet.pop(key, None)
             if key not in self.active and self._seen[key] >= self._raise_after:
                 self.active[key] = t
-                changes.append(self._change(t, key, "raised", condition))
+                self.standing[key] = self._change(t, key, "raised", condition)
+                changes.append(self.standing[key])
         for key in [key for key in self.active if key not in conditions and key not in unjudged]:
             self._quiet[key] += 1
             if self._quiet[key] >= self._clear_after:
                 changes.append(self._change(t, key, "cleared", Condition(f"{key[0]} has cleared for {key[1]}")))
-                del self.active[key], self._quiet[key]
+                del self.active[key], self.standing[key], self._quiet[key]
         return changes
 
     def _without_flood(self, conditions: Mapping[Key, Condition]) -> dict[Key, Condition]:

@@ -10,6 +10,7 @@ import structlog
 from rtse.arrays import Floats
 from rtse.errors import InputError
 from rtse.estimation.recent import Recent
+from rtse.network.earthing import service_names
 from rtse.network.topology import Topology
 from rtse.quality.detection import sightings
 from rtse.quality.estimator import SagEstimator
@@ -47,6 +48,11 @@ class EventDesk:
         self.store_failures = 0
         self.latest: dict[str, Any] | None = None
 
+    def follow(self, old: "EventDesk") -> None:
+        """Take over from the desk of the model before a reload."""
+        self.counts, self.store_failures, self.latest = old.counts, old.store_failures, old.latest
+        self._unstored = old._unstored
+
     def note(self, outcome: Outcome) -> None:
         """Remember the steady state, for the events that follow it."""
         result, t = outcome.result, outcome.window.t
@@ -57,8 +63,7 @@ class EventDesk:
 
     def prepare(self) -> None:
         """Make the short-circuit study of the newest topology before an event needs it."""
-        topology = self._steady[-1].topology
-        self._estimator._prepare(topology)
+        self._estimator._prepare(self._steady[-1].topology)
 
     def _topology(self, settings: Floats) -> Topology:
         return self._topologies.get(settings.tobytes(), lambda: self._meters.switching.topology(settings, {}))
@@ -87,7 +92,7 @@ class EventDesk:
             place = fault.candidates[0].element if fault.candidates else None
             details = {"status": result.status, "type": fault.type, "phases": fault.phases, "likeliest": place}
             structlog.get_logger().warning(event["category"], site=self._site.settings.name, id=event["id"], **details)
-            self._unstored.append((event, result._service_names, result._service_vm_pu))
+            self._unstored.append((event, service_names(self._site.network), result._service_vm_pu))
             self._write()
             messages.append(encoded(self._site, "out/events", event))
         return messages

@@ -1,24 +1,45 @@
-"""The read-only HTTP endpoint."""
+"""The read-only HTTP endpoint: metrics, health, and the live page."""
 
-from collections.abc import AsyncIterator, Sequence
+import asyncio
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
+from importlib.resources import files
+from typing import Any
 
+import msgspec
 from aiohttp import web
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.exposition import choose_encoder
 
 from rtse.errors import bad_input
-from rtse.service.metrics import SiteCollector
+from rtse.service import view
+from rtse.service.metrics import SiteCollector, Slot
 from rtse.service.runner import SiteRunner
-from rtse.service.site import HttpSettings
+
+Address = tuple[str, int]
+_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
 
 
-@asynccontextmanager
-async def serve_http(settings: HttpSettings, runners: Sequence[SiteRunner]) -> AsyncIterator[int]:
-    """Serve these sites, and give the port."""
+def _json(body: Any) -> web.Response:
+    return web.Response(body=msgspec.json.encode(body, enc_hook=float), content_type="application/json")
+
+
+def _application(slots: Callable[[], Sequence[Slot]]) -> web.Application:
     registry = CollectorRegistry()
-    registry.register(SiteCollector(runners))
+    registry.register(SiteCollector(slots))
     ProcessCollector(registry=registry)
+    page = {file.name: file.read_bytes() for file in files("rtse.service").joinpath("page").iterdir() if file.is_file()}
+
+    def chosen(request: web.Request) -> SiteRunner:
+        for slot in slots():
+            if slot.runner and slot.name == request.query.get("site"):
+                return slot.runner
+        raise web.HTTPNotFound(text="no such site is running\n")
 
     async def metrics(request: web.Request) -> web.Response:
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))
@@ -28,31 +49,56 @@ async def serve_http(settings: HttpSettings, runners: Sequence[SiteRunner]) -> A
         return web.Response(text="ok\n")
 
     async def ready(_: web.Request) -> web.Response:
-        return web.Response(text=_summary(runners), status=200 if all(r.link.connected for r in runners) else 503)
+        is_ready = all(slot.runner and slot.runner.link.connected for slot in slots())
+        return web.Response(text="".join(map(_summary, slots())), status=200 if is_ready else 503)
 
-    async def index(_: web.Request) -> web.Response:
-        return web.Response(text=f"{_summary(runners)}\n/metrics\n/healthz\n/readyz\n")
+    async def sites(_: web.Request) -> web.Response:
+        return _json([{"name": slot.name, "running": slot.runner is not None} for slot in slots()])
 
-    app = web.Application()
-    app.add_routes(
-        [web.get("/", index), web.get("/metrics", metrics), web.get("/healthz", health), web.get("/readyz", ready)]
-    )
-    server = web.AppRunner(app, access_log=None, shutdown_timeout=1)
+    async def layout(request: web.Request) -> web.Response:
+        return _json(await asyncio.to_thread(view.layout, chosen(request).site))
+
+    async def live(request: web.Request) -> web.Response:
+        runner = chosen(request)
+        site, outcome, now = runner.site, runner.solving.latest, view.condition(runner)
+        state = await asyncio.to_thread(view.state, site, outcome) if outcome else None
+        return _json(now | {"state": state})
+
+    async def static(request: web.Request) -> web.Response:
+        if (name := request.match_info.get("name", "index.html")) not in page:
+            raise web.HTTPNotFound
+        return web.Response(body=page[name], content_type=_TYPES[name.rpartition(".")[2]], charset="utf-8")
+
+    async def add_headers(_: web.Request, response: web.StreamResponse) -> None:
+        response.headers.update(_HEADERS)
+
+    app = web.Application(client_max_size=1024)
+    routes = {"/metrics": metrics, "/healthz": health, "/readyz": ready, "/": static, "/page/{name}": static}
+    routes |= {"/page/data/sites": sites, "/page/data/layout": layout, "/page/data/live": live}
+    app.add_routes([web.get(route, handler) for route, handler in routes.items()])
+    app.on_response_prepare.append(add_headers)
+    return app
+
+
+@asynccontextmanager
+async def serve_http(address: Address, slots: Callable[[], Sequence[Slot]]) -> AsyncIterator[int]:
+    """Serve these sites, and give the port."""
+    server = web.AppRunner(_application(slots), access_log=None, shutdown_timeout=1)
     await server.setup()
     try:
         try:
-            await web.TCPSite(server, settings.host, settings.port).start()
+            await web.TCPSite(server, *address).start()
         except OSError as error:
-            cause = f"cannot listen on {settings.host}:{settings.port} ({error.strerror})"
+            cause = f"cannot listen on {address[0]}:{address[1]} ({error.strerror})"
             raise bad_input(cause, "Stop whatever uses that port, or set another under [http]") from None
         yield server.addresses[0][1]
     finally:
         await server.cleanup()
 
 
-def _summary(runners: Sequence[SiteRunner]) -> str:
-    return "".join(
-        f"{runner.site.settings.name}: {'connected' if runner.link.connected else 'not connected'}, "
-        + (f"{runner.latest.result.status} at t={runner.latest.window.t}\n" if runner.latest else "no estimate yet\n")
-        for runner in runners
-    )
+def _summary(slot: Slot) -> str:
+    if slot.runner is None:
+        return f"{slot.name}: not running\n"
+    latest, link = slot.runner.solving.latest, slot.runner.link
+    estimate = f"{latest.result.status} at t={latest.window.t}" if latest else "no estimate yet"
+    return f"{slot.name}: {'connected' if link.connected else 'not connected'}, {estimate}\n"

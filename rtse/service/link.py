@@ -1,31 +1,35 @@
 """One site's MQTT connection: it reconnects by itself, and its queues are bounded."""
 
 import asyncio
-import socket
+import math
 import time
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
+from typing import Any
 
 import aiomqtt
 import structlog
 
+from rtse.errors import InputError
+from rtse.service.broker import BrokerError, Client, connected
 from rtse.service.pipeline import Complaints, Message
-from rtse.service.site import MqttSettings, Site
+from rtse.service.site import Site
 
 _ONLINE, _OFFLINE = b'{"schema":1,"status":"online"}', b'{"schema":1,"status":"offline"}'
 _MOST_STATES = 16
 _MOST_EVENTS = 10_000
-_RETRY_S = (0.2, 5.0)
-
-
-def mqtt_client(
-    settings: MqttSettings, will: aiomqtt.Will | None = None, queue: type[asyncio.Queue[aiomqtt.Message]] | None = None
-) -> aiomqtt.Client:
-    no_delay = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
-    return aiomqtt.Client(
-        settings.host, settings.port, will=will, queue_type=queue, keepalive=15, socket_options=no_delay
-    )
+_MOST_EVENT_BYTES = 100_000_000
+_ACKNOWLEDGE_EVERY_S = 60.0
+_RETRY_S = (0.2, 2.0)
+_GRACE_S = 1.5  # for subscribers to come back to a broker that has restarted, before they are sent what waited
+_EVENTS = {
+    "unreachable": "no connection to the broker; retrying",
+    "lost": "connection to the broker lost; retrying",
+    "credentials": "the broker refused the user name or password; retrying",
+    "tls": "TLS to the broker failed; retrying",
+    "acl": "the broker's ACL refused a topic",
+}
 
 
 class Link:
@@ -43,75 +47,134 @@ class Link:
         self.connected = False
         self.connections = 0
         self.dropped: Counter[str] = Counter()
+        self.failures: Counter[str] = Counter()  # by cause
+        self._event_bytes = self._heard = 0
+
+    @property
+    def undelivered(self) -> list[Message]:
+        return [message for message in self._events if not message.retain]
+
+    @property
+    def drained(self) -> bool:
+        return not (self._states or self._events)
 
     def send_state(self, message: Message) -> None:
-        self._queue(self._states, message, _MOST_STATES, "state")
+        if len(self._states) >= _MOST_STATES:
+            self._states.popleft()
+            self.dropped["state"] += 1
+        self._states.append(message)
+        self._waiting.set()
 
     def send_event(self, message: Message) -> None:
         if message.retain:
             self._retained[message.topic] = message
-        self._queue(self._events, message, _MOST_EVENTS, "event")
-
-    def _queue(self, queue: deque[Message], message: Message, most: int, name: str) -> None:
-        if len(queue) >= most:
-            queue.popleft()
-            self.dropped[name] += 1
-        queue.append(message)
+        while len(self._events) >= _MOST_EVENTS or self._event_bytes > _MOST_EVENT_BYTES:
+            self._event_bytes -= len(self._events.popleft().payload)
+            self.dropped["event"] += 1
+        self._events.append(message)
+        self._event_bytes += len(message.payload)
         self._waiting.set()
+
+    def resend(self, messages: list[Message]) -> None:
+        for message in messages:
+            self.send_event(message)
+
+    def _fail(self, error: BrokerError) -> None:
+        self.failures[error.cause] += 1
+        self._complaints.note(time.time(), _EVENTS[error.cause], cause=str(error))
 
     async def run(self) -> None:
         """Runs until cancelled."""
-        broker, retry_s = self._site.settings.mqtt, _RETRY_S[0]
+        retry_s = _RETRY_S[0]
         while True:
             try:
                 await self._session()
-            except* aiomqtt.MqttError as errors:
-                address, cause = f"{broker.host}:{broker.port}", str(errors.exceptions[0])
-                self._complaints.note(time.time(), "no connection to the broker; retrying", broker=address, cause=cause)
+            except BrokerError as error:
+                self._fail(error)
+            except InputError as error:
+                self._fail(BrokerError("credentials", str(error)))
+            except aiomqtt.MqttError as error:
+                self._fail(BrokerError("lost", str(error)))
             retry_s = _RETRY_S[0] if self.connected else min(2 * retry_s, _RETRY_S[1])
             self.connected = False
+            if (task := asyncio.current_task()) and task.cancelling():  # a failure on the way out hid it
+                raise asyncio.CancelledError
             await asyncio.sleep(retry_s)
 
+    def _hear(self, message: aiomqtt.Message) -> None:
+        self._heard += 1
+        self._receive(message.topic.value, message.payload, time.time())
+
     async def _session(self) -> None:
-        status, receive = self._site.topic("status"), self._receive
+        status, inputs, hear = self._site.topic("status"), self._site.topic("in/#"), self._hear
 
         class Direct(asyncio.Queue[aiomqtt.Message]):
             """Hands each message on as it is read: its arrival time is true, and the socket is the only backlog."""
 
             def put_nowait(self, item: aiomqtt.Message) -> None:
-                receive(item.topic.value, item.payload, time.time())
+                hear(item)
 
-        async with mqtt_client(self._site.settings.mqtt, aiomqtt.Will(status, _OFFLINE, 1, True), Direct) as client:
+        async with connected(self._site.settings.mqtt, aiomqtt.Will(status, _OFFLINE, 1, True), Direct) as client:
             try:
-                await client.subscribe(self._site.topic("in/#"), qos=1)
-                await client.publish(status, _ONLINE, qos=1, retain=True)
+                if any(getattr(code, "is_failure", False) for code in await client.subscribe(inputs, qos=1)):
+                    raise BrokerError("acl", f"subscribing to {inputs} is not authorised; grant read access to it")
+                await self._send(client, Message(status, _ONLINE, retain=True), qos=1)
                 # A restarted broker has forgotten what was retained; and of the waiting states only the last is news.
-                self._events.extend(m for m in self._retained.values() if m not in self._events)
+                grace_s = _GRACE_S * bool(self.undelivered)
+                self.resend([message for message in self._retained.values() if message not in self._events])
                 while len(self._states) > 1:
                     self._states.popleft()
                     self.dropped["state"] += 1
                 self.connected = True
                 self.connections += 1
                 self._log.info("connected to the broker")
-                async with asyncio.TaskGroup() as tasks:
-                    tasks.create_task(self._publish(client))
-                    async for _ in client.messages:  # yields nothing, but raises when the connection is lost
-                        pass
+                await _until_one_fails(self._publish(client, grace_s), self._doubt_silence(inputs), _lost(client))
             except asyncio.CancelledError:
                 with suppress(aiomqtt.MqttError):
                     await client.publish(status, _OFFLINE, qos=1, retain=True, timeout=2)
                 raise
 
-    async def _publish(self, client: aiomqtt.Client) -> None:
+    async def _doubt_silence(self, inputs: str) -> None:
+        """Mosquitto grants a subscription that its ACL forbids, and then delivers nothing."""
+        heard = self._heard
+        await asyncio.sleep(self._site.settings.window.stale_s)
+        if self._heard == heard:
+            cause = f"either no device publishes to {inputs}, or the broker's ACL does not let this user read it"
+            self._log.warning("connected, but nothing arrives", cause=cause)
+
+    async def _send(self, client: Client, message: Message, qos: int) -> None:
+        await client.publish(message.topic, message.payload, qos=qos, retain=message.retain)
+        if qos and client.refusal:
+            self._fail(BrokerError("acl", f"publishing to {message.topic}: {client.refusal}; grant write access to it"))
+
+    async def _publish(self, client: Client, grace_s: float) -> None:
+        events_from, acknowledged_at = time.monotonic() + grace_s, -math.inf
+        asyncio.get_running_loop().call_later(grace_s + 0.01, self._waiting.set)
         while True:
             self._waiting.clear()
-            while self._events:
-                message = self._events[0]
-                await client.publish(message.topic, message.payload, qos=1, retain=message.retain)
+            while self._events and time.monotonic() >= events_from:
+                await self._send(client, message := self._events[0], qos=1)
                 if self._events and self._events[0] is message:  # it leaves the queue only once acknowledged
-                    self._events.popleft()
+                    self._event_bytes -= len(self._events.popleft().payload)
             if self._states:
-                message = self._states.popleft()
-                await client.publish(message.topic, message.payload, retain=message.retain)
+                # Only an acknowledgement can bring a refusal.
+                qos = int(time.monotonic() > acknowledged_at + _ACKNOWLEDGE_EVERY_S)
+                acknowledged_at = time.monotonic() if qos else acknowledged_at
+                await self._send(client, self._states.popleft(), qos)
             else:
                 await self._waiting.wait()
+
+
+async def _lost(client: Client) -> None:
+    async for _ in client.messages:  # yields nothing, but raises when the connection is lost
+        pass
+
+
+async def _until_one_fails(*jobs: Coroutine[Any, Any, None]) -> None:
+    """Unlike a task group, this leaves no trace of a cancellation on the task that runs it."""
+    tasks = [asyncio.create_task(job) for job in jobs]
+    try:
+        await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()

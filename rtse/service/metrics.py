@@ -1,7 +1,9 @@
 """Prometheus metrics, read from the running sites at each scrape."""
 
+import time
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import product
 from typing import get_args
 
@@ -11,13 +13,16 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from rtse.estimation.result import Status
+from rtse.network.earthing import service_names, service_voltages
 from rtse.quality.result import SagStatus
+from rtse.service.broker import Cause
 from rtse.service.conditions import ALARM_TYPES
 from rtse.service.pipeline import Outcome
 from rtse.service.runner import SiteRunner
+from rtse.service.site import Site
 from rtse.telemetry.frames import FRAME_SOURCES
 
-_FRAME_OUTCOMES = ("accepted", "late", "future", "malformed", "empty", "overflow")
+_FRAME_OUTCOMES = ("accepted", "late", "future", "malformed", "empty", "overflow", "over_rate")
 _READING_PROBLEMS = (
     "late",
     "duplicate",
@@ -31,6 +36,18 @@ _READING_PROBLEMS = (
 
 # Name, then help and labels. A name that ends in _total is a counter.
 FAMILIES = {
+    "rtse_site_up": ("1 while the site is running",),
+    "rtse_site_files_ok": ("0 if the site's files were refused when they were last read",),
+    "rtse_site_restarts_total": ("Restarts of the site after a fault in rtse",),
+    "rtse_reloads_total": ("Reloads on SIGHUP", "outcome"),
+    "rtse_recorded_bytes_total": ("Compressed bytes recorded",),
+    "rtse_unrecorded_frames_total": ("Frames that could not be recorded",),
+    "rtse_storage_failures_total": ("Failures to write to disk", "store"),
+    "rtse_mqtt_failures_total": ("Connections that failed or were lost, and topics that were refused", "cause"),
+    "rtse_alarm_since_timestamp_seconds": ("When each active alarm was raised", "type", "subject"),
+    "rtse_estimate_age_seconds": ("Time since the last estimate, or since the start",),
+    "rtse_node_voltage_pu": ("Service voltage, at no more than max_node_series nodes", "node"),
+    "rtse_node_voltage_sigma_pu": ("Its standard deviation", "node"),
     "rtse_frames_total": ("Frames received, by what became of them", "source", "outcome"),
     "rtse_readings_total": ("Readings received",),
     "rtse_reading_problems_total": ("Readings with something amiss", "problem"),
@@ -39,7 +56,7 @@ FAMILIES = {
     "rtse_rejected_readings_total": ("Readings left out of an estimate as bad data",),
     "rtse_alarms_raised_total": ("Alarms raised", "type"),
     "rtse_events_total": ("Sags, swells and interruptions", "kind", "status"),
-    "rtse_event_problems_total": ("Frames too late for their event, events lost, and failures to store", "problem"),
+    "rtse_event_problems_total": ("Frames too late for their event, and events lost", "problem"),
     "rtse_mqtt_connections_total": ("Connections made to the broker",),
     "rtse_mqtt_dropped_messages_total": ("Outgoing messages dropped from a full queue", "queue"),
     "rtse_mqtt_connected": ("1 while connected to the broker",),
@@ -74,9 +91,21 @@ FAMILIES = {
 _Sample = tuple[str, tuple[str, ...], float]
 
 
+@dataclass(eq=False)
+class Slot:
+    """A site file's place in the daemon, whether or not its site is running."""
+
+    name: str
+    runner: SiteRunner | None = None
+    address: tuple[str, int] | None = None
+    problem: str | None = None  # with its files
+    crashes: int = 0
+    reloads: Counter[str] = field(default_factory=Counter)
+
+
 class SiteCollector(Collector):
-    def __init__(self, runners: Sequence[SiteRunner]) -> None:
-        self._runners = runners
+    def __init__(self, slots: Callable[[], Sequence[Slot]]) -> None:
+        self._slots = slots
 
     def collect(self) -> Iterator[Metric]:
         families = {
@@ -86,16 +115,16 @@ class SiteCollector(Collector):
             for name, (text, *labels) in FAMILIES.items()
         }
         solve = HistogramMetricFamily("rtse_solve_seconds", "Time from a window to its messages", labels=["site"])
-        for runner in self._runners:
-            site = runner.site.settings.name
-            for name, labels, value in [
-                *_running(runner),
-                *_events(runner),
-                *(_latest(runner.latest) if runner.latest else ()),
-            ]:
+        for site, slot in {slot.name: slot for slot in sorted(self._slots(), key=lambda s: bool(s.runner))}.items():
+            samples = list(_tended(slot))
+            if runner := slot.runner:
+                solving = runner.solving
+                samples += [*_running(runner), *_events(runner)]
+                samples += [*_latest(solving.latest), *_nodes(runner.site, solving.latest)] if solving.latest else []
+                buckets = [(floatToGoString(bound), count) for bound, count in solving.solve_counts.items()]  # type: ignore[no-untyped-call]
+                solve.add_metric([site], buckets, solving.solve_total_s)
+            for name, labels, value in samples:
                 families[name].add_metric([site, *labels], value)
-            buckets = [(floatToGoString(bound), count) for bound, count in runner.solve_counts.items()]  # type: ignore[no-untyped-call]
-            solve.add_metric([site], buckets, runner.solve_total_s)
         yield from (*families.values(), solve)
 
 
@@ -104,29 +133,53 @@ def _each(name: str, labels: Iterable[str], counts: Mapping[str, int]) -> Iterat
     return ((name, (label,), counts.get(label, 0)) for label in labels)
 
 
+def _tended(slot: Slot) -> Iterator[_Sample]:
+    yield "rtse_site_up", (), slot.runner is not None
+    yield "rtse_site_files_ok", (), slot.problem is None
+    yield "rtse_site_restarts_total", (), slot.crashes
+    yield from _each("rtse_reloads_total", ("done", "failed"), slot.reloads)
+
+
+def _nodes(site: Site, outcome: Outcome) -> Iterator[_Sample]:
+    """Beyond the cap, an even sample of the model's nodes: always the same ones, so that no series comes and goes."""
+    one, names, result = service_voltages(site.network).one, service_names(site.network), outcome.result
+    for k in np.linspace(0, one.size - 1, min(one.size, site.settings.http.max_node_series)).astype(int).tolist():
+        yield "rtse_node_voltage_pu", (names[k],), 0 if result.vm_pu[one[k]] == 0 else outcome.service_vm_pu[k]
+        yield "rtse_node_voltage_sigma_pu", (names[k],), result.vm_sigma_pu[one[k]]
+
+
 def _running(runner: SiteRunner) -> Iterator[_Sample]:
-    aligner = runner.intake.aligner
+    aligner, solving = runner.intake.aligner, runner.solving
     for key in [(source, outcome) for source in FRAME_SOURCES for outcome in _FRAME_OUTCOMES] + [
         ("other", "malformed")
     ]:
         yield "rtse_frames_total", key, runner.intake.frames[key]
     yield "rtse_readings_total", (), aligner.readings["received"]
     yield from _each("rtse_reading_problems_total", _READING_PROBLEMS, aligner.readings)
-    yield from _each("rtse_windows_total", (*get_args(Status), "error"), runner.windows)
-    yield "rtse_windows_skipped_total", (), runner.skipped_windows + aligner.skipped_windows
-    yield "rtse_rejected_readings_total", (), runner.rejected_readings
-    yield from _each("rtse_alarms_raised_total", ALARM_TYPES, runner.alarms_raised)
-    yield from _each("rtse_alarms_active", ALARM_TYPES, runner.latest.active_alarms if runner.latest else {})
+    yield from _each("rtse_windows_total", (*get_args(Status), "error"), solving.windows)
+    yield "rtse_windows_skipped_total", (), solving.skipped_windows + aligner.skipped_windows
+    yield "rtse_rejected_readings_total", (), solving.rejected_readings
+    yield from _each("rtse_alarms_raised_total", ALARM_TYPES, solving.alarms_raised)
+    yield from _each("rtse_alarms_active", ALARM_TYPES, Counter(alarm["type"] for alarm in solving.alarms))
+    for alarm in solving.alarms:
+        yield "rtse_alarm_since_timestamp_seconds", (alarm["type"], alarm["subject"]), alarm["since"]
     yield "rtse_mqtt_connections_total", (), runner.link.connections
     yield from _each("rtse_mqtt_dropped_messages_total", ("state", "event"), runner.link.dropped)
     yield "rtse_mqtt_connected", (), runner.link.connected
+    yield from _each("rtse_mqtt_failures_total", get_args(Cause), runner.link.failures)
+    yield "rtse_estimate_age_seconds", (), time.monotonic() - solving.latest_at
+    yield "rtse_recorded_bytes_total", (), runner.recorder.written_bytes
+    yield "rtse_unrecorded_frames_total", (), runner.recorder.dropped
+    failures = {"recording": runner.recorder.failures, "state": runner.keeper.failures}
+    failures["events"] = solving.chain.desk.store_failures
+    yield from _each("rtse_storage_failures_total", failures, failures)
 
 
 def _events(runner: SiteRunner) -> Iterator[_Sample]:
-    desk = runner.desk
+    desk = runner.solving.chain.desk
     for key in product(("sag", "swell", "interruption"), get_args(SagStatus)):
         yield "rtse_events_total", key, desk.counts[key]
-    problems = {"late": runner.intake.trigger.late, "lost": runner.lost_events, "not_stored": desk.store_failures}
+    problems = {"late": runner.intake.trigger.late, "lost": runner.solving.lost_events}
     yield from _each("rtse_event_problems_total", problems, problems)
     if event := desk.latest:
         yield "rtse_event_timestamp_seconds", (), event["t"]
@@ -158,8 +211,8 @@ def _latest(outcome: Outcome) -> Iterator[_Sample]:
         "rtse_silent_branches": len(result.silent_branches),
         "rtse_missing_readings": np.isnan(window.values).sum(),
         "rtse_islands": len(result.topology.islands),
-        "rtse_voltage_min_pu": outcome.vm_range_pu[0],
-        "rtse_voltage_max_pu": outcome.vm_range_pu[1],
+        "rtse_voltage_min_pu": np.fmin.reduce(outcome.service_vm_pu, initial=np.nan),
+        "rtse_voltage_max_pu": np.fmax.reduce(outcome.service_vm_pu, initial=np.nan),
         "rtse_losses_watts": 1000 * outcome.losses_kw,
         "rtse_stale_devices": len(window.stale_devices),
         "rtse_frequency_offset_hertz": window.frequency_offset_hz,

@@ -5,6 +5,7 @@ The two halves share nothing but the windows that pass from `Intake` to `Pipelin
 
 import math
 from collections import Counter, deque
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
@@ -18,8 +19,8 @@ from rtse.estimation.result import Result
 from rtse.network.topology import Configuration
 from rtse.quality.meters import Voltmeters
 from rtse.quality.trigger import Capture, Trigger
-from rtse.service.alarms import Alarms
-from rtse.service.conditions import Watch
+from rtse.service.alarms import Alarms, Key
+from rtse.service.conditions import ALARM_TYPES, Watch
 from rtse.service.site import Site
 from rtse.telemetry.frames import FRAME_SOURCES, Frame, FrameDecoder, MalformedFrameError
 from rtse.telemetry.windows import Aligner, Window
@@ -91,6 +92,28 @@ class Intake:
         self.aligner.disturbances = self.trigger.disturbances
         self._disturbed: list[Disturbed] = []
         self.frames: Counter[tuple[str, str]] = Counter()  # by source and outcome
+        self.last_outcome = ""
+        self._stale_s = settings.window.stale_s
+        self._senders: dict[int, str] = {}  # a point that each device sends
+
+    def memory(self) -> tuple[dict[str, float], dict[str, str]]:
+        """The statuses and taps that have been reported, and the senders, by the ids of their points."""
+        known = ~np.isnan(self._settings)
+        settings = zip(self._switching.point[known].tolist(), self._settings[known].tolist(), strict=True)
+        senders = {self._points[k].id: device for k, device in self._senders.items()}
+        return {self._points[k].id: value for k, value in settings}, senders
+
+    def restore(
+        self, settings: Mapping[str, float], senders: Mapping[str, str], silent: Collection[Any], now: float
+    ) -> None:
+        """A device whose points have left the table is forgotten."""
+        index = {point.id: k for k, point in enumerate(self._points)}
+        self._senders = {index[name]: device for name, device in senders.items() if name in index}
+        values = np.array([settings.get(self._points[k].id, np.nan) for k in self._switching.point], float)
+        known = self._switching.possible(values)
+        self._settings[known] = values[known]
+        heard = {device: now - self._stale_s * (device in silent) for device in self._senders.values()}
+        self.aligner.restore(self._switching.point[known], values[known], heard)
 
     def receive(self, topic: str, payload: bytes, received: float) -> list[Window]:
         """Take one message, and return the windows that closed before it came."""
@@ -104,9 +127,12 @@ class Intake:
         else:
             outcome = self._file(frame, received) if frame.point.size else "empty"
             self._count(frame, outcome, received)
-        source = [*topic.split("/", 4), "", "", ""][3]
-        self.frames[source if source in FRAME_SOURCES else "other", outcome] += 1
+        self.count(topic, outcome)
         return windows
+
+    def count(self, topic: str, outcome: str) -> None:
+        source, self.last_outcome = [*topic.split("/", 4), "", "", ""][3], outcome
+        self.frames[source if source in FRAME_SOURCES else "other", outcome] += 1
 
     def disturbed(self, now: float) -> list[Disturbed]:
         """The captures that have closed since the last call."""
@@ -123,6 +149,8 @@ class Intake:
         if frame.duration_s:  # a report is no steady state, and its stamp says nothing of the field's time
             return "accepted"
         outcome = self.aligner.add(frame, received)
+        if outcome != "overflow":
+            self._senders[int(frame.point[0])] = frame.device
         if outcome in ("accepted", "late") and (own := self._is_setting[frame.point] & ~np.isnan(frame.values)).any():
             slots, values = np.searchsorted(self._switching.point, frame.point[own]), frame.values.real[own] + 0.0
             # A stamp far behind the last one is a clock that was set back.
@@ -167,8 +195,8 @@ class Outcome:
     topology: Message | None  # only when it has changed
     alarms: list[Message]
     alarm_changes: list[dict[str, Any]]
-    active_alarms: Counter[str]  # by type
-    vm_range_pu: tuple[float, float]
+    standing_alarms: list[dict[str, Any]]
+    service_vm_pu: Floats  # NaN where dead or unobservable
     losses_kw: float
 
 
@@ -181,10 +209,34 @@ class Pipeline:
         self._watch = Watch(site)
         self._alarms = Alarms(site.settings.alarms.raise_after, site.settings.alarms.clear_after)
         self._configuration: Configuration | None = None
+        self._restored: set[Key] = set()
+        self._windows = 0
+
+    @property
+    def standing_alarms(self) -> list[dict[str, Any]]:
+        return list(self._alarms.standing.values())
+
+    def restore(self, alarms: Iterable[Mapping[str, Any]]) -> None:
+        for alarm in alarms:
+            match alarm:
+                case {
+                    "type": str(kind),
+                    "subject": str(subject),
+                    "since": float(since) | int(since),
+                    "message": str(text),
+                } if kind in ALARM_TYPES:
+                    self._alarms.restore((kind, subject), since, text)
+        self._restored = set(self._alarms.active)
 
     def process(self, window: Window) -> Outcome:
         result = self._estimator.estimate(window.values, t=window.t, sigma_scale=window.sigma_scale)
-        changes = self._alarms.update(window.t, *self._watch.conditions(window, result, self._alarms.active))
+        conditions, unjudged = self._watch.conditions(window, result, self._alarms.active)
+        # An alarm from before a restart is not cleared until every device has had the time to report.
+        self._windows, timing = self._windows + 1, self._site.settings.window
+        self._restored = (
+            self._restored - conditions.keys() if self._windows * timing.seconds <= timing.stale_s else set()
+        )
+        changes = self._alarms.update(window.t, conditions, [*unjudged, *self._restored])
         topology = None
         if result.topology != self._configuration:
             self._configuration = result.topology
@@ -199,7 +251,7 @@ class Pipeline:
             topology=topology,
             alarms=[encoded(self._site, "out/alarms", change) for change in changes],
             alarm_changes=changes,
-            active_alarms=Counter(kind for kind, _ in self._alarms.active),
-            vm_range_pu=(np.fmin.reduce(vm_pu, initial=np.nan), np.fmax.reduce(vm_pu, initial=np.nan)),
+            standing_alarms=self.standing_alarms,
+            service_vm_pu=vm_pu,
             losses_kw=math.nan if state["losses"]["p_kw"] is None else state["losses"]["p_kw"],
         )

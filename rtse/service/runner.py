@@ -1,164 +1,173 @@
-"""One site, live: the event loop takes frames in and sends messages out, and threads solve windows and events."""
+"""One site, live: its start, its clock, a reload, and a clean stop."""
 
 import asyncio
 import math
 import time
-from collections import Counter, deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from typing import Any
 
 import structlog
 
 from rtse.estimation.observability.survey import survey
-from rtse.service.events import EventDesk
+from rtse.service.chain import Chain, Mark, Memory, mark
+from rtse.service.gate import Gate
+from rtse.service.keeper import Keeper
 from rtse.service.link import Link
-from rtse.service.pipeline import Complaints, Intake, Message, Outcome, Pipeline
+from rtse.service.pipeline import Complaints, Intake
+from rtse.service.recorder import FLUSH_S, Recorder
 from rtse.service.site import Site
-from rtse.telemetry.windows import Window
+from rtse.service.solving import Solving
+from rtse.telemetry.frames import MAX_PAYLOAD_BYTES
+from rtse.telemetry.recording import Entry
 
-SOLVE_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0)
-_MOST_WAITING_WINDOWS = 8
-_MOST_WAITING_EVENTS = 1000
+_FINISH_S, _DELIVER_S = 15.0, 3.0
+
+
+def prepared(site: Site) -> Chain:
+    """Slow, so call it on a thread: it also has the kernels compiled. Raises InputError."""
+    chain, log = Chain(site), structlog.get_logger().bind(site=site.settings.name)
+    found = survey(site.network, site.points, site.settings.estimator)
+    if found.status != "ok":
+        log.warning("even with every point reporting, some nodes are unobservable; see rtse check")
+    counts = {"nodes": len(site.network.node_names), "points": len(site.points)}
+    log.info(
+        "site loaded", **counts, critical=len(found.observability.critical), on_pseudo_measurements=len(found.pseudo)
+    )
+    return chain
+
+
+async def _until(condition: Callable[[], bool], most_s: float) -> None:
+    deadline = time.monotonic() + most_s
+    while not condition() and time.monotonic() < deadline:  # noqa: ASYNC110 (it watches several queues, and briefly)
+        await asyncio.sleep(0.002)
 
 
 class SiteRunner:
-    """Building one raises InputError if the points do not fit the network."""
-
-    def __init__(self, site: Site) -> None:
-        self.site = site
-        self._pipeline = Pipeline(site)
-        self.intake = Intake(site)
+    def __init__(self, chain: Chain) -> None:
+        site, name = chain.site, chain.site.settings.name
+        self._complaints, folder = Complaints(name), site.data_folder
         self.link = Link(site, self._receive)
-        self._log = structlog.get_logger().bind(site=site.settings.name)
-        self._complaints = Complaints(site.settings.name)
-        self._windows: deque[Window] = deque()
-        self._window_waiting = asyncio.Event()
-        self.desk = EventDesk(site)
-        self._desk_thread = ThreadPoolExecutor(1)
-        self._desk_jobs: deque[Callable[[], list[Message] | None]] = deque()
-        self._desk_waiting = asyncio.Event()
-        self.lost_events = 0
-        self.latest: Outcome | None = None
-        self.windows: Counter[str] = Counter()  # by status
-        self.alarms_raised: Counter[str] = Counter()
-        self.rejected_readings = 0
-        self.skipped_windows = 0
-        self.solve_counts = dict.fromkeys((*SOLVE_BUCKETS_S, float("inf")), 0)
-        self.solve_total_s = 0.0
+        self.solving = Solving(
+            chain, self.link, self._complaints, lambda ends: self._mark(time.time(), "skipped", ends)
+        )
+        self.recorder = Recorder(
+            folder and folder / "recordings", site.settings.recording, self._checkpoint, self._complaints
+        )
+        self.keeper = Keeper(folder and folder / "state.sqlite", name, self._complaints)
+        self._gate = Gate(site.settings.limits)
+        self._taking = True
+        self._held_back: list[Entry] | None = None  # during a reload
+        self._silent_until = math.inf
+        self.heard_at = -math.inf  # of the last good frame, by the monotonic clock
+
+    @property
+    def site(self) -> Site:
+        return self.solving.chain.site
+
+    @property
+    def intake(self) -> Intake:
+        return self.solving.chain.intake
+
+    def _memory(self) -> Memory:
+        raised = [{key: alarm[key] for key in ("type", "subject", "since", "message")} for alarm in self.solving.alarms]
+        return Memory(*self.intake.memory(), raised)
+
+    def _checkpoint(self) -> Entry:
+        return mark(self.site, 0.0, "checkpoint", self._memory())
+
+    def _mark(self, now: float, kind: Mark, payload: Any = None) -> None:
+        self.recorder.add(mark(self.site, now, kind, payload))
+
+    def _begin(self, memory: Memory, now: float) -> None:
+        self.solving.chain.restore(memory, now)
+        self.solving.alarms = self.solving.chain.pipeline.standing_alarms
+        self._silent_until = now + self.site.settings.window.stale_s
+        self._mark(now, "start", memory)
+
+    def _end(self, now: float) -> None:
+        self.solving.add(self.intake.aligner.advance(now))
+        self.solving.collect_events(math.inf)
+        self._taking = False
 
     async def run(self) -> None:
-        """Runs until cancelled."""
-        site = self.site
-        found = await asyncio.to_thread(survey, site.network, site.points, site.settings.estimator)
-        counts = {
-            "nodes": len(site.network.node_names),
-            "points": len(site.points),
-            "critical": len(found.observability.critical),
-        }
-        if found.status != "ok":
-            self._log.warning("even with every point reporting, some nodes are unobservable; see rtse check")
-        counts["on_pseudo_measurements"] = len(found.pseudo)
-        self._log.info("site loaded", **counts)
+        """Runs until cancelled, and then finishes and delivers what it has taken in."""
+        memory, outbox = await asyncio.to_thread(self.keeper.load)
+        self._begin(memory, time.time())
+        self.link.resend(outbox)
+        jobs = self.link.run(), self.solving.run(), self._keep_time(), self._keep_files()
+        tasks = [asyncio.create_task(job) for job in jobs]
         try:
-            async with asyncio.TaskGroup() as tasks:
-                for job in (self.link.run(), self._keep_time(), self._solve(), self._work_the_desk()):
-                    tasks.create_task(job)
+            for ended in (await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0]:
+                ended.result()
+        except asyncio.CancelledError:
+            self._end(now := time.time())
+            await _until(lambda: self.solving.finished, _FINISH_S)
+            self.solving.skip()
+            self._mark(now, "stop")
+            await _until(lambda: self.link.drained or not self.link.connected, _DELIVER_S)
+            raise
         finally:
-            # Too late to publish the events that are waiting, but not to store them.
-            self._collect_events(math.inf)
-            for left in self._desk_jobs:
-                if left != self.desk.prepare:
-                    self._desk_thread.submit(left)
-            self._desk_thread.shutdown()
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+            await self._save()
+
+    async def reload(self, chain: Chain) -> None:
+        """Go on with another model and points, on the same connection. Frames wait meanwhile."""
+        self._end(now := time.time())
+        self._held_back = []
+        await _until(lambda: self.solving.idle, 1.0)
+        self.solving.skip()
+        await _until(lambda: self.solving.idle, math.inf)
+        self._mark(now, "stop")
+        memory, waiting = self._memory(), self._held_back
+        chain.desk.follow(self.solving.chain.desk)
+        self.solving.chain, self.solving.latest, self._gate.limits = chain, None, chain.site.settings.limits
+        self._taking, self._held_back = True, None
+        self._begin(memory, now)
+        for entry in waiting:
+            self._take(entry)
 
     def _receive(self, topic: str, payload: bytes, received: float) -> None:
-        self._hand_over(self.intake.receive(topic, payload, received))
+        if not self._gate.admits(topic, len(payload), received):
+            self.intake.count(topic, "over_rate")
+            self._complaints.note(received, "over the rate limit: frames dropped", topic=topic[:200])
+        elif self._taking:
+            self._take(Entry(received, topic, payload))
+        elif self._held_back is not None:
+            self._held_back.append(Entry(received, topic, payload))
 
-    def _hand_over(self, windows: list[Window]) -> None:
-        for window in windows:
-            if len(self._windows) >= _MOST_WAITING_WINDOWS:
-                self.skipped_windows += len(self._windows)
-                self._windows.clear()
-                self._complaints.note(time.time(), "overloaded: skipping to the newest window")
-            self._windows.append(window)
-            self._window_waiting.set()
+    def _take(self, entry: Entry) -> None:
+        if len(entry.payload) <= MAX_PAYLOAD_BYTES:
+            self.recorder.add(entry)
+        try:
+            self.solving.add(self.intake.receive(entry.topic, entry.payload, entry.received))
+        except Exception:  # a fault of ours in one frame must not end the connection
+            self.intake.count(entry.topic, "malformed")
+            self._complaints.note(entry.received, "frame failed", topic=entry.topic[:200], exc_info=True)
+        if self.intake.last_outcome == "accepted":
+            self._gate.trust(entry.topic)
+            self.heard_at = time.monotonic()
 
     async def _keep_time(self) -> None:
         """Close windows when no frame comes to do it."""
-        aligner, window = self.intake.aligner, self.site.settings.window
-        silent_until = time.monotonic() + window.stale_s
         while True:
-            if time.monotonic() > silent_until:
-                aligner.start(time.time())
-            self._hand_over(aligner.advance(time.time()))
-            self._collect_events(time.time())
-            await asyncio.sleep(min(max(aligner.deadline - time.time(), 0.001), window.seconds / 4, 0.25))
-
-    def _collect_events(self, now: float) -> None:
-        for disturbed in self.intake.disturbed(now):
-            if len(self._desk_jobs) < _MOST_WAITING_EVENTS:
-                self._ask_the_desk(partial(self.desk.process, disturbed))
-            else:
-                self.lost_events += 1
-                self._complaints.note(time.time(), "overloaded: event dropped", t=disturbed.capture.first_t)
-        while ended := self.intake.trigger.ended:
-            self._ask_the_desk(partial(self.desk.end, *ended.pop(0)))
-
-    def _ask_the_desk(self, job: Callable[[], list[Message] | None]) -> None:
-        self._desk_jobs.append(job)
-        self._desk_waiting.set()
-
-    async def _work_the_desk(self) -> None:
-        """One job at a time, so that an event waits for the study of its topology."""
-        while True:
-            while not self._desk_jobs:
-                self._desk_waiting.clear()
-                await self._desk_waiting.wait()
-            job = self._desk_jobs.popleft()
-            try:
-                messages = await asyncio.shield(asyncio.wrap_future(self._desk_thread.submit(job)))
-            except Exception:  # as for a window
-                self.lost_events += job != self.desk.prepare
-                self._complaints.note(time.time(), "event failed", exc_info=True)
-                continue
-            for message in messages or ():
-                self.link.send_event(message)
-
-    async def _solve(self) -> None:
-        while True:
-            while not self._windows:
-                self._window_waiting.clear()
-                await self._window_waiting.wait()
-            window, started = self._windows.popleft(), time.perf_counter()
-            try:
-                outcome = await asyncio.to_thread(self._pipeline.process, window)
-            except Exception:  # a fault of ours in one window must not end the service
-                self.windows["error"] += 1
-                self._complaints.note(time.time(), "window failed", t=window.t, exc_info=True)
-                continue
-            self._record(outcome, time.perf_counter() - started)
-            for message in filter(None, [outcome.topology, *outcome.alarms]):
-                self.link.send_event(message)
-            self.link.send_state(outcome.state)
-
-    def _record(self, outcome: Outcome, took_s: float) -> None:
-        self.latest = outcome
-        self.windows[outcome.result.status] += 1
-        self.rejected_readings += sum(reading.rejected for reading in outcome.result.bad_data)
-        self.solve_total_s += took_s
-        for bound_s in self.solve_counts:
-            self.solve_counts[bound_s] += took_s <= bound_s
-        if self.intake.trigger.watching:
-            self.desk.note(outcome)
-            if outcome.topology and self.desk.prepare not in self._desk_jobs:
-                self._ask_the_desk(self.desk.prepare)
-        if outcome.topology:
-            found = outcome.result.topology
-            self._log.info(
-                "topology", open=len(found.open), islands=len(found.islands), deenergized=len(found.deenergized)
+            aligner, now = self.intake.aligner, time.time()
+            if self._taking:
+                if now > self._silent_until and aligner.deadline == math.inf:
+                    aligner.start(now)
+                    self._mark(now, "silence")
+                self.solving.add(aligner.advance(now))
+                self.solving.collect_events(now)
+            await asyncio.sleep(
+                min(max(aligner.deadline - time.time(), 0.001), self.site.settings.window.seconds / 4, 0.25)
             )
-        for change in outcome.alarm_changes:
-            self.alarms_raised[change["type"]] += change["state"] == "raised"
-            log = self._log.warning if change["state"] == "raised" else self._log.info
-            log(f"alarm {change['state']}", type=change["type"], subject=change["subject"], detail=change["message"])
+
+    async def _keep_files(self) -> None:
+        while True:
+            await asyncio.sleep(FLUSH_S)
+            await asyncio.shield(self._save())
+
+    async def _save(self) -> None:
+        await self.keeper.save(self._memory(), self.link.undelivered)
+        await self.recorder.flush()

@@ -1,10 +1,12 @@
 """Site files."""
 
-from dataclasses import dataclass
+import os
+import time
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, structs
 
 from rtse.errors import bad_input
 from rtse.estimation.options import Options
@@ -22,11 +24,32 @@ PerUnit = Annotated[float, Meta(ge=0, le=2)]
 class MqttSettings(Struct, frozen=True):
     host: Text = "127.0.0.1"
     port: Annotated[int, Meta(ge=1, le=65535)] = 1883
+    version: Literal["auto", "3.1.1", "5"] = "auto"
+    username: Text | None = None
+    password_env: Text | None = None
+    password_file: Text | None = None
+    tls: bool = False
+    ca_file: Text | None = None
+    cert_file: Text | None = None
+    key_file: Text | None = None
 
 
 class HttpSettings(Struct, frozen=True):
     host: Text = "127.0.0.1"
     port: Annotated[int, Meta(ge=0, le=65535)] = 9464  # 0 takes any free port
+    max_node_series: Annotated[int, Meta(ge=0)] = 300
+
+
+class RecordingSettings(Struct, frozen=True):
+    enabled: bool = True
+    rotate_s: Annotated[float, Meta(ge=1)] = 3600.0
+    max_mb: Annotated[float, Meta(ge=0.01)] = 1000.0
+    keep_days: Annotated[float, Meta(gt=0)] = 7.0
+
+
+class LimitSettings(Struct, frozen=True):
+    frames_per_s: Annotated[float, Meta(ge=1)] = 5000.0
+    mb_per_s: Annotated[float, Meta(ge=0.001)] = 20.0
 
 
 class AlarmSettings(Struct, frozen=True):
@@ -41,28 +64,51 @@ class SiteSettings(Struct, frozen=True):
     name: Text
     network: Text
     points: Text
+    data: Text | None = None
     mqtt: MqttSettings = MqttSettings()
     window: WindowSettings = WindowSettings()
     http: HttpSettings = HttpSettings()
     estimator: Options = Options()
     alarms: AlarmSettings = AlarmSettings()
     events: EventSettings = EventSettings()
+    recording: RecordingSettings = RecordingSettings()
+    limits: LimitSettings = LimitSettings()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Site:
     settings: SiteSettings
     network_file: Path
     network: Network
     points: tuple[Point, ...]
     store_file: Path | None = None
+    data_folder: Path | None = None  # for recordings, and what is kept across a restart
+    loaded_at: float = field(default_factory=time.time)
 
     def topic(self, rest: str) -> str:
         return f"rtse/{self.settings.name}/{rest}"
 
 
+def data_folder(path: Path, settings: SiteSettings) -> Path:
+    if settings.data is None and (root := os.environ.get("RTSE_DATA")):
+        return Path(root) / f"{settings.name}.data"
+    return path.parent / (settings.data or f"{path.stem}.data")
+
+
 def store_file(path: Path, settings: SiteSettings) -> Path:
-    return path.parent / (settings.events.store or f"{path.stem}.events.sqlite")
+    store = settings.events.store
+    return path.parent / store if store else data_folder(path, settings) / "events.sqlite"
+
+
+def _with_full_paths(path: Path, mqtt: MqttSettings) -> MqttSettings:
+    if mqtt.password_env and mqtt.password_file:
+        raise bad_input("[mqtt] has both password_env and password_file", "Keep one", path)
+    if (mqtt.password_env or mqtt.password_file) and not mqtt.username:
+        raise bad_input("[mqtt] has a password but no username", "Add the username", path)
+    if mqtt.key_file and not mqtt.cert_file:
+        raise bad_input("[mqtt] has key_file but no cert_file", "Add the certificate", path)
+    keys = [key for key in ("password_file", "ca_file", "cert_file", "key_file") if getattr(mqtt, key)]
+    return structs.replace(mqtt, **{key: str(path.parent / getattr(mqtt, key)) for key in keys})
 
 
 def load_site(path: Path) -> Site:
@@ -72,6 +118,8 @@ def load_site(path: Path) -> Site:
         raise bad_input(cause, "Use up to 200 printable characters, without / + or #", path)
     if settings.alarms.vm_min_pu >= settings.alarms.vm_max_pu:
         raise bad_input("vm_min_pu is not below vm_max_pu", "Correct the limits under [alarms]", path)
+    settings = structs.replace(settings, mqtt=_with_full_paths(path, settings.mqtt))
     points = read_snapshot(path.parent / settings.points).points
     network_file = path.parent / settings.network
-    return Site(settings, network_file, load_network(network_file), points, store_file(path, settings))
+    network = load_network(network_file)
+    return Site(settings, network_file, network, points, store_file(path, settings), data_folder(path, settings))

@@ -33,6 +33,10 @@ class FieldClock:
     def has_room_for(self, name: str) -> bool:
         return name in self._devices or len(self._devices) < MAX_DEVICES
 
+    def expect(self, name: str, heard: float) -> None:
+        """A device that was known before a restart."""
+        self._devices.setdefault(name, _Device(heard))
+
     def observe(self, name: str, t: float, received: float) -> float:
         """Take note of a frame. Returns its skew: 0 if it agrees with the field's time."""
         device = self._devices.setdefault(name, _Device(received))

@@ -16,6 +16,7 @@ from rtse.files import read_bytes, unmarked
 SUFFIXES = (".cfg", ".cff")
 _VOLTS = {"v": 1.0, "volt": 1.0, "volts": 1.0, "в": 1.0, "kv": 1e3, "кв": 1e3}
 _SECTION = re.compile(rb"(?im)^--- file type: (\w+)[^\r\n]*---[ \t]*\r?\n")
+_EMPTY_SAMPLE = re.compile(r"(?<=,) *(?=,|$)")
 _FIRST_REVISION, _REVISIONS = "1991", ("1991", "1999", "2001", "2013")
 
 
@@ -70,6 +71,11 @@ def _parts(path: Path) -> tuple[bytes, bytes]:
     return sections[b"CFG"], sections[b"DAT"]
 
 
+def _filled(row: str, gap: str) -> str:
+    *head, samples = row.split(",", 2)
+    return ",".join(head) + _EMPTY_SAMPLE.sub(gap, f",{samples}")
+
+
 def _parsed(cfg: bytes, dat: bytes) -> tuple[Any, int]:
     """The library's record, and how many of its samples the data holds: it pads the rest with zeros."""
     lines = _decoded(cfg).replace("\x1a", "").strip().splitlines()
@@ -84,7 +90,9 @@ def _parsed(cfg: bytes, dat: bytes) -> tuple[Any, int]:
     if header.ft.upper() == "ASCII":
         rows = [row for row in _decoded(dat).replace("\x1a", "").splitlines() if row.strip()]
         held = len(rows) - (bool(rows) and rows[-1].count(",") <= header.analog_count + header.status_count)
-        rows = rows[:held]
+        # From 2013 on a missing sample is an empty cell, which the library knows only by the older mark.
+        gap = "" if header.rev_year == _FIRST_REVISION else "99999"
+        rows = [_filled(row, gap) for row in rows[:held]]
     else:
         width = 2 if header.ft.upper() == "BINARY" else 4
         held = len(dat) // (8 + width * header.analog_count + 2 * -(-header.status_count // 16))

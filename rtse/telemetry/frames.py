@@ -2,6 +2,7 @@
 
 import cmath
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -14,10 +15,14 @@ from rtse.arrays import Complexes, Floats, Ints
 from rtse.telemetry.points import PHASORS, Point
 
 MAX_PAYLOAD_BYTES = 8_000_000
+MAX_NESTING = 16
 FRAME_SOURCES = ("scada", "pmu", "pq")
 _LAST_T = 1e11  # beyond the year 5000: more likely milliseconds
 _MOST_SAMPLES = 1_000_000
 _REPORT_SAMPLES = 12
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_STEPS = bytes.maketrans(b"[]{}", b"\x01\xff\x01\xff")
+_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _Span = Annotated[float, msgspec.Meta(ge=1e-4, le=86400)]
 
 
@@ -60,6 +65,16 @@ class Frame:
         return np.array([self.t]), self.values[None]
 
 
+def too_deep(payload: bytes) -> bool:
+    def is_over(text: bytes) -> bool:
+        steps = text.translate(_STEPS, _NOT_BRACKETS)
+        return len(steps) > MAX_NESTING and bool(
+            np.frombuffer(steps, np.int8).cumsum(dtype=np.int32).max() > MAX_NESTING
+        )
+
+    return is_over(payload) and is_over(_STRING.sub(b"", payload))  # brackets in names are rare, and slow to find
+
+
 class FrameDecoder:
     def __init__(self, site: str, points: Sequence[Point]) -> None:
         self._prefix = f"rtse/{site}/in/"
@@ -74,6 +89,8 @@ class FrameDecoder:
             raise MalformedFrameError(f"the topic is not {self._prefix}<scada|pmu|pq>/<device>")
         if len(payload) > MAX_PAYLOAD_BYTES:
             raise MalformedFrameError(f"the payload is over {MAX_PAYLOAD_BYTES} bytes")
+        if too_deep(payload):
+            raise MalformedFrameError(f"the payload is nested more than {MAX_NESTING} deep")
         try:
             body = self._json.decode(payload.removeprefix(b"\xef\xbb\xbf"))
         except (ValueError, RecursionError, msgspec.MsgspecError) as error:

@@ -84,6 +84,12 @@ class Aligner:
         self._pending: dict[int, list[tuple[float, Ints, Complexes]]] = {}
         self._pending_readings = 0
 
+    def restore(self, point: Ints, settings: Floats, heard: Mapping[str, float]) -> None:
+        """Statuses and taps, and when each device was last heard, from before a restart."""
+        self._held[point] = self._standing[point] = settings
+        for device, when in heard.items():
+            self._clock.expect(device, when)
+
     def _index(self, t: float) -> int:
         # A stamp on a boundary may have been rounded down to the millisecond.
         return math.floor((t + min(1e-3, self._settings.seconds / 20)) / self._settings.seconds)
@@ -98,6 +104,12 @@ class Aligner:
         if self._next is None:
             return math.inf
         return (self._next + 1) * self._settings.seconds + self._wait_s - self._clock.offset_s
+
+    @property
+    def last_deadline(self) -> float:
+        """That of the last window with a frame in it, or -inf if none is waiting."""
+        last = max(self._pending, default=-math.inf)
+        return (last + 1) * self._settings.seconds + self._wait_s - self._clock.offset_s
 
     def add(self, frame: Frame, received: float) -> str:
         """File a frame, and say what became of it: accepted, late, future or overflow."""

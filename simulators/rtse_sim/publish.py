@@ -7,12 +7,11 @@ import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-import aiomqtt
 import msgspec
 
-from rtse.errors import bad_input
-from rtse.service.link import mqtt_client
+from rtse.service.broker import publisher
 from rtse.service.site import Site
+from rtse.telemetry.recording import Entry, line_of
 from rtse_sim.field import Field, Tick
 
 _TRANSIT_S = 0.012
@@ -24,18 +23,13 @@ def next_window_start(site: Site) -> float:
 
 
 async def publish(site: Site, field: Field, duration_s: float | None, on_tick: Callable[[Tick], None]) -> None:
-    broker = site.settings.mqtt
-    try:
-        async with mqtt_client(broker) as client:
-            ticks = field.ticks(next_window_start(site), duration_s)
-            while tick := await asyncio.to_thread(next, ticks, None):
-                await asyncio.sleep(tick.t - time.time())
-                on_tick(tick)
-                for topic, payload in tick.frames:
-                    await client.publish(topic, msgspec.json.encode(payload))
-    except aiomqtt.MqttError as error:
-        cause = f"no connection to the broker at {broker.host}:{broker.port} ({error})"
-        raise bad_input(cause, "Start a broker there, or correct [mqtt] in the site file") from None
+    async with publisher(site.settings.mqtt) as client:
+        ticks = field.ticks(next_window_start(site), duration_s)
+        while tick := await asyncio.to_thread(next, ticks, None):
+            await asyncio.sleep(tick.t - time.time())
+            on_tick(tick)
+            for topic, payload in tick.frames:
+                await client.publish(topic, msgspec.json.encode(payload))
 
 
 def write_recording(path: Path, ticks: Iterable[Tick], on_tick: Callable[[Tick], None]) -> None:
@@ -43,5 +37,4 @@ def write_recording(path: Path, ticks: Iterable[Tick], on_tick: Callable[[Tick],
         for tick in ticks:
             on_tick(tick)
             for topic, payload in tick.frames:
-                line = {"received": round(tick.t + _TRANSIT_S, 6), "topic": topic, "payload": payload}
-                file.write(msgspec.json.encode(line) + b"\n")
+                file.write(line_of(Entry(round(tick.t + _TRANSIT_S, 6), topic, msgspec.json.encode(payload))))

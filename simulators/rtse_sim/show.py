@@ -4,7 +4,6 @@ import asyncio
 import json
 import sys
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +12,10 @@ import msgspec
 import numpy as np
 from rich.console import Console
 
+from rtse.service.broker import connected
 from rtse.service.http import serve_http
-from rtse.service.link import mqtt_client
-from rtse.service.runner import SiteRunner
+from rtse.service.metrics import Slot
+from rtse.service.runner import SiteRunner, prepared
 from rtse.service.site import HttpSettings, MqttSettings, Site, load_site
 from rtse_sim.broker import LOOPBACK, embedded_broker
 from rtse_sim.field import Field, Tick
@@ -29,13 +29,14 @@ _STYLES = {"ok": "", "bad_data": "yellow", "partial": "yellow", "unobservable": 
 
 async def run_demo(mqtt_port: int, http_port: int, duration_s: float | None) -> None:
     site = load_site(DEMO / "site.toml")
-    addresses = {"mqtt": MqttSettings(LOOPBACK, mqtt_port), "http": HttpSettings(LOOPBACK, http_port)}
-    site = replace(site, settings=msgspec.structs.replace(site.settings, **addresses), store_file=None)
-    runner, field, screen = SiteRunner(site), Field(site, read_scenario(DEMO / "scenario.toml")), _Screen(site)
+    addresses = {"mqtt": MqttSettings(LOOPBACK, mqtt_port, "3.1.1"), "http": HttpSettings(LOOPBACK, http_port)}
+    site = Site(msgspec.structs.replace(site.settings, **addresses), site.network_file, site.network, site.points)
+    field, screen = Field(site, read_scenario(DEMO / "scenario.toml")), _Screen(site)
+    runner = SiteRunner(await asyncio.to_thread(prepared, site))
     async with (
         embedded_broker(mqtt_port),
-        serve_http(site.settings.http, [runner]),
-        mqtt_client(site.settings.mqtt) as watcher,
+        serve_http((LOOPBACK, http_port), lambda: [Slot(site.settings.name, runner)]),
+        connected(site.settings.mqtt) as watcher,
         asyncio.TaskGroup() as tasks,
     ):
         screen.introduce()
@@ -62,6 +63,7 @@ class _Screen:
         network, settings, say = self._site.network, self._site.settings, self._console.print
         sizes = f"{len(network.bus_names)} buses, {len(network.node_names)} nodes, {len(self._site.points)} points"
         say(f"rtse demo: an unbalanced 12.47 kV feeder with {sizes}", style="bold")
+        say(f"  Page     http://{settings.http.host}:{settings.http.port}/")
         say(f"  MQTT     {settings.mqtt.host}:{settings.mqtt.port}, topics {self._site.topic('#')}")
         say(f"  Metrics  http://{settings.http.host}:{settings.http.port}/metrics")
         say("Each row is one estimate, in pu; its error is against OpenDSS. Ctrl-C stops.\n")

@@ -20,7 +20,7 @@ from rtse_sim.show import DEMO
 from rtse_sim.truth import open_grid
 from tests.faults import DEMO_METERS, during, pq_points
 from tests.networks import network_of, path_of
-from tests.sites import T0, broker, listening, metrics, rtse_process, run_rtse, until
+from tests.sites import T0, broker, demo_site, listening, metrics, rtse_process, run_rtse, until
 
 BUSES, STEP_S = DEMO_METERS.split(), 1 / 120
 
@@ -206,9 +206,8 @@ event = [
 
 
 async def test_a_fault_after_a_switching_through_a_broker(tmp_path):
-    mqtt, http, site_file = free_port(), free_port(), tmp_path / "site.toml"
-    files = f"network = '{DEMO / 'feeder.dss'}'\npoints = '{DEMO / 'points.csv'}'"
-    site_file.write_text(f"name = 'demo'\n{files}\nmqtt.port = {mqtt}\nhttp.port = {http}\n")
+    mqtt, http = free_port(), free_port()
+    site_file = demo_site(tmp_path, mqtt, http)
     (tmp_path / "scenario.toml").write_text(SCENARIO)
     async with (
         broker(mqtt, tmp_path),

@@ -1,0 +1,64 @@
+"""Replaying an archive in parallel, a file a job; or playing it to a broker."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+
+from rtse.errors import Fault, bad_input
+from rtse.service.broker import publisher
+from rtse.service.cluster import mapped
+from rtse.service.pipeline import Message
+from rtse.service.replay import Span, entries_of, replayed, warm_up_from
+from rtse.service.site import Site, load_site
+from rtse.telemetry.recording import Complain, Entry
+
+Files = Sequence[tuple[float, Path]]
+
+
+def _part(site_file: Path, files: Files, span: Span) -> tuple[list[tuple[float, Message]], list[Fault]]:
+    site, faults = replace(load_site(site_file), store_file=None), list[Fault]()
+
+    def complain(fault: Fault) -> None:
+        faults.extend([fault] * (len(faults) < 1000))
+
+    return list(replayed(site, entries_of(site, files, warm_up_from(site, span), complain), span, complain)), faults
+
+
+def replayed_on_dask(
+    site_file: Path, files: Files, span: Span, dask: str, complain: Complain, progress: Callable[[int], None]
+) -> Iterator[tuple[float, Message]]:
+    """Each job warms up on the end of the file before its own. The workers must see the same paths."""
+    files = [(first_t, path.resolve()) for first_t, path in files]
+    edges = [span.from_t, *sorted({t for t, _ in files[1:] if span.from_t < t < span.to_t}), span.to_t]
+    spans, told = [Span(*pair) for pair in pairwise(edges)], set[Fault]()
+    size = sum(path.stat().st_size for _, path in files if path.exists()) // len(spans)
+    for messages, faults in mapped(partial(_part, site_file.resolve(), files), spans, dask):
+        for fault in faults:
+            if fault not in told:  # the job before read the same file
+                complain(fault)
+        told = set(faults)
+        progress(size)
+        yield from messages
+
+
+async def play(site: Site, entries: Iterator[Entry], span: Span, speed: float) -> None:
+    """Frames keep their own stamps. A speed of 0 is as fast as the broker takes them."""
+    inputs, origin = site.topic("in/"), None
+    async with publisher(site.settings.mqtt) as client:
+        for entry in entries:
+            if entry.received >= span.to_t:
+                break
+            if entry.received < span.from_t or not entry.topic.startswith(inputs) or set(entry.topic) & set("+#\0"):
+                continue
+            origin = origin or (entry.received, time.monotonic())
+            if speed:
+                await asyncio.sleep((entry.received - origin[0]) / speed - (time.monotonic() - origin[1]))
+            await client.publish(entry.topic, entry.payload, qos=1)
+            if client.refusal:
+                raise bad_input(
+                    f"the broker refused {entry.topic} ({client.refusal})", "Use an account that may write there"
+                )

@@ -1,0 +1,38 @@
+"""Independent jobs on a Dask cluster, or here."""
+
+import logging
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+from rtse.errors import bad_input, needing
+
+A = TypeVar("A")
+B = TypeVar("B")
+
+
+def mapped(function: Callable[[A], B], items: Iterable[A], dask: str | None) -> Iterator[B]:
+    """In order. `dask` is a number of local workers, or a scheduler's address."""
+    if dask is None:
+        yield from map(function, items)
+        return
+    with needing("dask"):
+        from distributed import Client
+    try:
+        if dask.isdecimal() and int(dask) > 0:
+            local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
+            client = Client(n_workers=int(dask), threads_per_worker=1, **local)
+        else:
+            client = Client(dask, timeout=10)
+    except (OSError, ValueError) as error:
+        raise bad_input(
+            f"no Dask scheduler at '{dask}' ({error})", "Give tcp://HOST:PORT, or a number of workers"
+        ) from None
+    with client:
+        running: deque[Any] = deque()
+        for item in items:
+            running.append(client.submit(function, item, pure=False))
+            if len(running) > 2 * max(len(client.nthreads()), 1):  # results wait in memory until their turn
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()

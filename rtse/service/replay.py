@@ -1,0 +1,145 @@
+"""A recording through the daemon's own chain, with the recorded arrival times in place of the clock."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import msgspec
+
+from rtse.errors import Fault, bad_input
+from rtse.service.chain import MOST_WAITING_WINDOWS, Chain, Job, Memory
+from rtse.service.pipeline import Message
+from rtse.service.site import Site
+from rtse.telemetry.recording import Complain, Entry, read_recording
+from rtse.telemetry.windows import Window
+
+_WARM_UP_S = 70.0  # an event can be open for a minute
+_MOST_SILENCE_S = 86400.0  # in the daemon's own recordings; a longer one is more likely a file that is missing
+_MOST_SILENT_WINDOWS = 100
+
+
+class Span(NamedTuple):
+    """By the clock of the machine that recorded."""
+
+    from_t: float = -math.inf
+    to_t: float = math.inf
+
+
+def warm_up_from(site: Site, span: Span) -> float:
+    return span.from_t - _WARM_UP_S - site.settings.window.hold_s
+
+
+def entries_of(
+    site: Site,
+    files: Sequence[tuple[float, Path]],
+    from_t: float,
+    complain: Complain,
+    progress: Callable[[int], None] = lambda _: None,
+) -> Iterator[Entry]:
+    """The site's own, from the last file that begins with a checkpoint before `from_t`. Raises InputError if none."""
+    prefix, others, found = site.topic(""), Counter[str](), False
+
+    def is_heading(path: Path) -> bool:
+        first = next(read_recording(path, lambda _: None), None)
+        return first is not None and first.topic == f"{prefix}daemon/checkpoint"
+
+    earlier = (k for k in reversed(range(len(files))) if -math.inf < files[k][0] <= from_t and is_heading(files[k][1]))
+    for _, path in files[next(earlier, 0) :]:
+        for entry in read_recording(path, complain, progress):
+            if entry.topic.startswith(prefix):
+                found = True
+                yield entry
+            elif len(others) < 5:
+                others["/".join(entry.topic.split("/")[:2])[:100]] += 1
+    if not found:
+        remedy = f"It has {', '.join(others)}: use that site's file" if others else "Give a recording in JSON Lines"
+        raise bad_input(f"no message is for {prefix}", remedy, files[0][1])
+
+
+class _Run:
+    """From one start of the daemon to its stop. Windows wait as they did there, since a later mark may skip them."""
+
+    def __init__(self, site: Site, memory: Memory, now: float, live: bool, span: Span) -> None:
+        self.chain, self._live, self._span = Chain(site), live, span
+        self.chain.restore(memory, now)
+        self._from_t = warm_up_from(site, span)
+        self.waiting: deque[tuple[float, Window | Job]] = deque()
+
+    def catch_up(self, now: float) -> None:
+        """As the daemon's timer does."""
+        aligner, seconds = self.chain.intake.aligner, self.chain.site.settings.window.seconds
+        while (due := aligner.deadline) <= now:
+            most_s = _MOST_SILENCE_S if self._live else _MOST_SILENT_WINDOWS * seconds
+            due = due if now - due <= most_s else now
+            self.waiting += self.chain.jobs(due)
+            self.waiting += ((due, window) for window in aligner.advance(due))
+            if len(self.waiting) > 100 * MOST_WAITING_WINDOWS:
+                return
+        self.waiting += self.chain.jobs(now)
+
+    def skip(self, ends: list[float]) -> None:
+        self.waiting = deque(w for w in self.waiting if not (isinstance(w[1], Window) and w[1].t in ends))
+
+    def messages(self, keep: int) -> Iterator[tuple[float, Message]]:
+        while len(self.waiting) > keep:
+            due, work = self.waiting.popleft()
+            if not self._from_t <= due < self._span.to_t:
+                continue
+            if isinstance(work, Window):
+                outcome = self.chain.solve(work)
+                found = [*filter(None, [outcome.topology]), *outcome.alarms, outcome.state]
+            else:
+                found = (work() or []) if due >= self._span.from_t else []
+            yield from ((due, message) for message in found if due >= self._span.from_t)
+
+    def until(self, now: float) -> Iterator[tuple[float, Message]]:
+        while True:
+            self.catch_up(now)
+            yield from self.messages(keep=4 * MOST_WAITING_WINDOWS * self._live)
+            if self.chain.intake.aligner.deadline > now:
+                return
+
+    def end(self, now: float, stopped: bool) -> Iterator[tuple[float, Message]]:
+        """A recording that just ends still has its last window open."""
+        if not stopped:
+            yield from self.until(self.chain.intake.aligner.last_deadline)
+        self.waiting += ((min(due, now), job) for due, job in self.chain.jobs(math.inf))
+        yield from self.messages(keep=0)
+
+
+def replayed(site: Site, entries: Iterator[Entry], span: Span, complain: Complain) -> Iterator[tuple[float, Message]]:
+    """Each message that the daemon would publish, with when."""
+    marks, inputs, run, now = site.topic("daemon/"), site.topic("in/"), None, 0.0
+    for entry in entries:
+        kind = entry.topic.removeprefix(marks) if entry.topic.startswith(marks) else None
+        try:
+            memory = msgspec.json.decode(entry.payload, type=Memory) if kind in ("start", "checkpoint") else Memory()
+            skipped = msgspec.json.decode(entry.payload, type=list[float]) if kind == "skipped" else []
+        except (msgspec.MsgspecError, ValueError, RecursionError) as error:
+            complain(Fault(f"a {kind} mark cannot be read ({error})", "It is skipped"))
+            continue
+        if run and kind == "start":
+            yield from run.end(now, stopped=True)
+            run = None
+        now = entry.received
+        if run is None and (kind in ("start", "checkpoint") or entry.topic.startswith(inputs)):
+            run = _Run(site, memory, now, kind is not None, span)
+        if run is None:
+            continue
+        yield from run.until(min(now, span.to_t))
+        if skipped:
+            run.skip(skipped)
+        if kind == "stop":
+            yield from run.end(now, stopped=True)
+            run = None
+        elif now >= span.to_t:
+            if now > span.to_t + MOST_WAITING_WINDOWS * 2 * site.settings.window.seconds:
+                break
+        elif kind == "silence":
+            run.chain.intake.aligner.start(now)
+        elif entry.topic.startswith(inputs):
+            run.waiting += ((now, window) for window in run.chain.intake.receive(entry.topic, entry.payload, now))
+    if run:
+        yield from run.end(now, stopped=now >= span.to_t)

@@ -1,0 +1,95 @@
+"""What the live page is given to draw."""
+
+import time
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from rtse.arrays import plain
+from rtse.estimation.places import find_place
+from rtse.network.earthing import service_voltages
+from rtse.network.geometry import bus_positions, distances, spans_of
+from rtse.network.model import Role
+from rtse.network.topology import Topology
+from rtse.service.pipeline import Outcome
+from rtse.service.runner import SiteRunner
+from rtse.service.site import Site
+from rtse.telemetry.points import split_at
+
+_MOST_SUSPECTS = 50
+_distances = lru_cache(maxsize=8)(distances)
+
+
+def _edition(site: Site) -> str:
+    """Changes with each reload, so that the page knows to draw anew."""
+    return f"{site.loaded_at:.6f}"
+
+
+@lru_cache(maxsize=8)
+def layout(site: Site) -> dict[str, Any]:
+    network, spans = site.network, spans_of(site.network)
+    switched = {split_at(point.at)[0] for point in site.points if point.kind == "status"}
+    kinds = [
+        "switch"
+        if e.is_switch or e.name in switched or not e.closed.all()
+        else "line"
+        if e.straight and not e.taps
+        else "transformer"
+        for e in network.elements
+    ]
+    one, limits = service_voltages(network).one, site.settings.alarms
+    phases = [int(np.count_nonzero(~network.node_is_neutral[e.nodes[0]])) for e in network.elements]
+    return {
+        "edition": _edition(site),
+        "limits_pu": [limits.vm_min_pu, limits.vm_max_pu],
+        "buses": {"name": list(network.bus_names), "xy": bus_positions(network).tolist()},
+        "sources": sorted({int(network.node_bus[e.nodes.max()]) for e in network.elements if e.role == Role.SOURCE}),
+        "spans": [
+            [network.elements[k].name, kinds[k], a, b, network.balanced or phases[k] > 2]
+            for k, a, b in zip(*(column.tolist() for column in spans), strict=True)
+        ],
+        "voltages": {
+            "bus": network.node_bus[one].tolist(),
+            "phase": (network.node_number[one] * (not network.balanced)).tolist(),
+        },
+    }
+
+
+def state(site: Site, outcome: Outcome) -> dict[str, Any]:
+    """The voltages are the customers', in the order of the layout's."""
+    network, result, one = site.network, outcome.result, service_voltages(site.network).one
+    topology: Topology = result._model.topology
+    distance, unit = _distances(topology)
+    named = {bad.id: bad for bad in result.bad_data[:_MOST_SUSPECTS]}
+    places = {point.id: find_place(network, point).nodes for point in site.points if point.id in named}
+    return {
+        "t": outcome.window.t,
+        "status": result.status,
+        "vm_pu": plain(np.where(topology.live[one], outcome.service_vm_pu, 0).round(4)),
+        "sigma_pu": plain(result.vm_sigma_pu[one].round(4)),
+        "pseudo": int(result.pseudo.sum()),
+        "distance": plain(distance.round(3)),
+        "distance_unit": unit,
+        "open": result.topology.open,
+        "suspects": [{"id": name, "bus": int(network.node_bus[nodes[0]])} for name, nodes in places.items() if nodes],
+        "chi2": plain({"value": result.chi2.value, "threshold": result.chi2.threshold}),
+        "losses_kw": plain(outcome.losses_kw),
+    }
+
+
+def condition(runner: SiteRunner) -> dict[str, Any]:
+    """Ages are measured here, since a browser's clock may be wrong."""
+    now, solving, window = time.monotonic(), runner.solving, runner.site.settings.window
+    event = solving.chain.desk.latest
+    shown = "t", "category", "status", "ongoing", "duration_s", "phases", "residual_pu", "fault", "itic"
+    return {
+        "edition": _edition(runner.site),
+        "connected": runner.link.connected,
+        "estimate_age_s": now - solving.latest_at,
+        "estimate_late_s": max(3 * window.seconds, 3) + (window.wait_s or 0),
+        "frame_age_s": plain(now - runner.heard_at),
+        "frame_late_s": window.stale_s,
+        "alarms": [{key: alarm[key] for key in ("type", "subject", "since", "message")} for alarm in solving.alarms],
+        "event": event and {key: event[key] for key in shown},
+    }

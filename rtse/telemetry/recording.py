@@ -1,0 +1,128 @@
+"""Recordings: JSON Lines, plain or gzipped, with one MQTT message and its arrival time a line."""
+
+import base64
+import codecs
+import math
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import msgspec
+
+from rtse.errors import Fault, bad_input
+from rtse.telemetry.frames import MAX_PAYLOAD_BYTES, too_deep
+
+_GZIP = b"\x1f\x8b\x08"
+_CHUNK = 1 << 16
+_LONGEST_LINE = 2 * MAX_PAYLOAD_BYTES
+_ABSENT = msgspec.Raw(b"")
+Complain = Callable[[Fault], None]
+
+
+class Entry(NamedTuple):
+    received: float
+    topic: str
+    payload: bytes
+
+
+class _Line(msgspec.Struct):
+    received: float
+    topic: str
+    payload: msgspec.Raw = _ABSENT
+    payload_base64: str | None = None
+
+
+_LINES, _ANY_JSON = msgspec.json.Decoder(_Line), msgspec.json.Decoder(msgspec.Raw)
+
+
+def line_of(entry: Entry) -> bytes:
+    """A payload keeps its own spelling, so that a replay reads the very same numbers."""
+    head = {"received": entry.received, "topic": entry.topic}
+    try:
+        entry.payload.decode()
+        if not too_deep(entry.payload):
+            raw = bytes(_ANY_JSON.decode(entry.payload)).translate(None, b"\r\n")
+            return msgspec.json.encode(head | {"payload": msgspec.Raw(raw)}) + b"\n"
+    except (ValueError, RecursionError, msgspec.MsgspecError):
+        pass
+    return msgspec.json.encode(head | {"payload_base64": entry.payload}) + b"\n"
+
+
+def _inflated(file: BinaryIO, damaged: Callable[[], None]) -> Iterator[bytes]:
+    """Everything that can be had from a run of gzip members. After damage, it goes on from the next one."""
+    inflater, data, begun = zlib.decompressobj(31), b"", False
+    while data := data or file.read(_CHUNK):
+        try:
+            yield inflater.decompress(data, 16 * _CHUNK)
+            data, begun = inflater.unused_data if inflater.eof else inflater.unconsumed_tail, not inflater.eof
+        except zlib.error:
+            damaged()
+            yield b"\n"
+            data, begun = data[1:], False
+            while (start := data.find(_GZIP)) < 0 and (more := file.read(_CHUNK)):
+                data = data[-2:] + more
+            data = data[start:] if start >= 0 else b""
+        inflater = inflater if begun else zlib.decompressobj(31)
+    if begun:
+        yield inflater.flush()
+
+
+def _lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    first = next(chunks, b"")
+    wide = first.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    decoder, rest = codecs.getincrementaldecoder("utf-16")("replace"), b""
+    chunk: bytes | None = first.removeprefix(codecs.BOM_UTF8)
+    while chunk is not None:
+        *whole, rest = (rest + (decoder.decode(chunk).encode() if wide else chunk)).split(b"\n")
+        yield from whole
+        rest, chunk = rest if len(rest) <= _LONGEST_LINE else b"?", next(chunks, None)
+    yield rest
+
+
+def _entry(text: bytes) -> Entry:
+    line = _LINES.decode(text)
+    if not 0 <= line.received < 1e11:
+        raise ValueError("received is not a time in Unix seconds")
+    if line.payload_base64 is not None:
+        return Entry(line.received, line.topic, base64.b64decode(line.payload_base64, validate=True))
+    if not len(line.payload):
+        raise ValueError("it has no payload")
+    return Entry(line.received, line.topic, bytes(line.payload))
+
+
+def read_recording(path: Path, complain: Complain, progress: Callable[[int], None] = lambda _: None) -> Iterator[Entry]:
+    """A line that cannot be read costs only itself. `progress` is told of the file's bytes as they are read."""
+    try:
+        with path.open("rb") as file:
+            packed, told = file.peek(3).startswith(_GZIP), 0
+            damage = Fault("the compressed data is damaged", "What could not be unpacked is skipped", path)
+            chunks = _inflated(file, lambda: complain(damage)) if packed else iter(lambda: file.read(_CHUNK), b"")
+            for number, text in enumerate(_lines(chunks), 1):
+                if number % 256 == 0 and file.seekable():
+                    progress(-told + (told := file.tell()))
+                try:
+                    entry = _entry(text) if text.strip() else None
+                except (ValueError, RecursionError, msgspec.MsgspecError) as error:
+                    complain(Fault(f"not a recorded message ({str(error)[:100]})", "It is skipped", path, number))
+                    continue
+                if entry:
+                    yield entry
+    except OSError as error:
+        raise bad_input(f"cannot be read ({error.strerror})", "Check the path and its permissions", path) from None
+
+
+def in_time_order(paths: Sequence[Path]) -> list[tuple[float, Path]]:
+    """The files, and those in any folders, each with the arrival time of its first message."""
+    files = [
+        file
+        for path in paths
+        for file in (sorted([*path.glob("*.jsonl"), *path.glob("*.jsonl.gz")]) if path.is_dir() else [path])
+    ]
+    if not files:
+        raise bad_input("the folder holds no recording", "Give .jsonl or .jsonl.gz files, or their folder", paths[0])
+    found = []
+    for file in dict.fromkeys(files):
+        first = next(read_recording(file, lambda _: None), None) if file.is_file() else None
+        found.append((first.received if first else -math.inf, file))
+    return sorted(found)
