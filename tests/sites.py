@@ -3,6 +3,7 @@
 import asyncio
 import getpass
 import json
+import os
 import shutil
 import socket
 import subprocess
@@ -12,6 +13,7 @@ import urllib.request
 from contextlib import asynccontextmanager
 
 import msgspec
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from rtse.service.pipeline import Intake, Pipeline
@@ -25,6 +27,10 @@ from tests.networks import path_of
 MOSQUITTO = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin:/usr/local/sbin")
 RTSE = [sys.executable, "-m", "rtse"]
 T0 = 1_797_750_000
+
+
+def needs(program):
+    return pytest.mark.skipif(not shutil.which(program, path=f"{os.environ['PATH']}:/usr/sbin"), reason=f"no {program}")
 
 
 def starter_site(network, folder, *edits):
@@ -125,10 +131,10 @@ async def listening(client, topic):
         task.cancel()
 
 
-def get(port, route):
+def get(port, route, body=None):
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     try:
-        with opener.open(f"http://{LOOPBACK}:{port}{route}", timeout=10) as response:
+        with opener.open(f"http://{LOOPBACK}:{port}{route}", body, timeout=10) as response:
             return response.status, response.read().decode()
     except urllib.error.HTTPError as error:
         return error.code, ""

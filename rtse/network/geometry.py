@@ -94,8 +94,8 @@ def bus_positions(network: Network) -> Floats:
         hops, _, nearest = dijkstra(graph, False, placed, min_only=True, return_predecessors=True)
         size, turn = np.ptp(xy[placed], axis=0).max(), 2.4 * np.arange(count)
         away = np.column_stack([np.cos(turn), np.sin(turn)]) * np.sqrt(np.minimum(hops, 9))[:, None]
-        xy = np.where(nearest[:, None] < 0, xy[placed].min(axis=0), xy[np.maximum(nearest, 0)]) + 0.006 * size * away
-        return xy
+        beside = np.where(nearest[:, None] < 0, xy[placed].min(axis=0), xy[np.maximum(nearest, 0)])
+        return np.asarray(beside + 0.006 * size * away, float)
     sources = [network.node_bus[e.nodes.max()] for e in network.elements if e.role == Role.SOURCE]
     part, top = connected_components(graph, directed=False)[1], 0.0
     for number in np.argsort(-np.bincount(part)).tolist():

@@ -47,11 +47,12 @@ class EventDesk:
         self.counts: Counter[tuple[str, str]] = Counter()  # by kind and status
         self.store_failures = 0
         self.latest: dict[str, Any] | None = None
+        self.latest_fault: dict[str, Any] | None = None  # the last event that had a place
 
     def follow(self, old: "EventDesk") -> None:
         """Take over from the desk of the model before a reload."""
         self.counts, self.store_failures, self.latest = old.counts, old.store_failures, old.latest
-        self._unstored = old._unstored
+        self._unstored, self.latest_fault = old._unstored, old.latest_fault
 
     def note(self, outcome: Outcome) -> None:
         """Remember the steady state, for the events that follow it."""
@@ -89,6 +90,7 @@ class EventDesk:
             event = self.latest = payload(sighting, result, self._site.network.frequency_hz)
             self.counts[event["kind"], event["status"]] += 1
             fault = result.fault
+            self.latest_fault = event if fault.candidates else self.latest_fault
             place = fault.candidates[0].element if fault.candidates else None
             details = {"status": result.status, "type": fault.type, "phases": fault.phases, "likeliest": place}
             structlog.get_logger().warning(event["category"], site=self._site.settings.name, id=event["id"], **details)

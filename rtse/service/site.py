@@ -100,7 +100,8 @@ def store_file(path: Path, settings: SiteSettings) -> Path:
     return path.parent / store if store else data_folder(path, settings) / "events.sqlite"
 
 
-def _with_full_paths(path: Path, mqtt: MqttSettings) -> MqttSettings:
+def _completed(path: Path, mqtt: MqttSettings) -> MqttSettings:
+    mqtt = structs.replace(mqtt, username=os.environ.get("RTSE_MQTT_USERNAME") or mqtt.username)
     if mqtt.password_env and mqtt.password_file:
         raise bad_input("[mqtt] has both password_env and password_file", "Keep one", path)
     if (mqtt.password_env or mqtt.password_file) and not mqtt.username:
@@ -118,7 +119,7 @@ def load_site(path: Path) -> Site:
         raise bad_input(cause, "Use up to 200 printable characters, without / + or #", path)
     if settings.alarms.vm_min_pu >= settings.alarms.vm_max_pu:
         raise bad_input("vm_min_pu is not below vm_max_pu", "Correct the limits under [alarms]", path)
-    settings = structs.replace(settings, mqtt=_with_full_paths(path, settings.mqtt))
+    settings = structs.replace(settings, mqtt=_completed(path, settings.mqtt))
     points = read_snapshot(path.parent / settings.points).points
     network_file = path.parent / settings.network
     network = load_network(network_file)

@@ -68,6 +68,7 @@ def state(site: Site, outcome: Outcome) -> dict[str, Any]:
         "status": result.status,
         "vm_pu": plain(np.where(topology.live[one], outcome.service_vm_pu, 0).round(4)),
         "sigma_pu": plain(result.vm_sigma_pu[one].round(4)),
+        "dead": len(result.topology.deenergized),
         "pseudo": int(result.pseudo.sum()),
         "distance": plain(distance.round(3)),
         "distance_unit": unit,
@@ -81,7 +82,7 @@ def state(site: Site, outcome: Outcome) -> dict[str, Any]:
 def condition(runner: SiteRunner) -> dict[str, Any]:
     """Ages are measured here, since a browser's clock may be wrong."""
     now, solving, window = time.monotonic(), runner.solving, runner.site.settings.window
-    event = solving.chain.desk.latest
+    desk = solving.chain.desk
     shown = "t", "category", "status", "ongoing", "duration_s", "phases", "residual_pu", "fault", "itic"
     return {
         "edition": _edition(runner.site),
@@ -91,5 +92,6 @@ def condition(runner: SiteRunner) -> dict[str, Any]:
         "frame_age_s": plain(now - runner.heard_at),
         "frame_late_s": window.stale_s,
         "alarms": [{key: alarm[key] for key in ("type", "subject", "since", "message")} for alarm in solving.alarms],
-        "event": event and {key: event[key] for key in shown},
+        "event": desk.latest and {key: desk.latest[key] for key in shown},
+        "fault": desk.latest_fault and {key: desk.latest_fault[key] for key in shown},
     }

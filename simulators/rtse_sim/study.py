@@ -36,7 +36,7 @@ def _job(site_file: Path, load_sigma: float, seed: int, runs: range) -> tuple[li
 def study(site_file: Path, runs: int, load_sigma: float, seed: int, dask: str | None) -> dict[str, Any]:
     """The same for a seed, however many workers share it."""
     jobs = [range(first, min(first + _RUNS_A_JOB, runs)) for first in range(0, runs, _RUNS_A_JOB)]
-    names, totals = [], np.zeros((3, 1))
+    names, totals = list[str](), np.zeros((3, 1))
     for names, part in mapped(partial(_job, site_file.resolve(), load_sigma, seed), jobs, dask):  # noqa: B007
         totals = totals + part
     count = np.where(totals[0] > 0, totals[0], np.nan)

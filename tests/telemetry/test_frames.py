@@ -81,3 +81,9 @@ def test_a_batch_of_samples():
 def test_a_faulty_batch_or_report(body):
     with pytest.raises(MalformedFrameError):
         pq_frame(**{"values": {}} | body)
+
+
+def test_the_limit_on_nesting_counts_no_brackets_in_names():
+    assert pq_frame(values={"[" * 40: 1}).unknown == ["[" * 40]
+    with pytest.raises(MalformedFrameError, match="nested more than 16"):
+        pq_frame(values={}, more=json.loads("[[]," * 16 + "1" + "]" * 16))

@@ -2,7 +2,7 @@ import { extent, html, remPx, svg } from "./dom.js";
 
 const DEAD = "#667080", UNKNOWN = "#b08cff";
 // Normal is calm, and colour is kept for what needs a look. Orange and blue stay apart for colour-blind eyes.
-const SCALE = ["#ff4d55", "#ffa24a", "#e3d9a6", "#9fd8c0", "#8fd0ea", "#4f9dff", "#3d5cff"];
+const SCALE = ["#ff4d55", "#ffa24a", "#e3d9a6", "#9fd8c0", "#8fd0ea", "#4f9dff", "#ff4d55"];
 const SYMBOLS = {
   switch: "M-6-6h12v12h-12z",
   transformer: "M-9 0a5.5 5.5 0 1 0 11 0a5.5 5.5 0 1 0-11 0M-2 0a5.5 5.5 0 1 0 11 0a5.5 5.5 0 1 0-11 0",
@@ -10,7 +10,7 @@ const SYMBOLS = {
   suspect: "M0-14L13 9H-13z",
   fault: "M4-15L-8 3H-1L-4 15L8-3H1z",
 };
-const MOST_SYMBOLS = 150, MOST_NAMES = 90;
+const MOST_SWITCHES = 60, MOST_NAMES = 90;
 
 function edges([low, high]) {
   const below = 1 - low, above = high - 1;
@@ -90,30 +90,32 @@ export class Diagram {
     const crowd = at.filter(inView).length, size = remPx() / 15, thick = size * (crowd > 1000 ? 1.3 : crowd > 250 ? 2.4 : 4);
     const open = new Set(state?.open), spans = new Map(), under = [], marks = [], labels = [], taken = [];
 
-    const mark = (name, [x, y], title, kind = "") => {
-      const attributes = { d: SYMBOLS[name], class: `${name} ${kind}`, transform: `translate(${x} ${y}) scale(${size})` };
+    const mark = (name, [x, y], title, kind = "", turn = 0) => {
+      const attributes = { d: SYMBOLS[name], class: `${name} ${kind}`, transform: `translate(${x} ${y}) scale(${size}) rotate(${turn})` };
       marks.push(svg("path", attributes, svg("title", {}, title)));
     };
     const label = (text, [x, y], loud) => {
-      const length = 8 * size * text.length * (loud ? 1.15 : 0.9), shift = size * (loud ? 15 : 7);
-      const left = x + shift + length > width ? x - shift - length : x + shift;
+      const length = 8 * size * text.length * (loud ? 1.15 : 0.9), shift = size * (loud ? 10 : 7);
+      const left = x + shift + length > width ? Math.min(x, width - shift - length) : x + shift;
       const free = (top) => !taken.some(([l, t, w]) => left < l + w && l < left + length && Math.abs(t - top) < 13 * size);
-      const top = [y - 7 * size, y + 17 * size].find(free);
+      const top = [y - (loud ? 18 : 7) * size, y + (loud ? 28 : 17) * size].find(free);
       if (top === undefined) return;
       taken.push([left, top, length]);
       labels.push(svg("text", { x: left, y: top, class: loud ? "loud" : "" }, text));
     };
     const between = (a, b, share = 0.5) => [0, 1].map((axis) => at[a][axis] + share * (at[b][axis] - at[a][axis]));
 
-    const counts = { switch: 0, transformer: 0 };
-    for (const [, kind, a] of layout.spans) counts[kind] += inView(at[a]);
+    const switches = layout.spans.filter(([, kind, a]) => kind === "switch" && inView(at[a])).length;
     for (const [name, kind, a, b, threePhase] of layout.spans) {
       const isOpen = open.has(name), dead = vm[a] === 0 || vm[b] === 0, unknown = vm[a] === null || vm[b] === null;
       const worse = dead || isOpen ? 0 : unknown ? null : vm[b];
       const style = [colour(worse, steps), isOpen ? "open" : dead ? "dead" : unknown ? "unknown" : "", threePhase ? 1 : 0.55].join();
       spans.set(style, `${spans.get(style) ?? ""}M${at[a]}L${at[b]}`);
-      if (isOpen || counts[kind] <= MOST_SYMBOLS / (kind === "switch" ? 1 : 5)) {
-        mark(isOpen ? "switch" : kind, between(a, b), isOpen ? `${name}: open` : name, isOpen ? "open" : "");
+      const [dx, dy] = [at[b][0] - at[a][0], at[b][1] - at[a][1]];
+      if (isOpen) mark("switch", between(a, b), `${name}: open`, "open");
+      else if (kind === "switch" && switches <= MOST_SWITCHES) mark(kind, between(a, b), name);
+      else if (kind === "transformer" && Math.hypot(dx, dy) > 24 * size) {
+        mark(kind, between(a, b), name, "", (Math.atan2(dy, dx) * 180) / Math.PI);
       }
       if (isOpen && open.size <= 12) label(`${name} open`, between(a, b), true);
     }
@@ -122,7 +124,7 @@ export class Diagram {
       mark("suspect", at[bus], id);
       label(id, at[bus], true);
     }
-    (live.event?.fault.candidates ?? []).forEach(({ element, probability, position }, rank) => {
+    (live.fault?.fault.candidates ?? []).forEach(({ element, probability, position }, rank) => {
       const span = layout.spans.find(([name]) => name === element), bus = names.indexOf(element.replace(/^bus\./, ""));
       if (span && probability > 0.05) {
         under.push(svg("path", { d: `M${at[span[2]]}L${at[span[3]]}`, class: "candidate", "stroke-width": 14 * size, opacity: 0.2 + 0.4 * probability }));

@@ -40,8 +40,10 @@ function warn(reason) {
   byId("warning").textContent = reason ? `STALE: ${reason}. What is shown is not the grid as it is now.` : "";
   document.body.classList.toggle("stale", Boolean(reason));
   const [text, kind] = reason ? ["STALE", "bad"] : STATUSES[live.state.status];
-  const guessed = !reason && live.state.pseudo ? ` · ${live.state.pseudo} nodes rest on guessed loads` : "";
-  Object.assign(byId("status"), { textContent: text + guessed, className: `badge ${kind}` });
+  const notes = reason ? [] : [[live.state.dead, "nodes dead"], [live.state.pseudo, "nodes rest on guessed loads"]];
+  const shown = notes.filter(([count]) => count).map((note) => note.join(" "));
+  const className = `badge ${kind === "good" && shown.length ? "warn" : kind}`;
+  Object.assign(byId("status"), { textContent: [text, ...shown].join(" · "), className });
 }
 
 function showFigures(state) {
@@ -63,8 +65,7 @@ function showAlarms(alarms) {
   byId("alarm-count").textContent = items.length ? `${items.length} active` : "";
 }
 
-function showEvent(event) {
-  if (!event) return byId("event").replaceChildren(html("p", { class: "quiet" }, "None since the daemon started."));
+function described(event) {
   const { fault, itic } = event, facts = [clock(event.t)];
   if (event.residual_pu !== null) facts.push(`${event.residual_pu.toFixed(2)} pu on ${event.phases}`);
   if (event.duration_s && !event.ongoing) facts.push(`${event.duration_s.toFixed(2)} s`);
@@ -76,7 +77,7 @@ function showEvent(event) {
     if (place.resistance_ohm !== null) details.push(`${place.resistance_ohm.toFixed(1)} Ω`);
     return html("li", {}, details.join(" · "));
   });
-  byId("event").replaceChildren(
+  return html("article", {},
     html("p", { class: "headline" }, event.category[0].toUpperCase() + event.category.slice(1)),
     html("p", {}, facts.join(" · ")),
     html("p", {}, cause + (itic ? ` · ${new Set([...itic.below, ...itic.above]).size} loads outside ITIC` : "")),
@@ -84,11 +85,16 @@ function showEvent(event) {
   );
 }
 
+function showEvents({ event, fault }) {
+  const events = [event, fault?.t === event?.t ? null : fault].filter(Boolean).map(described);
+  byId("event").replaceChildren(...(event ? events : [html("p", { class: "quiet" }, "None since the daemon started.")]));
+}
+
 function draw() {
   if (!layout) return;
   showFigures(live.state);
   showAlarms(live.alarms);
-  showEvent(live.event);
+  showEvents(live);
   diagram.draw(layout, live);
   drawProfile(byId("profile"), layout, live.state);
 }
