@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench study clean
+.PHONY: demo test lint bench study stress clean
 
 demo: .venv/installed
 	$(BIN)/rtse demo $(ARGS)
@@ -21,6 +21,10 @@ bench: .venv/installed-dev
 
 study: .venv/installed-dev
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+stress: .venv/installed-dev
+	$(BIN)/python -m benchmarks.stress flood
+	$(BIN)/python -m benchmarks.stress soak
 
 # Also needed after editing a numba helper that other files call.
 clean:

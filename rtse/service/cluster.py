@@ -1,14 +1,23 @@
 """Independent jobs on a Dask cluster, or here."""
 
 import logging
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
+
+import structlog
 
 from rtse.errors import bad_input, needing
 
 A = TypeVar("A")
 B = TypeVar("B")
+
+
+def _on_a_worker(function: Callable[[A], B], item: A) -> B:
+    if not structlog.is_configured():  # it would print among the results
+        structlog.configure(logger_factory=structlog.PrintLoggerFactory(sys.stderr))
+    return function(item)
 
 
 def mapped(function: Callable[[A], B], items: Iterable[A], dask: str | None) -> Iterator[B]:
@@ -31,7 +40,7 @@ def mapped(function: Callable[[A], B], items: Iterable[A], dask: str | None) -> 
     with client:
         running: deque[Any] = deque()
         for item in items:
-            running.append(client.submit(function, item, pure=False))
+            running.append(client.submit(_on_a_worker, function, item, pure=False))
             if len(running) > 2 * max(len(client.nthreads()), 1):  # results wait in memory until their turn
                 yield running.popleft().result()
         while running:

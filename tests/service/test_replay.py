@@ -79,7 +79,7 @@ async def test_a_live_run_replays_to_the_same_messages(tmp_path):
 
 @pytest.fixture(scope="module")
 def archive(tmp_path_factory):
-    """Five minutes in three files, as the daemon would write them. A switch opens in the first, and is told only once."""
+    """Five minutes in three files, as the daemon writes them. A switch opens in the first, and is told once."""
     folder = tmp_path_factory.mktemp("archive")
     site_file = starter_site("substation.dss", folder, ("seconds = 1.0", "seconds = 5.0"))
     site = load_site(site_file)
