@@ -10,6 +10,7 @@ def command(capsys, monkeypatch):
     """Runs rtse in this process, and gives its exit code, output and errors."""
 
     def run(*arguments):
+        capsys.readouterr()
         monkeypatch.setattr(sys, "argv", ["rtse", *map(str, arguments)])
         with pytest.raises(SystemExit) as stopped:
             main()

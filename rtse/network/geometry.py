@@ -89,7 +89,8 @@ def bus_positions(network: Network) -> Floats:
     """The model's coordinates, with gaps filled from the neighbours; or if it has few, a layout of our own."""
     spans, count = spans_of(network), len(network.bus_names)
     graph, xy = _graph(count, spans.one, spans.other, np.ones(spans.one.size)), network.bus_xy.copy()
-    placed = np.flatnonzero(np.isfinite(xy).all(axis=1) & xy.any(axis=1))
+    at_origin = ~xy.any(axis=1)  # several there stand for no coordinates
+    placed = np.flatnonzero(np.isfinite(xy).all(axis=1) & ~(at_origin & (at_origin.sum() > 2)))
     if 10 * placed.size > count and np.ptp(xy[placed], axis=0).any():
         hops, _, nearest = dijkstra(graph, False, placed, min_only=True, return_predecessors=True)
         size, turn = np.ptp(xy[placed], axis=0).max(), 2.4 * np.arange(count)

@@ -57,7 +57,7 @@ def estimated(estimator: SagEstimator, traces: list[Trace], sighting: Sighting, 
         other = estimator._on(around.after, values, sighting.duration_s)
         cut_off = sighting.kind == "interruption" and not other.bad_data and other.status != "unexplained"
         if other.status == "ok" or cut_off:
-            note = "estimated with the switch statuses that were reported just after it began"
+            note = "estimated with switch statuses that changed at about the same time"
             result = replace(other, warnings=(*other.warnings, note), _before=around.before)
     late = [f"{device} saw it at another time than the rest, and is left out" for device in sighting.out_of_time]
     return replace(result, warnings=(*result.warnings, *late)) if late else result

@@ -29,7 +29,10 @@ def site_files(paths: Sequence[Path], shard: tuple[int, int] = (0, 1)) -> list[P
     files = []
     for path in paths:
         found = sorted([*path.glob("*.toml"), *path.glob("*/site.toml")]) if path.is_dir() else [path]
-        if not (found := [file for file in found if file is path or not file.parent.name.startswith("..")]):
+        # Kubernetes keeps further copies of a mounted file in folders such as ..data.
+        if not (
+            found := [file for file in found if file.parent == path or file is path or file.parent.name[:2] != ".."]
+        ):
             raise bad_input("the folder holds no site file", "Put NAME.toml or NAME/site.toml in it", path)
         files += found
 
@@ -99,9 +102,9 @@ class Daemon:
     async def _apply(self, files: list[Path], quiet: bool = False) -> list[InputError]:
         for file in self._slots.keys() - set(files):
             await self._slots.pop(file).stop()
-        errors = []
-        for file in files:
-            known, slot = file in self._slots, self._slots.setdefault(file, _Tended(_label(file)))
+        errors, known = [], set(self._slots)
+        self._slots |= {file: _Tended(_label(file)) for file in files if file not in known}
+        for file, slot in list(self._slots.items()):
             try:
                 await self._start(slot, await asyncio.to_thread(_loaded, file))
                 slot.problem = None
@@ -111,7 +114,7 @@ class Daemon:
                 if not quiet:
                     event = "reload failed; the site goes on as it was" if slot.runner else "site not started"
                     self._log.error(event, site=slot.name, cause=slot.problem)
-            if known:
+            if file in known:
                 slot.reloads["failed" if slot.problem else "done"] += 1
         return errors
 

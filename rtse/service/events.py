@@ -12,7 +12,7 @@ from rtse.errors import InputError
 from rtse.estimation.recent import Recent
 from rtse.network.earthing import service_names
 from rtse.network.topology import Topology
-from rtse.quality.detection import sightings
+from rtse.quality.detection import Sighting, sightings
 from rtse.quality.estimator import SagEstimator
 from rtse.quality.events import Surroundings, estimated, payload
 from rtse.quality.store import EventStore
@@ -23,6 +23,7 @@ from rtse.service.site import Site
 _REMEMBER_EVERY_S = 0.5
 _FRESH_S = 30.0
 _TRUSTED_SIGMA_PU = 0.01
+_MOST_SWITCHINGS = 6
 _MOST_UNSTORED = 1000
 
 
@@ -69,12 +70,17 @@ class EventDesk:
     def _topology(self, settings: Floats) -> Topology:
         return self._topologies.get(settings.tobytes(), lambda: self._meters.switching.topology(settings, {}))
 
-    def _surroundings(self, t: float, disturbed: Disturbed) -> Surroundings:
+    def _surroundings(self, sighting: Sighting, disturbed: Disturbed) -> Surroundings:
         def filled(given: Floats) -> Floats:
             return np.where(np.isnan(given), self._meters.switching.standing, given)
 
-        settings, last = disturbed.settings_at(t), disturbed.settings_at(np.inf)
-        before, after = self._topology(settings), self._topology(last)
+        # The opening behind an interruption can be reported before a meter sees it, and be undone within the wait.
+        cut_off = sighting.kind == "interruption"
+        t = sighting.t - self._site.settings.events.wait_s * cut_off
+        settings = disturbed.settings_at(t)
+        later = sorted({changed_t for changed_t, _, _ in disturbed.changes if changed_t > t and cut_off})
+        afters = [self._topology(disturbed.settings_at(moment)) for moment in (*later[:_MOST_SWITCHINGS], np.inf)]
+        before, after = self._topology(settings), min(afters, key=lambda topology: topology.live.sum())
         around = Surroundings(before, None, None if np.array_equal(before.closed, after.closed) else after)
         steady = next((steady for steady in reversed(list(self._steady)) if t - _FRESH_S < steady.t <= t + 1e-3), None)
         if steady and np.array_equal(filled(settings), filled(steady.settings)):
@@ -86,7 +92,7 @@ class EventDesk:
         messages = []
         traces = traces_of(disturbed.capture, self._meters, self._site.settings.events.hysteresis_pu)
         for sighting in sightings(traces):
-            result = estimated(self._estimator, traces, sighting, self._surroundings(sighting.t, disturbed))
+            result = estimated(self._estimator, traces, sighting, self._surroundings(sighting, disturbed))
             event = self.latest = payload(sighting, result, self._site.network.frequency_hz)
             self.counts[event["kind"], event["status"]] += 1
             fault = result.fault

@@ -167,6 +167,14 @@ def test_an_interruption_is_counted_once_it_proves_short(daemon, levels, command
     assert "load.school" in event["itic"]["below"]
 
 
+@pytest.mark.parametrize("told_s", [0.9, 1.0, 1.3])
+def test_a_reclosing_cuts_off_the_same_loads_whenever_it_is_told(daemon, levels, told_s):
+    frames = stream([(1, levels[0]), (1, levels[2]), (1, levels[0])], 0.25)
+    (event,) = daemon.hear([status(-5, 1), *frames, status(told_s, 0), status(told_s + 1, 1)])
+    assert (event["category"], event["status"]) == ("momentary interruption", "ok")
+    assert {name[5:9] for name in event["itic"]["below"]} == {"farm", "hill", "scho", "dair"}
+
+
 def test_a_lasting_undervoltage_is_one_event_and_hides_no_fault(daemon, levels):
     low, faulted = levels[0] * 0.87, levels[1] * 0.87
     events = daemon.hear(stream([(1, levels[0]), (80, low), (1, faulted), (5, low)], 0.5))

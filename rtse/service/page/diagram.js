@@ -27,7 +27,7 @@ export function drawLegend(list, layout) {
   const stroke = (paint, kind = "") => svg("path", { d: "M-13 0h26", stroke: paint, "stroke-width": 5, class: `span ${kind}` });
   const symbol = (name, kind = "") => svg("path", { d: SYMBOLS[name], class: `${name} ${kind}` });
   list.replaceChildren(
-    ...SCALE.map((paint, k) => item(stroke(paint), k ? `${steps[k - 1]}+` : `below ${steps[0]} pu`)),
+    ...SCALE.map((paint, k) => item(stroke(paint), k ? `${steps[k - 1]}+` : `<${steps[0]}`)),
     item(stroke(DEAD, "dead"), "dead"),
     item(stroke(UNKNOWN, "unknown"), "unobservable"),
     item(symbol("switch"), "closed"),
@@ -92,13 +92,16 @@ export class Diagram {
 
     const mark = (name, [x, y], title, kind = "", turn = 0) => {
       const attributes = { d: SYMBOLS[name], class: `${name} ${kind}`, transform: `translate(${x} ${y}) scale(${size}) rotate(${turn})` };
+      taken.push([x - 10 * size, y + 5 * size, 20 * size]);
       marks.push(svg("path", attributes, svg("title", {}, title)));
     };
     const label = (text, [x, y], loud) => {
       const length = 8 * size * text.length * (loud ? 1.15 : 0.9), shift = size * (loud ? 10 : 7);
-      const left = x + shift + length > width ? Math.min(x, width - shift - length) : x + shift;
-      const free = (top) => !taken.some(([l, t, w]) => left < l + w && l < left + length && Math.abs(t - top) < 13 * size);
-      const top = [y - (loud ? 18 : 7) * size, y + (loud ? 28 : 17) * size].find(free);
+      const free = ([left, top]) =>
+        left > 0 && left + length < width && !taken.some(([l, t, w]) => left < l + w && l < left + length && Math.abs(t - top) < 14 * size);
+      const tops = (loud ? [-20, 30, -36] : [-7, 17]).map((up) => y + up * size);
+      const lefts = [x + shift, x - shift - length, width - length - 1].slice(0, loud ? 3 : 2);
+      const [left, top] = lefts.flatMap((l) => tops.map((t) => [l, t])).find(free) ?? [];
       if (top === undefined) return;
       taken.push([left, top, length]);
       labels.push(svg("text", { x: left, y: top, class: loud ? "loud" : "" }, text));
@@ -119,7 +122,7 @@ export class Diagram {
       }
       if (isOpen && open.size <= 12) label(`${name} open`, between(a, b), true);
     }
-    for (const bus of layout.sources.slice(0, crowd > 250 ? 1 : 12)) mark("source", at[bus], names[bus]);
+    for (const bus of layout.sources.length <= 12 ? layout.sources : []) mark("source", at[bus], names[bus]);
     for (const { id, bus } of state?.suspects ?? []) {
       mark("suspect", at[bus], id);
       label(id, at[bus], true);

@@ -3,7 +3,7 @@ import { byId, extent, html } from "./dom.js";
 import { drawProfile } from "./profile.js";
 
 const STATUSES = {
-  ok: ["OK", "good"],
+  ok: ["ESTIMATE OK", "good"],
   bad_data: ["BAD DATA", "warn"],
   partial: ["PARTLY UNOBSERVABLE", "warn"],
   unobservable: ["UNOBSERVABLE", "bad"],
