@@ -16,7 +16,8 @@ import msgspec
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from rtse.service.pipeline import Intake, Pipeline
+from rtse.service.intake import Intake
+from rtse.service.pipeline import Pipeline
 from rtse_sim.broker import LOOPBACK, embedded_broker
 from rtse_sim.field import Field
 from rtse_sim.scenario import Scenario

@@ -3,49 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from rtse.arrays import Complexes, Floats
-from rtse.quality.standards import HYSTERESIS_PU, INTERRUPTION_PU, SAG_PU, SWELL_PU, kind_of
+from rtse.arrays import Complexes
+from rtse.quality.standards import INTERRUPTION_PU, kind_of
+from rtse.quality.views import APART_S, SAME_TIME_S, Trace, View, alike, grouped, held, views_of
 
 _STEADY_PU = 0.03
-_SAME_TIME_S = 0.02
 _MOST_INSTANTS = 2000
-
-
-class Trace(NamedTuple):
-    """One voltage in units of its nominal, in time order; outside `low` and `high` an event begins."""
-
-    meter: int
-    device: str
-    phase: str
-    t: Floats
-    value: Complexes
-    low: float = SAG_PU
-    high: float = SWELL_PU
-    hysteresis: float = HYSTERESIS_PU
-
-
-@dataclass(frozen=True)
-class View:
-    """One device's own account of an event, by the polyphase rules of IEC 61000-4-30."""
-
-    device: str
-    t: float
-    duration_s: float
-    resolution_s: float  # between its last sample in the event and the next
-    ongoing: bool
-    sag_phases: tuple[str, ...]
-    swell_phases: tuple[str, ...]
-    lowest_pu: dict[str, float]  # by phase
-    highest_pu: dict[str, float]
-    interrupted: bool  # all its phases at once
-
-    @property
-    def end_t(self) -> float:
-        return self.t + self.duration_s
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,74 +33,7 @@ class Sighting:
         return 2 * len(self.out_of_time) >= len({view.device for view in self.views})
 
 
-def _held(trace: Trace, t: Floats) -> Floats:
-    """The magnitude of the last sample at or before each time."""
-    return np.abs(trace.value[np.maximum(np.searchsorted(trace.t, t + 1e-5) - 1, 0)])
-
-
-def _latched(begins: np.ndarray, lasts: np.ndarray) -> np.ndarray:
-    index = np.arange(begins.size)
-    return np.maximum.accumulate(np.where(begins, index, -1)) > np.maximum.accumulate(np.where(lasts, -1, index))  # type: ignore[no-any-return]
-
-
-def _views(traces: Sequence[Trace]) -> list[View]:
-    """An event begins when any phase leaves its limits, and ends when all are back by the hysteresis."""
-    t = np.unique(np.concatenate([trace.t for trace in traces]))
-    level = np.array([_held(trace, t) for trace in traces])
-    low, high, hysteresis = np.array([trace[-3:] for trace in traces], float).T[:, :, None]
-    below, above = level < low, level > high
-    sagging = _latched(below.any(axis=0), (level < low + hysteresis).any(axis=0))
-    swelling = _latched(above.any(axis=0), (level > high - hysteresis).any(axis=0))
-    edges = np.flatnonzero(np.diff(sagging | swelling, prepend=False, append=False)).reshape(-1, 2)
-    phases = np.array([trace.phase for trace in traces])
-
-    def by_phase(values: Floats, pick: np.ufunc) -> dict[str, float]:
-        return {phase: float(pick.reduce(values[phases == phase], None)) for phase in sorted(set(phases.tolist()))}
-
-    return [
-        View(
-            traces[0].device,
-            float(t[first]),
-            float(t[min(end, t.size - 1)] - t[first]),
-            float(t[min(end, t.size - 1)] - t[end - 1]),
-            end == t.size,
-            tuple(sorted(set(phases[below[:, first:end].any(axis=1)].tolist()))),
-            tuple(sorted(set(phases[above[:, first:end].any(axis=1)].tolist()))),
-            by_phase(level[:, first:end], np.minimum),
-            by_phase(level[:, first:end], np.maximum),
-            bool((level[:, first:end] < INTERRUPTION_PU).all(axis=0).any()),
-        )
-        for first, end in edges.tolist()
-    ]
-
-
-def _alike(one_s: float, other_s: float) -> bool:
-    return abs(one_s - other_s) <= 0.3 * max(one_s, other_s) + _SAME_TIME_S
-
-
-def _grouped(views: list[View]) -> list[list[list[View]]]:
-    """Views that overlap make a cluster. Clusters as long as each other, with no device in common, are one event."""
-    clusters: list[list[View]] = []
-    end_t = -math.inf
-    for view in sorted(views, key=lambda view: view.t):
-        if view.t > end_t + _SAME_TIME_S / 4 * (1 + 4 * view.ongoing):
-            clusters.append([])
-        clusters[-1].append(view)
-        end_t = max(end_t, view.end_t)
-    events: list[list[list[View]]] = []
-    for cluster in clusters:
-        devices, length_s = {view.device for view in cluster}, max(view.duration_s for view in cluster)
-        for event in events:
-            others = [view for part in event for view in part]
-            if devices.isdisjoint(v.device for v in others) and _alike(length_s, max(v.duration_s for v in others)):
-                event.append(cluster)
-                break
-        else:
-            events.append([cluster])
-    return events
-
-
-def _plateau(devices: dict[str, list[Trace]], views: list[View]) -> tuple[float, float, float | None]:
+def _plateau(devices: dict[str, list[Trace]], views: list[View], until_t: float) -> tuple[float, float, float | None]:
     """The first and last instants of the deepest steady part, and when only interruptions remained, if they did."""
     traces = [trace for device in dict.fromkeys(view.device for view in views) for trace in devices[device]]
     inside = [
@@ -143,14 +42,15 @@ def _plateau(devices: dict[str, list[Trace]], views: list[View]) -> tuple[float,
         for trace in devices[view.device]
     ]
     t = np.unique(np.concatenate(inside))
+    t = t[t < until_t] if t[0] < until_t else t
     t = t[:: -(-t.size // _MOST_INSTANTS)]
-    level = np.array([_held(trace, t) for trace in traces])
+    level = np.array([held(trace, t) for trace in traces])
     device = np.array([trace.device for trace in traces])
     dead = np.array([(level[device == own] < INTERRUPTION_PU).all(axis=0) for own in device])
     low, high, hysteresis = np.array([trace[-3:] for trace in traces], float).T[:, :, None]
     sagging = (~dead & ((level < low + hysteresis) | (level > high - hysteresis))).any(axis=0)
-    moved = np.abs(np.array([_held(trace, t - 0.0105) for trace in traces]) - level).max(axis=0)
-    moving = np.abs(np.array([_held(trace, t + 0.0105) for trace in traces]) - level).max(axis=0)
+    moved = np.abs(np.array([held(trace, t - 0.0105) for trace in traces]) - level).max(axis=0)
+    moving = np.abs(np.array([held(trace, t + 0.0105) for trace in traces]) - level).max(axis=0)
     steady = (moved < _STEADY_PU) & (moving < _STEADY_PU)
     # A voltage on its way to zero is no sag.
     passing = (~sagging).any() and np.ptp(t[sagging]) < 0.021 if sagging.any() else True
@@ -172,26 +72,29 @@ def _reading(trace: Trace, first_t: float, last_t: float) -> complex:
     own = np.flatnonzero((trace.t >= first_t - 1e-5) & (trace.t <= last_t + 1e-5))
     if not own.size:
         own = np.argmin(np.abs(trace.t - middle_t), keepdims=True)
-        if abs(trace.t[own[0]] - middle_t) > (last_t - first_t) / 2 + _SAME_TIME_S:
+        if abs(trace.t[own[0]] - middle_t) > (last_t - first_t) / 2 + SAME_TIME_S:
             return complex(math.nan)
     angle = np.interp(middle_t, trace.t[own], np.unwrap(np.angle(trace.value[own])))
     return complex(np.median(np.abs(trace.value[own])) * np.exp(1j * angle))
 
 
-def _sighting(traces: Sequence[Trace], devices: dict[str, list[Trace]], clusters: list[list[View]]) -> Sighting:
+def _sighting(
+    traces: Sequence[Trace], devices: dict[str, list[Trace]], clusters: list[list[View]], others: list[View]
+) -> Sighting:
     main = max(clusters, key=lambda cluster: len({view.device for view in cluster}))
-    first_t, last_t, tripped_t = _plateau(devices, main)
-    there = [v for v in main if v.t <= last_t + _SAME_TIME_S and v.end_t >= first_t - _SAME_TIME_S * v.ongoing]
+    until_t = min((view.t - 2 * SAME_TIME_S for view in others if view.t > main[0].t + APART_S), default=math.inf)
+    first_t, last_t, tripped_t = _plateau(devices, main, until_t)
+    there = [v for v in main if v.t <= last_t + SAME_TIME_S and v.end_t >= first_t - SAME_TIME_S * v.ongoing]
     usual_s = float(np.median([view.duration_s for view in there or main]))
     views = [view for cluster in clusters for view in cluster]
-    elsewhen = {view.device for view in views if view not in main or _alike(view.duration_s, usual_s)}
+    elsewhen = {view.device for view in views if view not in main or alike(view.duration_s, usual_s)}
     out_of_time = elsewhen - {view.device for view in there}
     timely = [view for view in main if view.device not in out_of_time] or main
     # A slow meter shows only that the event lasted until its last sample.
     finest_s = min((view.resolution_s for view in timely if not view.ongoing), default=0)
     start_t = min(view.t for view in timely)
     end_t = max(view.end_t - view.resolution_s * (view.resolution_s > 2 * finest_s) for view in timely)
-    ongoing = any(view.ongoing and view.end_t > end_t - _SAME_TIME_S for view in timely)
+    ongoing = any(view.ongoing and view.end_t > end_t - SAME_TIME_S for view in timely)
     interrupted = tripped_t is not None and tripped_t <= last_t
     if tripped_t is not None and not interrupted:
         end_t, ongoing = tripped_t, False  # the sag ended when the breaker opened
@@ -201,7 +104,7 @@ def _sighting(traces: Sequence[Trace], devices: dict[str, list[Trace]], clusters
         complex(math.nan) if t.device in out_of_time or not t.t.size else _reading(t, first_t, last_t) for t in traces
     ]
     duration_s = round(end_t - start_t, 6)
-    known = duration_s > _SAME_TIME_S or (duration_s > 0 and not ongoing)
+    known = duration_s > SAME_TIME_S or (duration_s > 0 and not ongoing)
     level = np.abs(values)
     low, high = np.array([trace[-3:-1] for trace in traces], float).T
     beyond, furthest = (level > high, np.fmax) if kind == "swell" else (level < low, np.fmin)
@@ -225,5 +128,8 @@ def sightings(traces: Sequence[Trace]) -> list[Sighting]:
     for trace in traces:
         if trace.t.size:
             devices.setdefault(trace.device, []).append(trace)
-    views = [view for own in devices.values() for view in _views(own)]
-    return sorted((_sighting(traces, devices, event) for event in _grouped(views)), key=lambda sighting: sighting.t)
+    views = [view for own in devices.values() for view in views_of(own)]
+    events = grouped(views)
+    firsts = [event[0][0] for event in events]
+    found = [_sighting(traces, devices, event, firsts[:k] + firsts[k + 1 :]) for k, event in enumerate(events)]
+    return sorted(found, key=lambda sighting: sighting.t)

@@ -8,10 +8,11 @@ import numpy as np
 
 from rtse.arrays import Complexes, Floats, plain
 from rtse.network.topology import Topology
-from rtse.quality.detection import Sighting, Trace
+from rtse.quality.detection import Sighting
 from rtse.quality.estimator import SagEstimator
 from rtse.quality.result import SagResult
 from rtse.quality.standards import LONG_S, category
+from rtse.quality.views import Trace
 
 
 class Surroundings(NamedTuple):

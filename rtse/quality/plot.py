@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 from rtse.errors import bad_input
 from rtse.network.geometry import distances
-from rtse.quality.detection import Trace
 from rtse.quality.meters import Readings, Voltmeters, nominal_levels, phase_name
 from rtse.quality.result import SagResult
 from rtse.quality.standards import SAG_PU, SWELL_PU
+from rtse.quality.views import Trace
 
 _COLOURS = {"a": "#0072b2", "b": "#d55e00", "c": "#009e73"}
 

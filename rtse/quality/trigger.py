@@ -13,9 +13,9 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
-from rtse.quality.detection import Trace
 from rtse.quality.meters import Voltmeters
 from rtse.quality.standards import HYSTERESIS_PU, INTERRUPTION_PU, LONG_S, SAG_PU, SWELL_PU
+from rtse.quality.views import Trace
 from rtse.telemetry.frames import Frame
 from rtse.telemetry.points import Point
 from rtse.telemetry.windows import Disturbance
@@ -92,9 +92,8 @@ class Trigger:
         )
         level = np.abs(block.value)
         # A meter that has never shown a voltage has not lost one.
-        unborn = np.isnan(self._last[meter]) & (level[0] < INTERRUPTION_PU).all() & (not block.is_report)
-        if unborn.any() and not self._open and not self._was_normal.any():
-            self._low[meter[unborn]] = -1
+        if not block.is_report and (level[0] < INTERRUPTION_PU).all():
+            self._low[meter[np.isnan(self._last[meter])]] = -1
         margin = self._settings.hysteresis_pu * self._outside[meter]
         outside = (level < self._low[meter] + margin) | (level > self._high[meter] - margin)
         if outside.any() and not self._triggered(block, level, outside):

@@ -10,8 +10,8 @@ import numpy as np
 from rtse.arrays import Complexes, Floats
 from rtse.errors import bad_input, suggest
 from rtse.network.model import Network
-from rtse.quality.detection import Trace
 from rtse.quality.meters import Voltmeters
+from rtse.quality.views import Trace
 from rtse.telemetry.comtrade import Channel, Record
 
 _PHASES = {

@@ -7,7 +7,8 @@ from typing import Any, Literal
 import msgspec
 
 from rtse.service.events import EventDesk
-from rtse.service.pipeline import Intake, Message, Outcome, Pipeline
+from rtse.service.intake import Intake
+from rtse.service.pipeline import Message, Outcome, Pipeline
 from rtse.service.site import Site
 from rtse.telemetry.recording import Entry
 from rtse.telemetry.windows import Window

@@ -17,7 +17,9 @@ from rtse.quality.estimator import SagEstimator
 from rtse.quality.events import Surroundings, estimated, payload
 from rtse.quality.store import EventStore
 from rtse.quality.trigger import traces_of
-from rtse.service.pipeline import Complaints, Disturbed, Message, Outcome, encoded
+from rtse.service.complaints import Complaints
+from rtse.service.intake import Disturbed
+from rtse.service.pipeline import Message, Outcome, encoded
 from rtse.service.site import Site
 
 _REMEMBER_EVERY_S = 0.5

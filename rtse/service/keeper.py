@@ -9,7 +9,8 @@ import msgspec
 from rtse.database import Schema, transaction
 from rtse.errors import InputError
 from rtse.service.chain import Memory
-from rtse.service.pipeline import Complaints, Message
+from rtse.service.complaints import Complaints
+from rtse.service.pipeline import Message
 
 _SCHEMA = Schema(
     "state file",

@@ -13,7 +13,8 @@ import structlog
 
 from rtse.errors import InputError
 from rtse.service.broker import BrokerError, Client, connected
-from rtse.service.pipeline import Complaints, Message
+from rtse.service.complaints import Complaints
+from rtse.service.pipeline import Message
 from rtse.service.site import Site
 
 _ONLINE, _OFFLINE = b'{"schema":1,"status":"online"}', b'{"schema":1,"status":"offline"}'

@@ -1,32 +1,20 @@
-"""frames -> window -> topology -> estimator -> alarms, with no sockets and no wall clock.
-
-The two halves share nothing but the windows that pass from `Intake` to `Pipeline`, so they can run on two threads.
-"""
+"""window -> topology -> estimator -> alarms, with no sockets and no wall clock."""
 
 import math
-from collections import Counter, deque
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import asdict, dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import msgspec
-import numpy as np
-import structlog
 
 from rtse.arrays import Floats
 from rtse.estimation.estimator import Estimator
 from rtse.estimation.result import Result
 from rtse.network.topology import Configuration
-from rtse.quality.meters import Voltmeters
-from rtse.quality.trigger import Capture, Trigger
 from rtse.service.alarms import Alarms, Key
 from rtse.service.conditions import ALARM_TYPES, Watch
 from rtse.service.site import Site
-from rtse.telemetry.frames import FRAME_SOURCES, Frame, FrameDecoder, MalformedFrameError
-from rtse.telemetry.windows import Aligner, Window
-
-_COMPLAIN_EVERY_S = 10.0
-_MOST_CHANGES = 5000
+from rtse.telemetry.windows import Window
 
 
 @dataclass(frozen=True)
@@ -38,153 +26,6 @@ class Message:
 
 def encoded(site: Site, topic: str, payload: dict[str, Any], retain: bool = False) -> Message:
     return Message(site.topic(topic), msgspec.json.encode(payload, enc_hook=float), retain)
-
-
-class Disturbed(NamedTuple):
-    """A capture, with the statuses and taps as they stand at its close and how they came to."""
-
-    capture: Capture
-    settings: Floats
-    changes: tuple[tuple[float, int, float], ...]  # when, which, and from what
-
-    def settings_at(self, t: float) -> Floats:
-        settings = self.settings.copy()
-        for changed_t, slot, earlier in reversed(self.changes):
-            if changed_t > t:
-                settings[slot] = earlier
-        return settings
-
-
-class Complaints:
-    """Logs each kind of complaint at a limited rate, with a count of those held back."""
-
-    def __init__(self, site: str) -> None:
-        self._site = site
-        self._last: dict[str, float] = {}
-        self._held_back: Counter[str] = Counter()
-
-    def note(self, now: float, event: str, **details: Any) -> None:
-        if 0 <= now - self._last.get(event, -math.inf) < _COMPLAIN_EVERY_S:
-            self._held_back[event] += 1
-            return
-        self._last[event] = now
-        structlog.get_logger().warning(event, site=self._site, held_back=self._held_back.pop(event, 0), **details)
-
-
-class Intake:
-    """From MQTT messages and their arrival times to windows, and to captures of events."""
-
-    def __init__(self, site: Site) -> None:
-        settings = site.settings
-        self._points = site.points
-        self._decoder = FrameDecoder(settings.name, site.points)
-        meters = Voltmeters(site.network, site.points)
-        self._switching = meters.switching
-        self._settings = np.full(self._switching.point.size, np.nan)
-        self._settings_t = np.full(self._settings.size, -np.inf)
-        self._changes: deque[tuple[float, int, float]] = deque(maxlen=_MOST_CHANGES)
-        standing = np.full(len(site.points), np.nan)
-        standing[self._switching.point] = self._switching.standing
-        self._is_setting = ~np.isnan(standing)
-        self._complaints = Complaints(settings.name)
-        self.aligner = Aligner(site.points, settings.window, standing, settings.estimator.fixed_reference)
-        self.trigger = Trigger(meters, site.points, settings.events)
-        self.aligner.disturbances = self.trigger.disturbances
-        self._disturbed: list[Disturbed] = []
-        self.frames: Counter[tuple[str, str]] = Counter()  # by source and outcome
-        self.last_outcome = ""
-        self._stale_s = settings.window.stale_s
-        self._senders: dict[int, str] = {}  # a point that each device sends
-
-    def memory(self) -> tuple[dict[str, float], dict[str, str]]:
-        """The statuses and taps that have been reported, and the senders, by the ids of their points."""
-        known = ~np.isnan(self._settings)
-        settings = zip(self._switching.point[known].tolist(), self._settings[known].tolist(), strict=True)
-        senders = {self._points[k].id: device for k, device in self._senders.items()}
-        return {self._points[k].id: value for k, value in settings}, senders
-
-    def restore(
-        self, settings: Mapping[str, float], senders: Mapping[str, str], silent: Collection[Any], now: float
-    ) -> None:
-        """A device whose points have left the table is forgotten."""
-        index = {point.id: k for k, point in enumerate(self._points)}
-        self._senders = {index[name]: device for name, device in senders.items() if name in index}
-        values = np.array([settings.get(self._points[k].id, np.nan) for k in self._switching.point], float)
-        known = self._switching.possible(values)
-        self._settings[known] = values[known]
-        heard = {device: now - self._stale_s * (device in silent) for device in self._senders.values()}
-        self.aligner.restore(self._switching.point[known], values[known], heard)
-
-    def receive(self, topic: str, payload: bytes, received: float) -> list[Window]:
-        """Take one message, and return the windows that closed before it came."""
-        windows = self.aligner.advance(received)
-        self._close_capture(received)
-        try:
-            frame = self._screened(self._decoder.decode(topic, payload))
-        except MalformedFrameError as error:
-            outcome = "malformed"
-            self._complaints.note(received, "malformed frame dropped", topic=topic[:200], cause=str(error))
-        else:
-            outcome = self._file(frame, received) if frame.point.size else "empty"
-            self._count(frame, outcome, received)
-        self.count(topic, outcome)
-        return windows
-
-    def count(self, topic: str, outcome: str) -> None:
-        source, self.last_outcome = [*topic.split("/", 4), "", "", ""][3], outcome
-        self.frames[source if source in FRAME_SOURCES else "other", outcome] += 1
-
-    def disturbed(self, now: float) -> list[Disturbed]:
-        """The captures that have closed since the last call."""
-        self._close_capture(now)
-        found, self._disturbed = self._disturbed, []
-        return found
-
-    def _close_capture(self, now: float) -> None:
-        if capture := self.trigger.advance(now):
-            self._disturbed.append(Disturbed(capture, self._settings.copy(), tuple(self._changes)))
-
-    def _file(self, frame: Frame, received: float) -> str:
-        self.trigger.add(frame, received)
-        if frame.duration_s:  # a report is no steady state, and its stamp says nothing of the field's time
-            return "accepted"
-        outcome = self.aligner.add(frame, received)
-        if outcome != "overflow":
-            self._senders[int(frame.point[0])] = frame.device
-        if outcome in ("accepted", "late") and (own := self._is_setting[frame.point] & ~np.isnan(frame.values)).any():
-            slots, values = np.searchsorted(self._switching.point, frame.point[own]), frame.values.real[own] + 0.0
-            # A stamp far behind the last one is a clock that was set back.
-            newer = (frame.t >= self._settings_t[slots]) | (
-                outcome == "accepted" and self._settings_t[slots] > frame.t + 60
-            )
-            for slot in slots[newer & (values != self._settings[slots])].tolist():
-                self._changes.append((frame.t, slot, float(self._settings[slot])))
-            self._settings[slots[newer]], self._settings_t[slots[newer]] = values[newer], frame.t
-        return outcome
-
-    def _screened(self, frame: Frame) -> Frame:
-        """An impossible status or tap must not displace the last good one."""
-        settings = np.flatnonzero(self._is_setting[frame.point] & ~np.isnan(frame.values))
-        if not settings.size:
-            return frame
-        which = np.searchsorted(self._switching.point, frame.point[settings])
-        impossible = settings[~self._switching.possible(frame.values.real[settings], which)]
-        frame.values[impossible] = np.nan
-        return replace(frame, invalid=[*frame.invalid, *(self._points[k].id for k in frame.point[impossible])])
-
-    def _count(self, frame: Frame, outcome: str, received: float) -> None:
-        readings, complaints = self.aligner.readings, self._complaints
-        readings["received"] += frame.point.size + len(frame.unknown)
-        readings["bad_quality"] += frame.bad_quality
-        for problem, ids, event in (
-            ("unknown_id", frame.unknown, "ids not in the points table ignored"),
-            ("invalid", frame.invalid, "values of the wrong form or range ignored"),
-        ):
-            readings[problem] += len(ids)
-            if ids:
-                complaints.note(received, event, device=frame.device, ids=[name[:100] for name in ids[:5]])
-        if outcome not in ("accepted", "empty"):
-            complaints.note(received, f"{outcome} frame", device=frame.device, age_s=round(received - frame.t, 3))
 
 
 @dataclass(frozen=True)

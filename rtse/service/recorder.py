@@ -8,7 +8,7 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 from pathlib import Path
 
-from rtse.service.pipeline import Complaints
+from rtse.service.complaints import Complaints
 from rtse.service.site import RecordingSettings
 from rtse.telemetry.recording import Entry, line_of
 

@@ -10,10 +10,11 @@ import structlog
 
 from rtse.estimation.observability.survey import survey
 from rtse.service.chain import Chain, Mark, Memory, mark
+from rtse.service.complaints import Complaints
 from rtse.service.gate import Gate
+from rtse.service.intake import Intake
 from rtse.service.keeper import Keeper
 from rtse.service.link import Link
-from rtse.service.pipeline import Complaints, Intake
 from rtse.service.recorder import FLUSH_S, Recorder
 from rtse.service.site import Site
 from rtse.service.solving import Solving

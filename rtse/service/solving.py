@@ -10,8 +10,9 @@ from typing import Any
 import structlog
 
 from rtse.service.chain import MOST_WAITING_WINDOWS, Chain, Job
+from rtse.service.complaints import Complaints
 from rtse.service.link import Link
-from rtse.service.pipeline import Complaints, Outcome
+from rtse.service.pipeline import Outcome
 from rtse.telemetry.windows import Window
 
 SOLVE_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0)

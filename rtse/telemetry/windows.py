@@ -116,10 +116,15 @@ class Aligner:
         if not self._clock.has_room_for(frame.device) or self._pending_readings > _MOST_PENDING_READINGS:
             return "overflow"
         jumps = self._clock.jumps
-        if self._clock.observe(frame.device, frame.t, received) > 0:
+        if (skew_s := self._clock.observe(frame.device, frame.t, received)) > 0:
             return "future"
         index = self._index(frame.t)
-        if self._next is None or self._clock.jumps != jumps:
+        # One arrival time far ahead, as from a damaged recording, must not leave every later frame late.
+        overrun = (
+            not skew_s
+            and self.deadline - received > 2 * (self._settings.max_skew_s + self._settings.seconds) + self._wait_s
+        )
+        if self._next is None or self._clock.jumps != jumps or overrun:
             self._rebase(index)
         assert self._next is not None
         newest_t = self._newest_t[frame.point]

@@ -6,7 +6,8 @@ import json
 import numpy as np
 import pytest
 
-from rtse.quality.detection import Trace, sightings
+from rtse.quality.detection import sightings
+from rtse.quality.views import Trace
 from rtse.telemetry.comtrade import read_record
 from rtse.telemetry.points import write_snapshot
 from rtse_sim.truth import open_grid

@@ -2,6 +2,7 @@
 
 import json
 import signal
+import warnings
 
 import aiomqtt
 import msgspec
@@ -11,7 +12,8 @@ import pytest
 import rtse
 from rtse.quality.store import EventStore
 from rtse.service.events import EventDesk
-from rtse.service.pipeline import Intake, Pipeline
+from rtse.service.intake import Intake
+from rtse.service.pipeline import Pipeline
 from rtse.service.site import Site, SiteSettings, load_site
 from rtse_sim.broker import LOOPBACK, free_port
 from rtse_sim.field import Field
@@ -181,6 +183,19 @@ def test_a_lasting_undervoltage_is_one_event_and_hides_no_fault(daemon, levels):
     assert [event["category"] for event in events] == ["undervoltage", "momentary sag"]
 
 
+def test_a_fault_while_one_meter_stays_low_is_an_event_of_its_own(daemon, levels):
+    low = np.where(np.arange(8)[:, None] == 7, 0.87, 1)
+    spans = [(1, levels[0]), (4, levels[0] * low), (0.1, levels[1] * low), (4, levels[0] * low), (1, levels[0])]
+    long, short = daemon.hear(stream(spans, 0.05))
+    assert (long["category"], long["residual_pu"] > 0.85) == ("temporary sag", True)
+    assert short["duration_s"] == pytest.approx(0.1, abs=1e-3)
+    assert_located(short, levels, "bad_data")
+
+
+def test_a_meter_that_is_dead_from_the_start_gives_no_event(daemon, levels):
+    assert daemon.hear(stream([(1, levels[2]), (1, levels[0])], 0.25)) == []
+
+
 def test_a_store_that_cannot_be_written_costs_no_event(daemon, levels):
     path, spans = daemon.desk._site.store_file, [(0.1, levels[0]), (0.1, levels[1]), (0.1, levels[0])]
     path.mkdir()
@@ -241,3 +256,29 @@ async def test_a_fault_after_a_switching_through_a_broker(tmp_path):
     assert samples["rtse_events_total", "sag", "demo", "ok"] == 1
     counts = json.loads(run_rtse("sarfi", site_file, "--threshold", 60, "--json").stdout)["nodes"]["sarfi_60"]
     assert counts == [int(vm_pu < 0.6) for vm_pu in event["nodes"]["vm_pu"]]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_any_mixture_of_frames_gives_sound_events(daemon, levels, seed):
+    rng, frames = np.random.default_rng(seed), []
+    for received_s in np.cumsum(rng.choice([0, 0.008, 0.3, 6], 250, p=[0.5, 0.35, 0.12, 0.03])).tolist():
+        k, form = rng.integers(len(BUSES)), rng.choice(3, p=[0.7, 0.15, 0.15])
+        read = np.array(
+            [levels[j][k] for j in rng.choice(3, rng.integers(1, 5) if form == 1 else 1, p=[0.6, 0.3, 0.1])]
+        )
+        read = (read * rng.choice([1, 0, -1, 1.3, 1e90], p=[0.8, 0.05, 0.05, 0.05, 0.05])).astype(object)
+        read[rng.random(read.shape) < 0.1] = None
+        error_s = float(rng.choice([0, -0.2, 0.5, -1e4, 3e7], p=[0.8, 0.08, 0.08, 0.02, 0.02]))
+        more = (
+            {},
+            {"step_s": float(rng.choice([1e-4, 0.01, 900]))},
+            {"duration_s": float(rng.choice([1e-4, 0.1, 70]))},
+        )
+        frames.append(frame(k, received_s + error_s, read if form == 1 else read[0], -error_s, **more[form]))
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        events = daemon.hear(frames)
+    assert events
+    for event in events:
+        assert event["meters"]
+        assert event["duration_s"] is None or event["duration_s"] > 0
+        assert (event["fault"]["type"] is None) == (event["status"] not in ("ok", "bad_data", "partial"))

@@ -9,8 +9,9 @@ from structlog.testing import capture_logs
 
 from rtse.estimation.options import Options
 from rtse.service.alarms import Alarms, Condition
+from rtse.service.intake import Intake
 from rtse.service.link import Link
-from rtse.service.pipeline import Intake, Message
+from rtse.service.pipeline import Message
 from rtse.service.site import load_site
 from rtse_sim.scenario import Event
 from rtse_sim.show import DEMO

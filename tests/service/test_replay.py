@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rtse.service.chain import Memory, mark
-from rtse.service.pipeline import Complaints
+from rtse.service.complaints import Complaints
 from rtse.service.recorder import Recorder
 from rtse.service.site import RecordingSettings, load_site
 from rtse.telemetry.recording import Entry, line_of, read_recording
@@ -144,6 +144,14 @@ def test_a_torn_last_line_costs_only_itself(command, archive, tmp_path, packed):
     code, out, errors = command("replay", archive[0], tmp_path / "torn", "--json")
     assert (code, len(states(out))) == (0, 20)
     assert f"torn:{len(lines)}: not a recorded message" in errors
+
+
+def test_one_arrival_time_a_year_ahead_does_not_end_the_estimates(command, archive, tmp_path):
+    lines = (archive[1] / "0.jsonl").read_bytes().splitlines(keepends=True)[1:]
+    lines.insert(len(lines) // 2, line_of(Entry(T0 + 3e7, "rtse/substation/in/scada/x", b"{}")))
+    (tmp_path / "r").write_bytes(b"".join(lines))
+    last = states(command("replay", archive[0], tmp_path / "r", "--json")[1])[-1]
+    assert (last["t"] - T0, last["status"]) == (100, "ok")
 
 
 def test_damage_in_the_middle_costs_only_its_member(tmp_path):
