@@ -50,7 +50,10 @@ async def _daemon(more: str) -> AsyncIterator[tuple[Firehose, int]]:
     mqtt, http = free_port(), free_port()
     with tempfile.TemporaryDirectory() as folder:
         site_file = demo_site(Path(folder), mqtt, http, more)
-        async with broker(mqtt, Path(folder)), rtse_process("run", site_file, log=Path(folder, "log")):
+        async with (
+            broker(mqtt, Path(folder), "allow_anonymous true\nmax_queued_messages 20000"),
+            rtse_process("run", site_file, log=Path(folder, "log")),
+        ):
             await until(lambda: get(http, "/readyz")[0] == 200)
             yield Firehose(mqtt), http
 

@@ -1,6 +1,5 @@
 """Connecting to an MQTT broker: passwords, TLS, and telling why it failed."""
 
-import asyncio
 import os
 import socket
 import ssl
@@ -14,6 +13,7 @@ from paho.mqtt.client import MQTT_LOG_ERR
 
 from rtse.errors import bad_input
 from rtse.files import read_bytes, unmarked
+from rtse.service.bulk import BulkReader, Hear
 from rtse.service.site import MqttSettings
 
 Cause = Literal["unreachable", "credentials", "tls", "acl", "lost"]
@@ -104,9 +104,12 @@ def _explained(error: aiomqtt.MqttError, settings: MqttSettings, secure: bool) -
 
 @asynccontextmanager
 async def connected(
-    settings: MqttSettings, will: aiomqtt.Will | None = None, queue: type[asyncio.Queue[aiomqtt.Message]] | None = None
+    settings: MqttSettings, will: aiomqtt.Will | None = None, hear: Hear | None = None
 ) -> AsyncIterator[Client]:
-    """Raises BrokerError if it cannot connect. Secrets are read each time, so that they can be renewed."""
+    """Raises BrokerError if it cannot connect. Secrets are read each time, so that they can be renewed.
+
+    `hear` is given each message as it is read, so that the socket is the only backlog.
+    """
     versions = ["5", "3.1.1"] if settings.version == "auto" else [settings.version]
     async with AsyncExitStack() as stack:
         for version in versions:
@@ -119,11 +122,12 @@ async def connected(
                 protocol=_VERSIONS[version],
                 tls_context=context,
                 will=will,
-                queue_type=queue,
                 keepalive=15,
                 socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             )
             client._client.on_log = client.note_error
+            if hear:
+                BulkReader(client._client, hear)
             try:
                 await stack.enter_async_context(client)
             except (aiomqtt.MqttError, UnicodeError) as error:

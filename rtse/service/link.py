@@ -102,20 +102,13 @@ class Link:
                 raise asyncio.CancelledError
             await asyncio.sleep(retry_s)
 
-    def _hear(self, message: aiomqtt.Message) -> None:
+    def _hear(self, topic: str, payload: bytes) -> None:
         self._heard += 1
-        self._receive(message.topic.value, message.payload, time.time())
+        self._receive(topic, payload, time.time())
 
     async def _session(self) -> None:
-        status, inputs, hear = self._site.topic("status"), self._site.topic("in/#"), self._hear
-
-        class Direct(asyncio.Queue[aiomqtt.Message]):
-            """Hands each message on as it is read: its arrival time is true, and the socket is the only backlog."""
-
-            def put_nowait(self, item: aiomqtt.Message) -> None:
-                hear(item)
-
-        async with connected(self._site.settings.mqtt, aiomqtt.Will(status, _OFFLINE, 1, True), Direct) as client:
+        status, inputs = self._site.topic("status"), self._site.topic("in/#")
+        async with connected(self._site.settings.mqtt, aiomqtt.Will(status, _OFFLINE, 1, True), self._hear) as client:
             try:
                 if any(getattr(code, "is_failure", False) for code in await client.subscribe(inputs, qos=1)):
                     raise BrokerError("acl", f"subscribing to {inputs} is not authorised; grant read access to it")

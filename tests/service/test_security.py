@@ -3,8 +3,11 @@
 import asyncio
 import subprocess
 
+import msgspec
 import pytest
 import trustme
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 from structlog.testing import capture_logs
 
 import rtse
@@ -105,6 +108,28 @@ async def test_with_everything_right(tmp_path, settings, monkeypatch):
             await field.publish(site.topic("in/scada/a"), b"frame", qos=1, retain=True)
         link, _ = await linked(site, lambda link, _: heard and link.drained, lambda *message: heard.append(message[1]))
     assert (heard, link.failures) == ([b"frame"], {})
+
+
+@pytest.mark.parametrize("version", ["3.1.1", "5"])
+async def test_messages_of_every_size_arrive_whole_and_in_order(tmp_path, settings, version):
+    """More at QoS 1 than the broker sends unacknowledged, and with properties that MQTT 5 must skip."""
+    more = f"{LOGIN.format('rtse')}mqtt.ca_file = 'ca.pem'\nmqtt.version = '{version}'"
+    site, heard = load_site(demo_site(tmp_path, port := free_port(), 0, more)), []
+    sizes = [0, 1, 100, 127, 128, 16_384, 70_000, 3_000_000, *range(60)]
+    sent = [(site.topic(f"in/pq/ü{k}"), bytes([k]) * size) for k, size in enumerate(sizes)]
+    properties = Properties(PacketTypes.PUBLISH)
+    properties.ContentType = "x" * 200
+    field_settings = msgspec.structs.replace(site.settings.mqtt, username="field", version="5")
+    async with (
+        broker(port, tmp_path, settings["tls"]),
+        connected(site.settings.mqtt, hear=lambda *message: heard.append(message)) as daemon,
+        connected(field_settings) as field,
+    ):
+        await daemon.subscribe(site.topic("in/#"), qos=1)
+        for k, message in enumerate(sent):
+            await field.publish(*message, qos=k % 3, properties=properties if k % 2 else None)
+        await until(lambda: len(heard) == len(sent), 30)
+    assert heard == sent
 
 
 async def test_a_broker_that_lacks_mqtt_5():
