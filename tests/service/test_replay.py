@@ -1,5 +1,6 @@
 """Recording, and `rtse replay`."""
 
+import asyncio
 import gzip
 import json
 import os
@@ -60,9 +61,12 @@ async def test_a_live_run_replays_to_the_same_messages(tmp_path):
             await until(lambda: heard["events"])
             daemon.send_signal(signal.SIGHUP)
             await until(lambda: "site reloaded" in (tmp_path / "log").read_text())
+            seen = len(heard["state"])
+            await until(lambda: len(heard["state"]) > seen + 2)
             daemon.send_signal(signal.SIGSTOP)
-            assert await field.wait() == 0
+            await asyncio.sleep(3)
             daemon.send_signal(signal.SIGCONT)
+            assert await field.wait() == 0
         await until(lambda: sum(alarm["type"] == "stale_device" for alarm in heard["alarms"]) > 5)
         daemon.send_signal(signal.SIGTERM)
         assert await daemon.wait() == 0
