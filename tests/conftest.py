@@ -1,3 +1,4 @@
+import logging
 import sys
 
 import pytest
@@ -16,4 +17,5 @@ def command(capsys, monkeypatch):
             main()
         return stopped.value.code or 0, *capsys.readouterr()
 
-    return run
+    yield run
+    logging.basicConfig(handlers=[logging.NullHandler()], force=True)  # its stream closes with the test
