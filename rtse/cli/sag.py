@@ -99,7 +99,7 @@ def _estimated(
         if not (found := sightings(traces)):
             return {"schema": 1, "status": "no_event", "events": [], "warnings": []}
         deepest = max(found, key=lambda sighting: np.nanmax(np.abs(np.abs(sighting.values) - 1), initial=0))
-        topology = meters.switching.topology(meters.switching.read(values)[0], {})
+        topology = estimator._topology(meters.switching.read(values)[0])
         result, values = (
             estimated(estimator, traces, deepest, Surroundings(topology)),
             values_of(estimator, traces, deepest),

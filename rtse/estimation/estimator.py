@@ -53,8 +53,10 @@ class Estimator:
         that name, for this window.
         """
         method = self._options.method if method is None else checked_options({"method": method}).method
-        values = self._one_a_point("values", values, complex)
-        widening = self._unwidened if sigma_scale is None else self._one_a_point("sigma_scale", sigma_scale, float)
+        values = one_a_point(self.points, "values", values, complex)
+        widening = (
+            self._unwidened if sigma_scale is None else one_a_point(self.points, "sigma_scale", sigma_scale, float)
+        )
         if sigma_scale is not None and (widening <= 0).any():
             raise bad_input("sigma_scale is not all positive", "Give 1 for a sigma that stays as it is")
         settings, impossible = self._meters.switching.read(values)
@@ -87,9 +89,10 @@ class Estimator:
             _fit=found.fit if found else fit,
         )
 
-    def _one_a_point(self, name: str, given: ArrayLike, dtype: type) -> Any:
-        array = np.require(given, dtype, ["C", "W"])
-        if array.shape != (len(self.points),):
-            cause = f"{name} has the shape {array.shape} for {len(self.points)} points"
-            raise bad_input(cause, "Give one entry a point, in the points' order")
-        return array
+
+def one_a_point(points: Sequence[Point], name: str, given: ArrayLike, dtype: type) -> Any:
+    array = np.require(given, dtype, ["C", "W"])
+    if array.shape != (len(points),):
+        cause = f"{name} has the shape {array.shape} for {len(points)} points"
+        raise bad_input(cause, "Give one entry a point, in the points' order")
+    return array

@@ -52,6 +52,12 @@ def find_place(network: Network, point: Point) -> Place:
     return Place([int(wires.node[k]) for k in conductors], conductors, element, terminal)
 
 
+def phase_of(network: Network, node: int) -> str:
+    """As a points table writes it."""
+    number = int(network.node_number[node])
+    return "" if network.balanced else "abc"[number - 1] if number <= 3 else str(number)
+
+
 def phase_numbers(network: Network, point: Point) -> tuple[int, ...]:
     """No number for an empty phase, one for a conductor, two for a line-to-line voltage."""
     phase = point.phase.lower()

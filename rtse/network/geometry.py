@@ -1,35 +1,15 @@
 """Where to draw a network's buses, and how far each is from its source."""
 
-from functools import lru_cache
-from typing import NamedTuple
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components, depth_first_order, dijkstra
 
 from rtse.arrays import Floats, Ints, Sparse
-from rtse.network.model import GROUND, Network, Role
+from rtse.network.model import Network, Role
 from rtse.network.topology import Topology
+from rtse.network.zones import bus_edges
 
 _PIVOTS = 40
-
-
-class Spans(NamedTuple):
-    """One entry for each pair of buses that a branch joins."""
-
-    element: Ints
-    one: Ints
-    other: Ints
-
-
-@lru_cache(maxsize=8)
-def spans_of(network: Network) -> Spans:
-    found = []
-    for index, element in enumerate(network.elements):
-        ends = element.nodes.max(axis=1)
-        buses = list(dict.fromkeys(network.node_bus[ends[ends != GROUND]].tolist()))
-        found += [(index, buses[0], bus) for bus in buses[1:] if element.role == Role.BRANCH]
-    return Spans(*np.array(found, np.int64).reshape(-1, 3).T)
 
 
 def _graph(count: int, one: Ints, other: Ints, length: np.ndarray) -> Sparse:
@@ -41,17 +21,16 @@ def _graph(count: int, one: Ints, other: Ints, length: np.ndarray) -> Sparse:
 
 def distances(topology: Topology) -> tuple[Floats, str]:
     """Of each bus from its island's source, NaN if it is dead: in km if the model has lengths, else in branches."""
-    network, wires, spans = topology.network, topology.network.conductors, spans_of(topology.network)
+    network, wires = topology.network, topology.network.conductors
+    branch, one, other = bus_edges(network)
     opened = np.unique(wires.element[~topology.closed]).tolist()
     cut = [
         k for k in opened if not topology.closed[wires.of(k)].reshape(network.elements[k].nodes.shape).any(axis=1).all()
     ]
-    on = ~np.isin(spans.element, cut)
-    length_km = np.array([element.length_m for element in network.elements])[spans.element] / 1000
+    on = ~np.isin(branch, cut)
+    length_km = np.array([element.length_m for element in network.elements])[branch] / 1000
     in_km = bool(length_km.any())
-    graph = _graph(
-        len(network.bus_names), spans.one[on], spans.other[on], (length_km + 1e-9 if in_km else on + 0.0)[on]
-    )
+    graph = _graph(len(network.bus_names), one[on], other[on], (length_km + 1e-9 if in_km else on + 0.0)[on])
     found = np.full(len(network.bus_names), np.inf)
     if topology.references.size:
         found = dijkstra(graph, False, network.node_bus[topology.references], min_only=True)
@@ -87,8 +66,8 @@ def _by_hops(graph: Sparse) -> Floats:
 
 def bus_positions(network: Network) -> Floats:
     """The model's coordinates, with gaps filled from the neighbours; or if it has few, a layout of our own."""
-    spans, count = spans_of(network), len(network.bus_names)
-    graph, xy = _graph(count, spans.one, spans.other, np.ones(spans.one.size)), network.bus_xy.copy()
+    (_, one, other), count = bus_edges(network), len(network.bus_names)
+    graph, xy = _graph(count, one, other, np.ones(one.size)), network.bus_xy.copy()
     at_origin = ~xy.any(axis=1)  # several there stand for no coordinates
     placed = np.flatnonzero(np.isfinite(xy).all(axis=1) & ~(at_origin & (at_origin.sum() > 2)))
     if 10 * placed.size > count and np.ptp(xy[placed], axis=0).any():

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from rtse.arrays import Complexes, Floats, Ints
 from rtse.errors import bad_input
+from rtse.estimation.estimator import one_a_point
 from rtse.estimation.recent import Recent
 from rtse.estimation.result import ChiSquare
 from rtse.network.model import Network
@@ -55,17 +56,16 @@ class SagEstimator:
 
     def estimate(self, values: ArrayLike, *, duration_s: float | None = None) -> SagResult:
         """From one value a point, in its own unit: residual voltages, statuses and taps. NaN is missing."""
-        array = np.asarray(values, complex)
-        if array.shape != (len(self.points),):
-            cause = f"values has the shape {array.shape} for {len(self.points)} points"
-            raise bad_input(cause, "Give one entry a point, in the points' order")
+        array = one_a_point(self.points, "values", values, complex)
         if duration_s is not None and not 0 < duration_s < math.inf:
             raise bad_input(f"the duration is {duration_s:g}", "Give a positive number of seconds")
         settings, impossible = self._meters.switching.read(array)
-        topology = self._topologies.get(settings.tobytes(), lambda: self._meters.switching.topology(settings, {}))
-        result = self._on(topology, array, duration_s)
+        result = self._on(self._topology(settings), array, duration_s)
         warnings = [f"{self.points[k].id} has an impossible value; the model's own was used" for k in impossible]
         return replace(result, warnings=(*warnings, *result.warnings)) if warnings else result
+
+    def _topology(self, settings: Floats) -> Topology:
+        return self._topologies.get(settings.tobytes(), lambda: self._meters.switching.topology(settings, {}))
 
     def _study(self, topology: Topology) -> tuple[ShortCircuit, Response]:
         """Taps act as corrections to a study, so only a switching needs a new one."""

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from rtse.arrays import Bools, Complexes, Floats, Ints, Sparse
 from rtse.estimation.meters import Meters
+from rtse.estimation.places import phase_of
 from rtse.network.model import Network
 from rtse.telemetry.points import Point
 
@@ -73,5 +74,4 @@ class Voltmeters:
 
 
 def phase_name(network: Network, node: int) -> str:
-    number = int(network.node_number[node])
-    return "abc" if network.balanced else "abc"[number - 1] if number <= 3 else str(number)
+    return phase_of(network, node) or "abc"

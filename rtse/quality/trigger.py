@@ -62,7 +62,7 @@ class Trigger:
     """`disturbances` are the spans of time whose readings are no steady state."""
 
     def __init__(self, meters: Voltmeters, points: Sequence[Point], settings: EventSettings) -> None:
-        self._meters, self._settings = meters, settings
+        self._settings = settings
         self._meter_of = np.full(len(points), -1)
         watched = np.flatnonzero([points[k].source in ("pq", "pmu") for k in meters.point])
         self._meter_of[meters.point[watched]] = watched
@@ -76,7 +76,6 @@ class Trigger:
         self._open: Capture | None = None
         self._closed: deque[tuple[float, float]] = deque(maxlen=50)
         self._unended: list[tuple[float, Bools]] = []
-        self._closed_t = -math.inf
         self.ended: list[tuple[float, float]] = []  # when a capture that closed early began, and when it truly ended
         self.disturbances: deque[Disturbance] = deque(maxlen=50)
         self.late = 0
@@ -111,7 +110,8 @@ class Trigger:
             self.late += 1
             return False
         if self._open is None:
-            self._open = Capture(block.received, 0.0, self._low.copy(), self._high.copy(), after_t=self._closed_t)
+            after_t = self._closed[-1][1] if self._closed else -math.inf
+            self._open = Capture(block.received, 0.0, self._low.copy(), self._high.copy(), after_t=after_t)
         capture, live = self._open, bool((outside & ~(level < INTERRUPTION_PU).all(axis=1, keepdims=True)).any())
         capture.first_t, capture.last_t = min(capture.first_t, first_t), max(capture.last_t, last_t)
         # What is dead may stay so, and the fault that tripped it must not wait.
@@ -163,7 +163,7 @@ class Trigger:
         capture = self._open
         if capture is None or now < capture.closes:
             return None
-        capture.blocks, self._open, self._closed_t = list(self._blocks), None, capture.last_t
+        capture.blocks, self._open = list(self._blocks), None
         self._closed.append((max(capture.first_t, capture.last_t - 2 * LONG_S), capture.last_t))
         if (still := self._outside.copy()).any():
             settings = self._settings

@@ -22,14 +22,12 @@ class Condition:
 class Alarms:
     def __init__(self, raise_after: int, clear_after: int) -> None:
         self._raise_after, self._clear_after = raise_after, clear_after
-        self.active: dict[Key, float] = {}  # when each was raised
-        self.standing: dict[Key, dict[str, Any]] = {}  # the message that raised each
+        self.active: dict[Key, dict[str, Any]] = {}  # when each was raised, and in what words
         self._seen: dict[Key, int] = {}
         self._quiet: Counter[Key] = Counter()
 
-    def restore(self, key: Key, since: float, message: str) -> None:
-        self.active[key] = since
-        self.standing[key] = self._change(since, key, "raised", Condition(message))
+    def activate(self, key: Key, since: float, message: str) -> None:
+        self.active[key] = {"type": key[0], "subject": key[1], "since": since, "message": message}
 
     def update(
         self, t: float, conditions: Mapping[Key, Condition], unjudged: Collection[Key] = ()
@@ -41,14 +39,13 @@ class Alarms:
         for key, condition in conditions.items():
             self._quiet.pop(key, None)
             if key not in self.active and self._seen[key] >= self._raise_after:
-                self.active[key] = t
-                self.standing[key] = self._change(t, key, "raised", condition)
-                changes.append(self.standing[key])
+                self.activate(key, t, condition.message)
+                changes.append(self._change(t, key, "raised", condition))
         for key in [key for key in self.active if key not in conditions and key not in unjudged]:
             self._quiet[key] += 1
             if self._quiet[key] >= self._clear_after:
                 changes.append(self._change(t, key, "cleared", Condition(f"{key[0]} has cleared for {key[1]}")))
-                del self.active[key], self.standing[key], self._quiet[key]
+                del self.active[key], self._quiet[key]
         return changes
 
     def _without_flood(self, conditions: Mapping[Key, Condition]) -> dict[Key, Condition]:
@@ -65,5 +62,10 @@ class Alarms:
         return kept
 
     def _change(self, t: float, key: Key, state: str, condition: Condition) -> dict[str, Any]:
-        head = {"schema": 1, "t": t, "type": key[0], "subject": key[1], "state": state, "since": self.active[key]}
-        return {**head, "message": condition.message, "details": dict(condition.details)}
+        head = {"schema": 1, "t": t, "type": key[0], "subject": key[1], "state": state}
+        return {
+            **head,
+            "since": self.active[key]["since"],
+            "message": condition.message,
+            "details": dict(condition.details),
+        }

@@ -9,7 +9,6 @@ import structlog
 
 from rtse.arrays import Floats
 from rtse.errors import InputError
-from rtse.estimation.recent import Recent
 from rtse.network.earthing import service_names
 from rtse.network.topology import Topology
 from rtse.quality.detection import Sighting, sightings
@@ -45,7 +44,6 @@ class EventDesk:
         self._store = EventStore(site.store_file) if site.store_file else None
         self._complaints = Complaints(site.settings.name)
         self._steady: deque[_Steady] = deque(maxlen=200)
-        self._topologies: Recent[bytes, Topology] = Recent(8)
         self._unstored: deque[tuple[dict[str, Any], list[str], Floats]] = deque(maxlen=_MOST_UNSTORED)
         self.counts: Counter[tuple[str, str]] = Counter()  # by kind and status
         self.store_failures = 0
@@ -69,9 +67,6 @@ class EventDesk:
         """Make the short-circuit study of the newest topology before an event needs it."""
         self._estimator._prepare(self._steady[-1].topology)
 
-    def _topology(self, settings: Floats) -> Topology:
-        return self._topologies.get(settings.tobytes(), lambda: self._meters.switching.topology(settings, {}))
-
     def _surroundings(self, sighting: Sighting, disturbed: Disturbed) -> Surroundings:
         def filled(given: Floats) -> Floats:
             return np.where(np.isnan(given), self._meters.switching.standing, given)
@@ -81,8 +76,10 @@ class EventDesk:
         t = sighting.t - self._site.settings.events.wait_s * cut_off
         settings = disturbed.settings_at(t)
         later = sorted({changed_t for changed_t, _, _ in disturbed.changes if changed_t > t and cut_off})
-        afters = [self._topology(disturbed.settings_at(moment)) for moment in (*later[:_MOST_SWITCHINGS], np.inf)]
-        before, after = self._topology(settings), min(afters, key=lambda topology: topology.live.sum())
+        afters = [
+            self._estimator._topology(disturbed.settings_at(moment)) for moment in (*later[:_MOST_SWITCHINGS], np.inf)
+        ]
+        before, after = self._estimator._topology(settings), min(afters, key=lambda topology: topology.live.sum())
         around = Surroundings(before, None, None if np.array_equal(before.closed, after.closed) else after)
         steady = next((steady for steady in reversed(list(self._steady)) if t - _FRESH_S < steady.t <= t + 1e-3), None)
         if steady and np.array_equal(filled(settings), filled(steady.settings)):

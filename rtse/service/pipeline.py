@@ -55,7 +55,7 @@ class Pipeline:
 
     @property
     def standing_alarms(self) -> list[dict[str, Any]]:
-        return list(self._alarms.standing.values())
+        return list(self._alarms.active.values())
 
     def restore(self, alarms: Iterable[Mapping[str, Any]]) -> None:
         for alarm in alarms:
@@ -66,7 +66,7 @@ class Pipeline:
                     "since": float(since) | int(since),
                     "message": str(text),
                 } if kind in ALARM_TYPES:
-                    self._alarms.restore((kind, subject), since, text)
+                    self._alarms.activate((kind, subject), since, text)
         self._restored = set(self._alarms.active)
 
     def process(self, window: Window) -> Outcome:

@@ -70,8 +70,7 @@ class SiteRunner:
         return self.solving.chain.intake
 
     def _memory(self) -> Memory:
-        raised = [{key: alarm[key] for key in ("type", "subject", "since", "message")} for alarm in self.solving.alarms]
-        return Memory(*self.intake.memory(), raised)
+        return Memory(*self.intake.memory(), self.solving.alarms)
 
     def _checkpoint(self) -> Entry:
         return mark(self.site, 0.0, "checkpoint", self._memory())

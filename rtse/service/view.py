@@ -9,9 +9,10 @@ import numpy as np
 from rtse.arrays import plain
 from rtse.estimation.places import find_place
 from rtse.network.earthing import service_voltages
-from rtse.network.geometry import bus_positions, distances, spans_of
+from rtse.network.geometry import bus_positions, distances
 from rtse.network.model import Role
 from rtse.network.topology import Topology
+from rtse.network.zones import bus_edges
 from rtse.service.pipeline import Outcome
 from rtse.service.runner import SiteRunner
 from rtse.service.site import Site
@@ -28,7 +29,7 @@ def _edition(site: Site) -> str:
 
 @lru_cache(maxsize=8)
 def layout(site: Site) -> dict[str, Any]:
-    network, spans = site.network, spans_of(site.network)
+    network, spans = site.network, bus_edges(site.network)
     switched = {split_at(point.at)[0] for point in site.points if point.kind == "status"}
     kinds = [
         "switch"
@@ -91,7 +92,7 @@ def condition(runner: SiteRunner) -> dict[str, Any]:
         "estimate_late_s": max(3 * window.seconds, 3) + (window.wait_s or 0),
         "frame_age_s": plain(now - runner.heard_at),
         "frame_late_s": window.stale_s,
-        "alarms": [{key: alarm[key] for key in ("type", "subject", "since", "message")} for alarm in solving.alarms],
+        "alarms": solving.alarms,
         "event": desk.latest and {key: desk.latest[key] for key in shown},
         "fault": desk.latest_fault and {key: desk.latest_fault[key] for key in shown},
     }

@@ -101,15 +101,15 @@ class Aligner:
     @property
     def deadline(self) -> float:
         """The arrival time at which the open window closes."""
-        if self._next is None:
-            return math.inf
-        return (self._next + 1) * self._settings.seconds + self._wait_s - self._clock.offset_s
+        return self._deadline_of(math.inf if self._next is None else self._next)
 
     @property
     def last_deadline(self) -> float:
         """That of the last window with a frame in it, or -inf if none is waiting."""
-        last = max(self._pending, default=-math.inf)
-        return (last + 1) * self._settings.seconds + self._wait_s - self._clock.offset_s
+        return self._deadline_of(max(self._pending, default=-math.inf))
+
+    def _deadline_of(self, index: float) -> float:
+        return (index + 1) * self._settings.seconds + self._wait_s - self._clock.offset_s
 
     def add(self, frame: Frame, received: float) -> str:
         """File a frame, and say what became of it: accepted, late, future or overflow."""

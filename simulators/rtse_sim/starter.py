@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rtse.estimation.places import phase_of
 from rtse.network import load_network
 from rtse.network.earthing import unearthed_buses
 from rtse.network.model import GROUND, Element, Network, Role
@@ -95,8 +96,8 @@ class _Planner:
 
     def _phases(self, nodes: list[int]) -> list[str]:
         network = self._network
-        numbers = sorted({int(network.node_number[n]) for n in nodes if n != GROUND and not network.node_is_neutral[n]})
-        return ["" if network.balanced else "abc"[n - 1] if n <= 3 else str(n) for n in numbers]
+        by_number = {network.node_number[n]: n for n in nodes if n != GROUND and not network.node_is_neutral[n]}
+        return [phase_of(network, node) for _, node in sorted(by_number.items())]
 
     def _voltages(self, bus: int, kind: str, source: str) -> Iterator[Point]:
         name = self._network.bus_names[bus]

@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 from playwright.async_api import async_playwright, expect
 
-from rtse.network.geometry import bus_positions, spans_of
+from rtse.network.geometry import bus_positions
+from rtse.network.zones import bus_edges
 from rtse.service.chain import Chain
 from rtse.service.http import serve_http
 from rtse.service.metrics import Slot
@@ -120,9 +121,6 @@ async def test_http_is_read_only_and_node_series_are_capped():
 
 @pytest.mark.parametrize("name", [*OURS, "ieee123", "ckt7", "case118"])
 def test_every_bus_gets_a_place_of_its_own_near_its_neighbours(name):
-    xy, spans = bus_positions(network_of(name)), spans_of(network_of(name))
+    xy, (_, one, other) = bus_positions(network_of(name)), bus_edges(network_of(name))
     assert len(np.unique(xy, axis=0)) > 0.98 * len(xy)
-    assert (
-        np.median(np.linalg.norm(xy[spans.one] - xy[spans.other], axis=1))
-        <= 2 * np.ptp(xy, axis=0).max() / len(xy) ** 0.5
-    )
+    assert np.median(np.linalg.norm(xy[one] - xy[other], axis=1)) <= 2 * np.ptp(xy, axis=0).max() / len(xy) ** 0.5

@@ -13,6 +13,7 @@ from rtse.arrays import Bools, Complexes, Floats, Ints
 from rtse.estimation import kernels
 from rtse.estimation.meters import Meters
 from rtse.estimation.model import MeasurementModel
+from rtse.estimation.places import phase_of
 from rtse.estimation.readings import Readings
 from rtse.estimation.wls import Wls
 from rtse.network.topology import Topology
@@ -92,7 +93,7 @@ def _candidates(topology: Topology, zero_injection: bool) -> Iterator[Point]:
     injecting[topology.zero_injection] &= not zero_injection
     units = dict(zip("vpq", ("pu", "MW", "Mvar") if network.balanced else ("pu", "kW", "kvar"), strict=True))
     for node in np.flatnonzero(topology.live).tolist():
-        number, at = int(network.node_number[node]), f"bus.{network.bus_names[network.node_bus[node]]}"
-        phase = "" if network.balanced else "abc"[number - 1] if number <= 3 else str(number)
+        at = f"bus.{network.bus_names[network.node_bus[node]]}"
+        phase = phase_of(network, node)
         for kind in "vpq" if injecting[node] else "v":
             yield Point(f"{kind.upper()}_{network.node_names[node]}", kind, at, phase, unit=units[kind])
