@@ -170,7 +170,7 @@ async def test_junk_a_wrong_clock_and_a_flood(tmp_path):
     ):
         await good_windows(heard)
         hose, before = Firehose(mqtt), metrics(http)["process_resident_memory_bytes",]
-        await asyncio.to_thread(hose.send, malformed(10_000))
+        await asyncio.to_thread(hose.send, list(malformed(10_000)))
         await until(lambda: total(metrics(http), "rtse_frames_total", "malformed") == 10_000, 60)
         await good_windows(heard)
 
