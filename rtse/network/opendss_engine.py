@@ -7,10 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from dss import DSS, DSSException
-
 from rtse.errors import bad_input
 from rtse.files import read_bytes
+from rtse.network.opendss_library import DSS, DSSException
 
 SMALL_PU = 0.01  # 10 kVA on a conductor
 _LOG = logging.getLogger(__name__)

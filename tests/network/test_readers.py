@@ -1,5 +1,9 @@
 """Reading models: what is read, and what is refused."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from matpowercaseframes import CaseFrames
@@ -95,3 +99,19 @@ def test_limits_apply_to_the_voltage_that_a_customer_sees():
     service, names = service_voltages(four_wire), [*four_wire.node_names, "earth"]
     pairs = {(names[one], names[other]) for one, other in zip(service.one, service.other, strict=True)}
     assert {("house.3", "house.4"), ("mv.1", "earth")} <= pairs
+
+
+@pytest.mark.parametrize("first", ["rtse.network.opendss", "rtse_sim.truth.opendss"])
+def test_a_model_loads_on_a_new_thread_after_the_environment_has_grown(first):
+    program = f"""
+import os, sys
+from concurrent.futures import ThreadPoolExecutor
+os.environ["EARLY"] = "1"
+import rtse, {first}
+os.environ.update((f"LATE{{k}}", "1") for k in range(500))
+print(len(ThreadPoolExecutor().submit(rtse.load_network, sys.argv[1]).result().node_names))
+"""
+    spoiling_freed_memory = os.environ | {"MALLOC_PERTURB_": "65"}
+    command = [sys.executable, "-c", program, DATA / "four-wire.dss"]
+    done = subprocess.run(command, env=spoiling_freed_memory, capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (0, f"{len(network_of('four-wire.dss').node_names)}\n")

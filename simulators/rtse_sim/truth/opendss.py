@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dss import DSSException
 
 from rtse.arrays import Complexes, Floats
 from rtse.network.opendss_engine import SMALL_PU, solved_engine
+from rtse.network.opendss_library import DSSException
 from rtse.telemetry.points import Point, split_at
 from rtse_sim.truth.faults import LineFault, faulted
 from rtse_sim.truth.grid import Grid, NoSolutionError, Port, phase_numbers
