@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import rtse
-from benchmarks.warm_windows import meters
+from benchmarks.speed.grids import meters
 from rtse.estimation.options import Options
 from rtse.network.model import GROUND, Role
 from rtse.service.pipeline import Pipeline

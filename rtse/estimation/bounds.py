@@ -9,7 +9,8 @@ from rtse.arrays import Floats, Sparse
 from rtse.estimation.options import Options
 from rtse.network.legs import legs_of
 from rtse.network.start import cold_state
-from rtse.network.topology import Topology, diagonal
+from rtse.network.topology import Topology
+from rtse.numerics.sparse import diagonal
 
 _SIDES = 16  # of the polygon around a DER's circle of rated kVA, whose corners are 2% out
 

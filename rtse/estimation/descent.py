@@ -6,11 +6,13 @@ from rtse.arrays import Complexes, Floats
 from rtse.estimation import kernels
 from rtse.estimation.model import MeasurementModel
 from rtse.estimation.readings import Readings
-from rtse.numerics.factor import Factor, solve_gain
+from rtse.estimation.warm import Chord, iterate
+from rtse.numerics.triangle import Factor, solve_gain
 
 # At damping 1, a step is held to about a plausible change in each voltage and branch current.
 # Damping bears on the step, never on the state, so it moves no estimate.
 LEAST_DAMPING = 0.01
+_MOST_KEPT_STEPS = 30
 _STALLED = 0.01  # a fall in the objective worth a tenth of a standard deviation
 
 
@@ -23,12 +25,12 @@ class Descent:
         # What a search may spend on one window, so that a hopeless one ends in seconds.
         self.allowance = max(100, 500_000 // self._nodes)
 
-    def on_kept_factor(self, start: Complexes, readings: Readings, factor: Factor) -> tuple[Complexes, Floats] | None:
+    def on_kept_factor(self, start: Complexes, readings: Readings, chord: Chord) -> tuple[Complexes, Floats] | None:
         """The optimum and the weighted rows' estimates there, or None if the factor is too old to reach it."""
         state, h, model = start.copy(), np.empty(readings.weight.size), self._model
-        converged, steps = kernels.iterate(
-            model.rows, factor, state, *readings[:3], h, model.weighted_forms, self._nodes, model.options.tolerance_pu
-        )
+        limits = model.options.tolerance_pu, min(model.options.max_iterations, _MOST_KEPT_STEPS)
+        sizes = model.weighted_forms, self._nodes, *limits
+        converged, steps = iterate(model.rows, chord, state, *readings[:3], h, *sizes)
         self.iterations += steps
         return (state, h) if converged else None
 
@@ -45,7 +47,7 @@ class Descent:
         return None if upside_down else found
 
     def _descend(self, state: Complexes, readings: Readings, roughly: bool) -> Complexes | None:
-        model, tolerance_pu = self._model, self._model.options.tolerance_pu
+        model, tolerance_pu = self._model, self._model.options.tolerance_pu / 10
         damping, refusals, last_step_pu = 1.0, 0, np.inf
         h, slope = model.evaluate(state, readings)
         objectives = [readings.objective(h)]
@@ -66,7 +68,7 @@ class Descent:
                 return state + step
             last_step_pu = step_pu
             near = step_pu < 0.02 and damping <= 1 and not roughly
-            if near and (finished := self.on_kept_factor(state + step, readings, factor)):
+            if near and (finished := self.on_kept_factor(state + step, readings, Chord.of(factor, slope[:0]))):
                 return finished[0]
 
             trial = self._turned(state, step) if step_pu > 0.05 and model.topology.network.balanced else state + step

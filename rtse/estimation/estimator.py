@@ -91,8 +91,8 @@ class Estimator:
 
 
 def one_a_point(points: Sequence[Point], name: str, given: ArrayLike, dtype: type) -> Any:
-    array = np.require(given, dtype, ["C", "W"])
+    array = np.asarray(given, dtype, order="C")
     if array.shape != (len(points),):
         cause = f"{name} has the shape {array.shape} for {len(points)} points"
         raise bad_input(cause, "Give one entry a point, in the points' order")
-    return array
+    return array if array.flags.writeable else array.copy()  # numba would compile anew for a read-only one

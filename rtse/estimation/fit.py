@@ -1,6 +1,6 @@
 """What the selected inverse says of a state: variances, redundancy, and which nodes are observable."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -8,14 +8,16 @@ import numpy as np
 from rtse.arrays import Bools, Complexes, Floats, Ints
 from rtse.estimation.decoupled import Decoupled
 from rtse.estimation.descent import LEAST_DAMPING
-from rtse.estimation.model import MeasurementModel
+from rtse.estimation.model import BLIND_PU, MeasurementModel
 from rtse.estimation.readings import Readings
-from rtse.network.topology import Topology, components
+from rtse.estimation.warm import Chord
+from rtse.network.topology import Topology
 from rtse.network.zones import bus_edges
-from rtse.numerics.factor import Factor
 from rtse.numerics.inverse import row_variances
+from rtse.numerics.jit import in_place
+from rtse.numerics.sparse import components
+from rtse.numerics.symbolic import times
 
-_BLIND_PU = 1e-2
 _UNOBSERVABLE_SIGMA_PU = 0.25  # beyond this the linearisation behind a sigma means nothing
 _WEAK_PU = 0.02  # a node this uncertain may well have a second solution
 _ADRIFT_SIGMA_PU = 0.05
@@ -38,12 +40,21 @@ class Spread:
     observable: Bools  # by node; a dead node is known to be at zero
     adrift: Ints  # by node: the number of its observable island, if that is not tied to the reference; else -1
     blind: Complexes  # (state, 2): random moves that no reading would notice
+    regular: bool  # whether those are all negligible, in the currents too
     of_readings: int  # the rows that count towards chi-square
+
+    @cached_property
+    def complete(self) -> bool:
+        return bool(self.observable.all())
 
     @cached_property
     def known(self) -> Bools:
         """The nodes whose magnitude, at least, is observable."""
         return self.observable | (self.adrift >= 0)
+
+    @cached_property
+    def all_firm(self) -> bool:
+        return bool(self.firm.all())
 
     @property
     def firm(self) -> Bools:
@@ -57,7 +68,7 @@ class Spread:
         )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Fit:
     state: Complexes
     readings: Readings
@@ -65,27 +76,35 @@ class Fit:
     spread: Spread
     fresh: bool  # the variances belong to this very state
     iterations: int = 0
+    objective: float = field(init=False)
+    chi2: float = field(init=False)  # the objective without the guesses' part
+    worst: float = field(init=False)  # of the normalised residuals
 
-    @cached_property
-    def objective(self) -> float:
-        return self.readings.objective(self.h)
-
-    @cached_property
-    def chi2(self) -> float:
-        """The objective without the guesses' part."""
-        rows = self.spread.of_readings
-        if rows == self.h.size:
-            return self.objective
-        return float(np.square((self.readings.target - self.h)[:rows] * self.readings.weight[:rows]).sum())
+    def __post_init__(self) -> None:
+        readings, spread = self.readings, self.spread
+        sums = _misfit(readings.target, self.h, readings.weight, spread.residual_scale, spread.of_readings)
+        self.objective, self.chi2, self.worst = sums
 
     @cached_property
     def normalized(self) -> Floats:
         return np.abs(self.readings.target - self.h) * self.spread.residual_scale
 
 
+@in_place
+def _misfit(target: Floats, h: Floats, weight: Floats, scale: Floats, of_readings: int) -> tuple[float, float, float]:
+    objective = chi2 = worst = 0.0
+    for r in range(h.size):
+        residual = abs(target[r] - h[r])
+        square = (residual * weight[r]) ** 2
+        objective += square
+        chi2 += square if r < of_readings else 0.0
+        worst = max(worst, residual * scale[r])
+    return objective, chi2, np.nan if np.isnan(objective) else worst
+
+
 def analyse(
     model: MeasurementModel, decoupled: Decoupled | None, state: Complexes, readings: Readings, solved: bool = True
-) -> tuple[Fit, Factor]:
+) -> tuple[Fit, Chord]:
     """The fit at a state, and a factor to keep for the next window.
 
     The estimates `h` include the linearised step that is still to go, so its residuals can be tested even where
@@ -94,22 +113,21 @@ def analyse(
     rows, live = readings.weight.size, model.topology.live
     h, slope = model.evaluate(state, readings)
     data, violations = model.jacobian(slope), model.violations(state, h)
-    factor, step, _ = model.factorize(data, readings, h, violations, damping=None)
-    variance = row_variances(model.tree, factor, data, 2 * state.size)
+    factor, step, blind, regular = model.undamped(data, readings, h, violations)
+    variance = row_variances(model.tree, factor, data, model.has_variance)
     redundancy = np.where(readings.weight > 0, 1 - variance[:rows] * readings.weight**2, 0.0)
     redundancy[(redundancy < _CRITICAL) | ~model.informative] = 0
 
-    blind = model.blind_moves(factor)
-    if np.abs(blind[: model.topology.first_offset]).max(initial=0) > _BLIND_PU:
+    if not regular:
         factor = model.factorize(data, readings, h, violations, LEAST_DAMPING)[0]
-    if decoupled:
+    if decoupled and (more := decoupled.blind(readings)) is not None:
         turn = np.ones(state.size, complex)
         turn[: live.size] = np.where(np.abs(state[: live.size]) > 0.1, state[: live.size], 1)
-        blind = blind + turn[:, None] * decoupled.blind(readings)
+        blind = blind + turn[:, None] * more
     sigma_pu = np.zeros((live.size, 2))
     sigma_pu[live] = np.sqrt(variance[model.probes]).reshape(-1, 2)
     spread_pu = np.hypot(*sigma_pu.T)
-    observable = (np.abs(blind[: live.size]).max(axis=1) < _BLIND_PU) & (spread_pu < _UNOBSERVABLE_SIGMA_PU)
+    observable = (np.maximum(*np.abs(blind[: live.size].T)) < BLIND_PU) & (spread_pu < _UNOBSERVABLE_SIGMA_PU)
     if solved:
         observable &= np.abs(step[: live.size]) <= 0.2 * spread_pu + model.options.tolerance_pu
         observable &= np.abs(state[: live.size]) < np.where(spread_pu < _WEAK_PU, _UNPHYSICAL_PU, _UNLIKELY_PU)
@@ -132,10 +150,11 @@ def analyse(
         observable=observable,
         adrift=adrift,
         blind=blind,
+        regular=regular,
         of_readings=model.levels.start,
     )
-    still_to_go = (model.matrix(data, rows) @ step.view(np.float64)) * (readings.weight > 0)
-    return Fit(state, readings, h[:rows] + still_to_go, spread, fresh=True), factor
+    still_to_go = times(model.tree, data, step.view(np.float64), rows) * (readings.weight > 0)
+    return Fit(state, readings, h[:rows] + still_to_go, spread, fresh=True), Chord.of(factor, slope)
 
 
 def _adrift(topology: Topology, state: Complexes, blind: Complexes, hopeful: Bools) -> Ints:
@@ -143,12 +162,12 @@ def _adrift(topology: Topology, state: Complexes, blind: Complexes, hopeful: Boo
     network, voltage = topology.network, state[: hopeful.size]
     hopeful = hopeful & (np.abs(voltage) > 0.1) & (np.abs(voltage) < _UNPHYSICAL_PU)
     move = blind[: hopeful.size] / np.where(hopeful, voltage, 1)[:, None]
-    nodes = np.flatnonzero(hopeful & (np.abs(move.real).max(axis=1) < _BLIND_PU))
+    nodes = np.flatnonzero(hopeful & (np.abs(move.real).max(axis=1) < BLIND_PU))
     turn = np.full((len(network.bus_names), 2), np.nan)
     turn[network.node_bus[nodes]] = move[nodes].imag
     element, one, other = bus_edges(network)
     in_use = ~np.isin(element, network.conductors.element[~topology.closed])
-    tied = in_use & (np.abs(turn[one] - turn[other]).max(axis=1) < _BLIND_PU)
+    tied = in_use & (np.abs(turn[one] - turn[other]).max(axis=1) < BLIND_PU)
     island = components(len(turn), one[tied], other[tied])
     nodes = nodes[np.bincount(island)[island[network.node_bus[nodes]]] > 1]
     adrift = np.full(hopeful.size, -1)

@@ -1,4 +1,4 @@
-"""The measurement functions, their Jacobian, and the iteration on a kept factor.
+"""The measurement functions and their derivatives.
 
 Every row is a function of a few linear forms u = F x of the complex state. For each form that it uses, a row gives
 the slope g with dh = Re(conj(g) du). The solver sees the state as real and imaginary parts, interleaved.
@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtse.arrays import Complexes, Floats, Ints
-from rtse.numerics.factor import Factor, solve_gain
-from rtse.numerics.jit import at, kernel
+from rtse.arrays import Bools, Complexes, Floats, Ints
+from rtse.numerics.jit import at, following, in_place, inlined, kernel
 
 ACTIVE = 0  # Re sum(v conj(i)), over pairs of forms (v, i), less the real part of any odd form at the end
 REACTIVE = 1
@@ -34,28 +33,31 @@ class Rows(NamedTuple):
     link: Ints
 
 
-@kernel
+@in_place
 def form_values(rows: Rows, x: Complexes, u: Complexes) -> None:
     """Overwrite u with the first len(u) entries of F x."""
+    k = at(0)
     for f in range(u.size):
-        total = 0j
-        for k in range(rows.form_ptr[f], rows.form_ptr[f + 1]):
-            total += rows.form_value[at(k)] * x[at(rows.form_col[at(k)])]
+        total, end = 0j, at(rows.form_ptr[f + 1])
+        while k < end:
+            total += rows.form_value[k] * x[at(rows.form_col[k])]
+            k = following(k)
         u[f] = total
 
 
-@kernel
+@in_place
 def evaluate(rows: Rows, u: Complexes, target: Floats, direction: Complexes, h: Floats, slope: Complexes) -> None:
     """Overwrite h with the first len(h) rows' values, and `slope` with theirs, one for each link."""
-    link = rows.link
+    link, offset, turn = rows.link, 0.0, 1 + 0j
     for r in range(h.size):
         kind, first = rows.kind[r], rows.link_ptr[r]
         if kind <= REACTIVE:
             total, last = 0.0, rows.link_ptr[r + 1] - 1
-            if (last - first) % 2 == 0:
+            if (last - first) & 1 == 0:
                 less = u[link[last]]
                 total, slope[last] = (-less.real, -1 + 0j) if kind == ACTIVE else (-less.imag, -1j)
-            for k in range(first, last, 2):
+            k = first
+            while k < last:
                 v, i = u[at(link[at(k)])], u[at(link[at(k + 1)])]
                 if kind == REACTIVE:
                     i = complex(-i.imag, i.real)
@@ -64,96 +66,135 @@ def evaluate(rows: Rows, u: Complexes, target: Floats, direction: Complexes, h: 
                     slope[at(k + 1)] = v
                 slope[at(k)] = i
                 total += v.real * i.real + v.imag * i.imag
+                k = following(k + 1)
             h[r] = total
             continue
         value = u[at(link[at(first)])]
         if kind <= CURVATURE:
-            size = np.sqrt(value.real**2 + value.imag**2)
+            size = size_of(value)
             unit = complex(value.real / size, value.imag / size) if size > 0 else 1 + 0j
             if kind == MAGNITUDE:
-                h[r], slope[first] = size, unit
+                h[r], slope[at(first)] = size, unit
             else:
                 bend = 1.0
                 if kind == CURVATURE and target[r - 1] > 0:
                     bend = np.sqrt(1 - target[r - 1] / size) if size > target[r - 1] else 0.0
-                h[r], slope[first] = 0.0, 1j * bend * unit
+                h[r], slope[at(first)] = 0.0, complex(-bend * unit.imag, bend * unit.real)
         elif kind <= ACROSS:
-            offset = u[link[first + 1]].real
-            axis = direction[r] * complex(np.cos(offset), -np.sin(offset)) * (1j if kind == ACROSS else 1 + 0j)
+            if u[link[first + 1]].real != offset:
+                offset = u[link[first + 1]].real
+                turn = complex(np.cos(offset), -np.sin(offset))
+            axis = direction[r] * turn * (1j if kind == ACROSS else 1 + 0j)
             part = np.conj(axis) * value
             h[r], slope[first], slope[first + 1] = part.real, axis, -part.imag
         elif kind == REAL:
-            h[r], slope[first] = value.real, 1
+            h[r], slope[at(first)] = value.real, 1
         else:
-            h[r], slope[first] = value.imag, 1j
+            h[r], slope[at(first)] = value.imag, 1j
+
+
+@in_place
+def gradient(
+    rows: Rows, slope: Complexes, target: Floats, h: Floats, weight: Floats, u: Complexes, out: Complexes
+) -> None:
+    """Overwrite `out` with J' W (target - h), over the first len(h) rows. `u` is scratch, for their forms."""
+    u[:], out[:] = 0, 0
+    k = at(0)
+    for r in range(h.size):
+        pull, end = weight[r] ** 2 * (target[r] - h[r]), at(rows.link_ptr[r + 1])
+        while k < end:
+            u[at(rows.link[k])] += complex(pull * slope[k].real, pull * slope[k].imag)
+            k = following(k)
+    k = at(0)
+    for f in range(u.size):
+        on_form, end = u[f], at(rows.form_ptr[f + 1])
+        while k < end:
+            out[at(rows.form_col[k])] += np.conj(rows.form_value[k]) * on_form
+            k = following(k)
 
 
 @kernel
-def jacobian(rows: Rows, slope: Complexes, indptr: Ints, indices: Ints, states: int) -> Complexes:
-    """The Jacobian on a complex CSR pattern: each entry is dh/d(Re x) + j dh/d(Im x)."""
-    data = np.empty(indices.size, np.complex128)
-    work = np.zeros(states, np.complex128)
+def jacobian_pattern(rows: Rows, states: int) -> tuple[Ints, Ints]:
+    """In CSR form. A state's real and imaginary columns stand together."""
+    form_ptr, form_col, _, kind, link_ptr, link = rows
+    most = 0
+    for f in link:
+        most += 2 * (form_ptr[f + 1] - form_ptr[f])
+    indptr, indices, seen = np.zeros(kind.size + 1, np.int64), np.empty(most + 2, np.int64), np.full(states, -1)
+    end = 0
+    for r in range(kind.size):
+        for k in range(link_ptr[r], link_ptr[r + 1]):
+            for j in range(form_ptr[link[k]], form_ptr[link[k] + 1]):
+                column = form_col[at(j)]
+                if seen[at(column)] != r:
+                    seen[at(column)], indices[at(end)], indices[at(end + 1)] = r, 2 * column, 2 * column + 1
+                    end += 2
+        indptr[r + 1] = end
+    return indptr, indices[:end]
+
+
+@kernel
+def jacobian(rows: Rows, slope: Complexes, indptr: Ints, indices: Ints, states: int) -> Floats:
+    """The values on that pattern."""
+    data, work = np.empty(indices.size), np.zeros(states, np.complex128)
     for r in range(rows.kind.size):
-        for k in range(rows.link_ptr[r], rows.link_ptr[r + 1]):
-            f = rows.link[k]
-            for j in range(rows.form_ptr[f], rows.form_ptr[f + 1]):
-                work[at(rows.form_col[at(j)])] += np.conj(rows.form_value[at(j)]) * slope[k]
-        for j in range(indptr[r], indptr[r + 1]):
-            data[at(j)] = work[at(indices[at(j)])]
-            work[at(indices[at(j)])] = 0
+        k = at(rows.link_ptr[r])
+        while k < at(rows.link_ptr[r + 1]):
+            f = at(rows.link[k])
+            j, end, g = at(rows.form_ptr[f]), at(rows.form_ptr[following(f)]), slope[k]
+            while j < end:
+                work[at(rows.form_col[j])] += np.conj(rows.form_value[j]) * g
+                j = following(j)
+            k = following(k)
+        entry = indptr[r]
+        while entry < indptr[r + 1]:
+            column = at(indices[at(entry)] >> 1)
+            data[at(entry)], data[at(entry + 1)], work[column] = work[column].real, work[column].imag, 0
+            entry = following(entry + 1)
     return data
 
 
 @kernel
+def beyond_round_off(rows: Rows, x: Complexes, h: Floats, first: int) -> Floats:
+    """The values h of the linear rows from `first`, with zero for each that is only the round-off of its terms."""
+    values = np.zeros(h.size)
+    for k in range(h.size):
+        f, terms = rows.link[rows.link_ptr[first + k]], 0.0
+        for j in range(rows.form_ptr[f], rows.form_ptr[f + 1]):
+            terms += size_of(rows.form_value[j]) * (size_of(x[rows.form_col[j]]) + 0.1)
+        if abs(h[k]) > 2e-15 * terms:
+            values[k] = h[k]
+    return values
+
+
+@inlined
+def size_of(value: complex) -> float:
+    """Unlike abs, it does not guard against overflow, which takes ten times as long."""
+    return np.sqrt(value.real**2 + value.imag**2)  # type: ignore[no-any-return]
+
+
+@in_place
+def frame_votes(
+    rows: Rows,
+    x: Complexes,
+    direction: Complexes,
+    weight: Floats,
+    phasor_rows: Ints,
+    island: Ints,
+    is_current: Bools,
+    votes: Complexes,
+) -> None:
+    """Add to its island's vote the turn from each phasor's estimate to its reading. Voltages outvote currents."""
+    for r in phasor_rows:
+        if weight[r] > 0:
+            f, estimate = rows.link[rows.link_ptr[r]], 0j
+            for k in range(rows.form_ptr[f], rows.form_ptr[f + 1]):
+                estimate += rows.form_value[k] * x[rows.form_col[k]]
+            trust = 1e-6 if is_current[r] else 1.0
+            votes[island[r]] += direction[r] * np.conj(estimate) * (trust / max(size_of(estimate), 1e-150))
+
+
+@in_place
 def settled(step_pu: float, fall: float, tolerance_pu: float, rows: int) -> bool:
     """Whether a step was the last: sqrt(fall) bounds every estimate's move in its own standard deviations."""
     return fall < 1e-10 or (step_pu < tolerance_pu and fall < 1e-3 + 1e-6 * rows)
-
-
-@kernel
-def iterate(
-    rows: Rows,
-    factor: Factor,
-    x: Complexes,
-    target: Floats,
-    direction: Complexes,
-    weight: Floats,
-    h: Floats,
-    forms: int,
-    nodes: int,
-    tolerance_pu: float,
-) -> tuple[bool, int]:
-    """Step x += cov J' W (target - h) with the true Jacobian J, so that an old factor costs speed, not accuracy.
-
-    Works on the first len(h) rows, which use the first `forms` forms. x must satisfy the constraints. Overwrites x
-    and h. Gives up, with x in an arbitrary state, once the steps shrink too slowly. Returns (converged, steps).
-    """
-    u = np.empty(forms, np.complex128)
-    slope = np.empty(rows.link_ptr[h.size], np.complex128)
-    step = np.empty(x.size, np.complex128)
-    last_fall, converged, steps = np.inf, False, 0
-    while True:
-        form_values(rows, x, u)
-        evaluate(rows, u, target, direction, h, slope)
-        if converged or steps == 15:
-            return converged, steps
-        u.fill(0)
-        step.fill(0)
-        for r in range(h.size):
-            pull = weight[r] ** 2 * (target[r] - h[r])
-            for k in range(rows.link_ptr[r], rows.link_ptr[r + 1]):
-                u[at(rows.link[at(k)])] += complex(pull * slope[at(k)].real, pull * slope[at(k)].imag)
-        for f in range(forms):
-            for j in range(rows.form_ptr[f], rows.form_ptr[f + 1]):
-                step[at(rows.form_col[at(j)])] += np.conj(rows.form_value[at(j)]) * u[f]
-        fall = solve_gain(factor, step.view(np.float64))
-        steps += 1
-        if not fall < 0.2 * last_fall:
-            return False, steps
-        largest = 0.0
-        for j in range(x.size):
-            x[j] += step[j]
-            if j < nodes:
-                largest = max(largest, step[j].real ** 2 + step[j].imag ** 2)
-        converged = settled(np.sqrt(largest), fall, tolerance_pu, h.size)
-        last_fall = fall

@@ -1,10 +1,10 @@
 """Laying out the measurement model's rows, group by group."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from rtse.arrays import Ints, Sparse
 from rtse.estimation.kernels import Rows
+from rtse.numerics.sparse import stacked
 
 
 class Layout:
@@ -17,6 +17,8 @@ class Layout:
     def add(self, row_kinds: tuple[int, ...], *forms: Sparse) -> slice:
         """For each k, one row of each kind, over the k-th form of each matrix. Returns where those rows stand."""
         count, first = forms[0].shape[0], self.rows
+        if not count:
+            return slice(first, first)
         links = self.forms + np.arange(count)[:, None] + count * np.arange(len(forms))
         self._links.append(np.repeat(links, len(row_kinds), axis=0).ravel())
         self._kinds.append(np.tile(row_kinds, count))
@@ -27,7 +29,7 @@ class Layout:
         return slice(first, self.rows)
 
     def finish(self) -> tuple[Sparse, Rows]:
-        forms = sp.vstack(self._forms, format="csr")
+        forms = stacked(self._forms)
         link_ptr = np.cumsum(np.concatenate([[0], *self._counts]), dtype=np.int64)
         kind, link = (np.concatenate(parts).astype(np.int64) for parts in (self._kinds, self._links))
         indptr, indices = forms.indptr.astype(np.int64), forms.indices.astype(np.int64)

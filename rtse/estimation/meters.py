@@ -13,6 +13,7 @@ from rtse.estimation import kernels
 from rtse.estimation.places import Place, find_place, phase_numbers
 from rtse.estimation.switching import Switching
 from rtse.network.model import Network, Role
+from rtse.numerics.symbolic import Order
 from rtse.telemetry.points import DISCRETE, PHASORS, UNIT_SIZE, Point
 
 OFFSET = -1  # stands for the form of the phasor-frame offset, which depends on the island
@@ -70,6 +71,7 @@ class Meters:
 
         each_checked(bind, range(len(points)))
         self.switching = Switching(network, points)
+        self.orders = {False: Order(), True: Order()}  # of elimination, without guesses and with them
         point_index, first_row, self.node, self.branch = np.array(meters, np.int64).reshape(-1, 4).T.copy()
         self.on_branch = np.isin(np.arange(len(network.elements)), self.branch)
         self.scales = Scales(point_index, np.append(first_row, len(kinds)), *np.reshape(scales, (-1, 5)).T.copy())

@@ -1,5 +1,6 @@
 """The measurement model for one topology: meters, what is assumed or guessed, and the exact constraints."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,13 @@ from rtse.estimation.options import Options
 from rtse.estimation.pseudo import Guesses
 from rtse.estimation.readings import Readings, weigh
 from rtse.network.model import GROUND, Role
-from rtse.network.topology import Topology, diagonal, selection
-from rtse.numerics.factor import EXACT, Factor, factorize, solve_gain
+from rtse.network.topology import Topology
+from rtse.numerics.factor import EXACT, factorize
+from rtse.numerics.sparse import selection, stacked, unit_rows
 from rtse.numerics.symbolic import analyse
+from rtse.numerics.triangle import Factor, solve_gain
 
+BLIND_PU = 1e-2
 _VOLTAGE_SCALE_PU = 0.3  # a plausible change in a voltage
 _VANISHING = 3e-5  # damping worth a prior of 1e4 pu on each voltage: it keeps a factor regular, and no more
 _RATIO_SIGMA_PU = 0.05  # what is known of a tap that nothing measures
@@ -29,6 +33,13 @@ class Linear(NamedTuple):
     weight: Floats
     rhs: Floats
     damping: Floats
+
+
+class Undamped(NamedTuple):
+    factor: Factor
+    step: Complexes
+    blind: Complexes
+    regular: bool  # no blind move is worth speaking of
 
 
 class MeasurementModel:
@@ -51,16 +62,16 @@ class MeasurementModel:
         self.island_of_row: Ints = topology.island[meters.node][meters.of_row] % (islands.size + 1)
         link_island = np.repeat(self.island_of_row, np.diff(meters.link_ptr))
         link = np.where(meters.link == OFFSET, metered.shape[0] + link_island, meters.link)
-        layout = Layout(sp.vstack([metered, offsets], format="csr"), meters.kind, meters.link_ptr, link)
+        layout = Layout(stacked([metered, offsets]), meters.kind, meters.link_ptr, link)
         self.metered = slice(0, layout.rows)
 
-        states = sp.eye_array(topology.size, dtype=complex, format="csr")
-        ratios, levels = states[topology.first_ratio : topology.first_level], states[topology.first_level :]
+        ratios = unit_rows(topology.first_ratio, topology.first_level, topology.size)
+        levels = unit_rows(topology.first_level, topology.size, topology.size)
         self.unbalance = layout.add(_COMPLEX, _source_unbalance(topology))
         self.ratios = layout.add((kernels.REAL,), ratios)
         self.levels = layout.add(_COMPLEX, levels)
         self.assumed = slice(self.metered.stop, layout.rows)
-        self._assumed_weight = 1 / np.concatenate(
+        assumed_weight = 1 / np.concatenate(
             [
                 np.full(self.unbalance.stop - self.unbalance.start, options.source_unbalance_pu),
                 np.full(ratios.shape[0], _RATIO_SIGMA_PU),
@@ -77,11 +88,12 @@ class MeasurementModel:
         if options.zero_injection:
             layout.add(_COMPLEX, topology.injection[topology.zero_injection])
         layout.add((kernels.IMAGINARY,), ratios)
-        self.reference_angles = layout.add((kernels.IMAGINARY,), topology.voltage[topology.references])
+        self.reference_angles = layout.add((kernels.IMAGINARY,), _voltages(topology, topology.references))
         self.exact = slice(self.weighted, layout.rows)
         restraints, current_scale_pu = _restraints(topology)
         self.restraints = layout.add(_COMPLEX, restraints)
-        self.probes = layout.add((kernels.MAGNITUDE, kernels.TANGENT), topology.voltage[np.flatnonzero(topology.live)])
+        live = _voltages(topology, np.flatnonzero(topology.live))
+        self.probes = layout.add((kernels.MAGNITUDE, kernels.TANGENT), live)
         self.bounds = bounds_for(topology, options) if options.bounds else None
         if self.bounds:
             layout.add((kernels.IMAGINARY,), self.bounds.angle)
@@ -89,26 +101,26 @@ class MeasurementModel:
         self.bounded = slice(self.probes.stop, layout.rows)
 
         self.forms, self.rows = layout.finish()
-        indptr, indices, _, _, link_ptr, link = self.rows
-        self.dead = _held_at_zero(meters, np.diff(indptr) == 0)
-        uses = sp.csr_array((np.ones(link.size), link, link_ptr), shape=(link_ptr.size - 1, self.forms.shape[0]))
-        pattern = uses @ sp.csr_array((np.ones(indices.size), indices, indptr), shape=self.forms.shape)
-        self._pattern = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64)
-        self._exact_forms = abs(self.forms[link[link_ptr[self.exact]]])
+        self.has_variance = np.zeros(layout.rows, bool)
+        self.has_variance[: self.weighted] = self.has_variance[self.probes] = True
+        self.dead = _held_at_zero(meters, np.diff(self.rows.form_ptr) == 0)
         self.informative: Bools = self.rows.kind[: self.weighted] != kernels.CURVATURE
-        real_indices = (2 * self._pattern[1][:, None] + np.arange(2)).ravel()
-        self.tree = analyse(2 * self._pattern[0], real_indices, np.repeat(topology.state_group, 2))
+        pattern = kernels.jacobian_pattern(self.rows, topology.size)
+        self.tree = analyse(*pattern, np.repeat(topology.state_group, 2), meters.orders[guesses is not None])
         scale_pu = np.full(topology.size, _VOLTAGE_SCALE_PU)
         scale_pu[topology.live.size : topology.first_offset] = current_scale_pu
-        self._column_damping = np.repeat(1 / scale_pu, 2) * np.isin(np.arange(2 * topology.size), self.tree.col)
+        self._column_damping = np.zeros(2 * topology.size)
+        self._column_damping[self.tree.col] = 1 / scale_pu[self.tree.col // 2]
+        self._blank_weight, self._blank_direction = np.zeros(self.weighted), np.ones(self.weighted, complex)
+        self._blank_weight[self.assumed] = assumed_weight
+        self._was_regular = True
 
     def blank_readings(self) -> Readings:
         """Only what is assumed has any weight."""
-        rows, meters = self.weighted, self.meters.node.size
+        meters, rows = self.meters.node.size, (self._blank_direction.copy(), self._blank_weight.copy())
         out = Readings(
-            np.zeros(rows), np.ones(rows, complex), np.zeros(rows), np.empty(meters, np.int64), np.empty(meters)
+            np.zeros(self.weighted), *rows, np.empty(meters, np.int64), np.empty(meters), np.zeros(5, np.int64)
         )
-        out.weight[self.assumed] = self._assumed_weight
         if self.guesses:
             out.target[self.guessed][::2] = self.guesses.size_pu
         return out
@@ -129,7 +141,7 @@ class MeasurementModel:
 
     def jacobian(self, slope: Complexes) -> Floats:
         """The Jacobian's values on the pattern of `tree`."""
-        return kernels.jacobian(self.rows, slope, *self._pattern, self.topology.size).view(np.float64)
+        return kernels.jacobian(self.rows, slope, self.tree.indptr, self.tree.indices, self.topology.size)
 
     def matrix(self, data: Floats, rows: int) -> Sparse:
         """The Jacobian's first rows."""
@@ -152,9 +164,24 @@ class MeasurementModel:
         factor, step, fall = factorize(self.tree, data, *self.linear_problem(readings, h, violations, damping))
         return factor, step.view(complex), fall
 
-    def blind_moves(self, undamped: Factor) -> Complexes:
+    def undamped(self, data: Floats, readings: Readings, h: Floats, violations: Floats) -> Undamped:
+        """Where the readings leave nothing free, even the vanishing damping is left out, which saves a third."""
+        weight, rhs, vanishing = self.linear_problem(readings, h, violations, None)
+        electrical = 2 * self.topology.first_offset
+        for skipped in (electrical, 0) if self._was_regular else (0,):
+            damping = np.concatenate([np.zeros(skipped), vanishing[skipped:]])
+            factor, step, fall = factorize(self.tree, data, weight, rhs, damping)
+            if skipped and not np.isfinite(fall):
+                continue
+            blind = self._blind_moves(factor)
+            self._was_regular = bool(np.abs(blind[: electrical // 2]).max(initial=0) <= BLIND_PU)
+            if self._was_regular:
+                break
+        return Undamped(factor, step.view(complex), blind, self._was_regular)
+
+    def _blind_moves(self, undamped: Factor) -> Complexes:
         """Two random moves of the state, as columns: vast along whatever the readings leave free, else negligible."""
-        moves = np.random.default_rng(0).normal(size=(2, self._column_damping.size)) * self._column_damping * _VANISHING
+        moves = _noise(self._column_damping.size) * (self._column_damping * _VANISHING)
         for move in moves:
             solve_gain(undamped, move)
         moves[:, 2 * self.topology.first_offset + 1 : 2 * self.topology.first_ratio : 2] = 0  # an offset is real
@@ -162,8 +189,16 @@ class MeasurementModel:
 
     def violations(self, state: Complexes, h: Floats) -> Floats:
         """The constraints' values, with round-off taken as zero: chasing it would jolt an unearthed part's voltage."""
-        round_off = 2e-15 * (self._exact_forms @ (np.abs(state) + 0.1))
-        return np.where(np.abs(h[self.exact]) > round_off, h[self.exact], 0.0)
+        return kernels.beyond_round_off(self.rows, state, h[self.exact], self.exact.start)
+
+
+@lru_cache(maxsize=4)
+def _noise(size: int) -> Floats:
+    return np.random.default_rng(0).normal(size=(2, size))
+
+
+def _voltages(topology: Topology, nodes: Ints) -> Sparse:
+    return selection(np.arange(nodes.size), nodes, (nodes.size, topology.size))
 
 
 def _held_at_zero(meters: Meters, empty_form: Bools) -> Bools:
@@ -187,8 +222,9 @@ def _restraints(topology: Topology) -> tuple[Sparse, float]:
         (wires.role == Role.BRANCH) & (wires.terminal > 0) & topology.carrying & (wires.node != GROUND)
     )
     far = far[~np.isin(wires.element[far], wires.series_element)]
-    plausible_pu = np.clip(0.1 * np.abs(wires.y_pu.diagonal()[far]), 1e-6, largest_pu)
-    return diagonal(1 / plausible_pu) @ topology.current[far], largest_pu
+    plausible_pu, forms = np.clip(0.1 * np.abs(wires.y_pu.diagonal()[far]), 1e-6, largest_pu), topology.current[far]
+    forms.data /= np.repeat(plausible_pu, np.diff(forms.indptr))
+    return forms, largest_pu
 
 
 def _source_unbalance(topology: Topology) -> Sparse:
@@ -206,9 +242,9 @@ def _source_unbalance(topology: Topology) -> Sparse:
         across = (topology.landing[list(near)] - topology.landing[list(far)]) @ topology.voltage
         emf = across - z_pu @ topology.current[list(near)]
         by_bus.setdefault(network.node_bus[source.nodes.max()], []).append((emf, source.emf_pu))
-    forms = [sp.csr_array((0, topology.size), dtype=complex)]
+    forms = [unit_rows(0, 0, topology.size)]
     for parts in by_bus.values():
         nominal = np.concatenate([pattern for _, pattern in parts])
         others = scipy.linalg.null_space(nominal.conj()[None, :]).conj().T / np.sqrt(nominal.size)
-        forms.append(sp.csr_array(others) @ sp.vstack([emf for emf, _ in parts]))
-    return sp.vstack(forms, format="csr")
+        forms.append(sp.csr_array(others) @ stacked([emf for emf, _ in parts]))
+    return stacked(forms)

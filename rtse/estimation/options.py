@@ -29,7 +29,7 @@ class Options(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     load_sigma: Annotated[float, Meta(gt=0, le=10)] = 0.2
     bounds: tuple[Bound, ...] = ()
     max_angle_deg: Annotated[float, Meta(gt=0, le=90)] = 90.0
-    tolerance_pu: Positive = 1e-7
+    tolerance_pu: Positive = 1e-6
     max_iterations: Annotated[int, Meta(ge=1)] = 50
     source_unbalance_pu: Positive = 0.005
     rating_mva: Positive | None = None

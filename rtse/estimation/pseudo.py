@@ -15,8 +15,9 @@ from rtse.estimation.allocation import allocated_pu
 from rtse.estimation.meters import Meters
 from rtse.estimation.options import Options
 from rtse.network.legs import legs_of
-from rtse.network.topology import Topology, diagonal
+from rtse.network.topology import Topology
 from rtse.network.zones import zones
+from rtse.numerics.sparse import diagonal
 
 # Sigmas in size, and across it.
 _SYSTEM_LEVEL = (0.5, 0.2)

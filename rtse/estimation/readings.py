@@ -7,35 +7,46 @@ import numpy as np
 from rtse.arrays import Bools, Complexes, Floats, Ints
 from rtse.estimation.kernels import ALONG, CURVATURE, MAGNITUDE
 from rtse.estimation.meters import Scales
-from rtse.numerics.jit import kernel
+from rtse.numerics.jit import at, in_place
 
 USED, MISSING, IMPLAUSIBLE, CONTRADICTS_TOPOLOGY, DEENERGISED = range(5)
 _NEAR_ZERO = 5.0  # sigmas
 
 
 class Readings(NamedTuple):
-    """`target`, `direction` and `weight` (1/sigma, or 0) have an entry a row; the others have one a meter."""
+    """`target`, `direction` and `weight` (1/sigma, or 0) have an entry a row; the next two have one a meter."""
 
     target: Floats
     direction: Complexes
     weight: Floats
     verdict: Ints
     sigma_pu: Floats
+    tally: Ints  # of each verdict
 
     def objective(self, h: Floats) -> float:
         return float(np.square((self.target - h[: self.weight.size]) * self.weight).sum())
 
+    def rows_in_use(self) -> int:
+        return int(np.count_nonzero(self.weight > 0))
 
-@kernel
+    def unread(self) -> int:
+        return int(self.tally[MISSING] + self.tally[IMPLAUSIBLE])
+
+    def meters_with(self, verdict: int) -> Ints:
+        return np.flatnonzero(self.verdict == verdict) if self.tally[verdict] else self.verdict[:0]
+
+
+@in_place
 def weigh(
     scales: Scales, kind: Ints, dead: Bools, values: Complexes, widening: Floats, screen: bool, out: Readings
 ) -> None:
     """Fill `out` from `values`, in the points' own units. `dead` marks the meters that the topology holds at zero."""
     for m in range(scales.point.size):
-        row, value = scales.row[m], values[scales.point[m]]
+        row, point = scales.row[m], at(scales.point[m])
+        value = values[point]
         phasor = kind[row] == ALONG
         z = (abs(value) if phasor else value.real) * scales.to_pu[m]
-        widen = widening[scales.point[m]]
+        widen = widening[point]
         sigma = widen * max(scales.sigma_pu[m], scales.sigma_share[m] * abs(z))
         out.sigma_pu[m] = sigma
         negative = kind[row] == MAGNITUDE and z < -_NEAR_ZERO * sigma
@@ -49,10 +60,11 @@ def weigh(
             out.verdict[m] = USED
             out.target[row], out.weight[row] = z, 1 / sigma
             if phasor:
-                out.direction[row] = out.direction[row + 1] = value / abs(value) if z > 0 else 1 + 0j
+                out.direction[row] = out.direction[row + 1] = value * (scales.to_pu[m] / z) if z > 1e-300 else 1 + 0j
                 # The angle of a phasor that is lost in its own noise means nothing.
                 out.weight[row + 1] = 1 / (z * widen * scales.sigma_angle_rad[m] if z > 3 * sigma else sigma)
             elif scales.row[m + 1] > row + 1 and kind[row + 1] == CURVATURE and z < _NEAR_ZERO * sigma:
                 # |i| has a kink at zero, around which Gauss-Newton would circle without this.
                 out.weight[row + 1] = 1 / sigma
                 out.target[row] = max(z, 0.0)
+        out.tally[at(out.verdict[m])] += 1

@@ -78,7 +78,7 @@ class Result:
     @cached_property
     def voltage(self) -> Complexes:
         """Complex, per unit, with each island's reference at angle zero."""
-        return self._by_node(self._fit and self._fit.state[: len(self.node_names)]).astype(complex)
+        return self._by_node(self._fit and self._fit.state[: len(self.node_names)]).astype(complex, copy=False)
 
     @cached_property
     def vm_pu(self) -> Floats:
@@ -150,7 +150,9 @@ class Result:
         live = self._model.topology.live
         if (fit := self._published) is None:
             return np.where(live, np.nan, 0.0)
-        return np.where(live, np.where(fit.spread.known if magnitude else fit.spread.observable, values, np.nan), 0.0)
+        if not fit.spread.complete:
+            values = np.where(fit.spread.known if magnitude else fit.spread.observable, values, np.nan)
+        return np.where(live, values, 0.0)
 
     def to_dict(self) -> dict[str, Any]:
         """The payload of `out/state`. It holds None, never NaN."""

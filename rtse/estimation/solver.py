@@ -44,7 +44,8 @@ class Problem:
         if not (chosen := list(meters)):
             return readings
         weight = readings.weight.copy()
-        weight[self.wls.model.metered][np.isin(self.wls.model.meters.of_row, chosen)] = 0
+        for meter in chosen:
+            weight[self.wls.model.meters.rows_of(meter)] = 0
         return readings._replace(weight=weight)
 
 
@@ -64,19 +65,23 @@ class Solver:
         topology = Topology(topology.network, topology.closed, topology.taps, parameters)
         return Wls(MeasurementModel(model.meters, topology, model.options, guesses))
 
-    def pose(self, scan: Scan, dormant: Iterable[int] = (), guess: bool = True) -> Problem:
-        """The problem to solve when the `dormant` meters are to be left out. Its readings still hold them."""
+    def plain_problem(self, scan: Scan) -> Problem:
+        """With no pseudo-measurements but the user's."""
         model = self.plain.model
-        plain = Problem(self, self.plain, model.readings(scan.values, scan.widening))
+        readings = model.readings(scan.values, scan.widening)
+        guessing = self._has_pseudo_points and bool(readings.weight[model.metered][model.meters.is_pseudo].any())
+        return Problem(self, self.plain, readings, guessing)
+
+    def pose(self, scan: Scan, dormant: Iterable[int] = ()) -> Problem:
+        """The problem to solve when the `dormant` meters are to be left out. Its readings still hold them."""
+        plain = self.plain_problem(scan)
         used = plain.without(dormant)
-        if guess and model.options.pseudo and not (spread := self._spread(used)).observable.all():
+        if self.plain.model.options.pseudo and not (spread := self._spread(used)).complete:
             readings = self._guessing.model.readings(scan.values, scan.widening)
             weight = self._guess_weights.get(_pattern(used), lambda: self._weigh_guesses(readings, used, spread))
             if weight.any():
                 readings.weight[self._guessing.model.guessed] = weight
                 return Problem(self, self._guessing, readings, guessing=True)
-        if self._has_pseudo_points and used.weight[model.metered][model.meters.is_pseudo].any():
-            return replace(plain, guessing=True)
         return plain
 
     def found_wanting(self, readings: Readings, fit: Fit | None) -> bool:
@@ -95,7 +100,9 @@ class Solver:
         """These readings for the plain model, without any pseudo-measurement."""
         model = self.plain.model
         target, direction, weight = (part[model.metered] for part in readings[:3])
-        real = model.blank_readings()._replace(verdict=readings.verdict, sigma_pu=readings.sigma_pu)
+        real = model.blank_readings()._replace(
+            verdict=readings.verdict, sigma_pu=readings.sigma_pu, tally=readings.tally
+        )
         real.target[model.metered], real.direction[model.metered] = target, direction
         real.weight[model.metered] = weight * ~model.meters.is_pseudo
         return real

@@ -8,6 +8,7 @@ import numpy as np
 from rtse.arrays import Bools, Complexes, Floats
 from rtse.errors import each_checked
 from rtse.estimation.places import find_place, phase_numbers
+from rtse.estimation.recent import Recent
 from rtse.network.model import Network
 from rtse.network.topology import Topology, Winding
 from rtse.telemetry.points import DISCRETE, Point
@@ -72,6 +73,7 @@ class Switching:
         self.standing = np.array([control.standing for control in self.controls])
         self._lowest = np.array([control.lowest for control in self.controls])
         self._highest = np.array([control.highest for control in self.controls])
+        self._read: Recent[bytes, tuple[Floats, list[int]]] = Recent(1)
         self._is_status = np.array([control.winding is None for control in self.controls], bool)
 
     def possible(self, readings: Floats, which: np.ndarray | slice = slice(None)) -> Bools:
@@ -81,6 +83,9 @@ class Switching:
     def read(self, values: Complexes) -> tuple[Floats, list[int]]:
         """The settings (NaN where none is usable), and the points whose readings are impossible."""
         readings = values.real[self.point] + 0.0  # adding zero turns -0 into 0
+        return self._read.get(readings.tobytes(), lambda: self._judged(readings))
+
+    def _judged(self, readings: Floats) -> tuple[Floats, list[int]]:
         possible = self.possible(readings)
         return np.where(possible, readings, np.nan), self.point[~possible & ~np.isnan(readings)].tolist()
 

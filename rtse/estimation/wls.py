@@ -1,37 +1,23 @@
 """Weighted least squares on one topology, window after window: when to start cold, and when to keep a factor."""
 
-from dataclasses import dataclass, replace
-
 import numpy as np
 
-from rtse.arrays import Bools, Complexes, Floats
+from rtse.arrays import Complexes, Floats
 from rtse.estimation import kernels
 from rtse.estimation.decoupled import Decoupled
 from rtse.estimation.descent import Descent
 from rtse.estimation.fit import Fit, Spread, analyse
+from rtse.estimation.kept import Kept
 from rtse.estimation.model import MeasurementModel
 from rtse.estimation.readings import Readings
+from rtse.estimation.warm import Chord
 from rtse.network.start import cold_state
-from rtse.numerics.factor import Factor, factorize
+from rtse.numerics.factor import factorize
+from rtse.numerics.triangle import Factor
 
-# How far things may move from where the variances were worked out.
-_STATE_DRIFT_PU = 0.05
-_WEIGHT_DRIFT = 0.25
-_MOST_USES = 1000
 _MOST_KEPT = 2  # so that rejecting a reading does not cost the next window its factor
+_FEW_ROWS = 40
 _DISTORTED = 1e4  # a state that gross errors have pulled this far is no place to start from
-
-
-@dataclass(eq=False)
-class _Kept:
-    spread: Spread
-    factor: Factor
-    uses: int = 0
-
-
-def _outdated(kept: _Kept, state: Complexes) -> bool:
-    nodes = kept.spread.observable.size
-    return bool(kept.uses > _MOST_USES or np.abs(state[:nodes] - kept.spread.state[:nodes]).max() > _STATE_DRIFT_PU)
 
 
 class Wls:
@@ -41,9 +27,9 @@ class Wls:
         self.decoupled = Decoupled(model) if model.topology.network.balanced else None
         self.cold = cold_state(model.topology)
         self._phasor_rows = np.flatnonzero(model.meters.kind == kernels.ALONG)
-        self._is_linear = model.rows.kind[: model.weighted] >= kernels.ALONG
-        self._last: tuple[Complexes, Bools] | None = None  # the last state, and where it was observable
-        self._kept: list[_Kept] = []
+        self._nonlinear = (model.rows.kind[: model.weighted] < kernels.ALONG).astype(float)
+        self._last: tuple[Complexes, Spread] | None = None
+        self._kept: list[Kept] = []
 
     def solve(self, readings: Readings, fresh: bool = False, hint: Complexes | None = None) -> Fit | None:
         """The optimum, or None if it is not found.
@@ -52,23 +38,27 @@ class Wls:
         """
         if not self.model.topology.references.size:
             return self.linearised(readings)[0]
-        steps, kept = self.descent.iterations, next((kept for kept in self._kept if self._suits(kept, readings)), None)
+        steps, kept = (
+            self.descent.iterations,
+            next((kept for kept in self._kept if not kept.differs_by(readings)), None),
+        )
         state, h = self._optimum(readings, kept, hint)
         if state is None:
             return None
-        if kept and h is not None:
-            kept.uses += 1
-            if not fresh and not _outdated(kept, state):
-                self._last = state, kept.spread.observable
-                return Fit(state, readings, h, kept.spread, False, self.descent.iterations - steps)
-        fit, factor = analyse(self.model, self.decoupled, state, readings)
+        steps = self.descent.iterations - steps
+        if kept and h is not None and kept.still_serves(state, steps) and not fresh:
+            self._last = state, kept.spread
+            return Fit(state, readings, h, kept.spread, False, steps)
+        fit, chord = analyse(self.model, self.decoupled, state, readings)
         if fit.objective < _DISTORTED + 2 * fit.spread.dof:
-            self._last = state, fit.spread.observable
-            self._kept = [_Kept(fit.spread, factor), *(other for other in self._kept if other is not kept)][:_MOST_KEPT]
-        return replace(fit, iterations=self.descent.iterations - steps)
+            self._last = state, fit.spread
+            others = (other for other in self._kept if other is not kept)
+            self._kept = [Kept(self.model, fit.spread, chord), *others][:_MOST_KEPT]
+        fit.iterations = steps
+        return fit
 
     def _optimum(
-        self, readings: Readings, kept: _Kept | None, hint: Complexes | None
+        self, readings: Readings, kept: Kept | None, hint: Complexes | None
     ) -> tuple[Complexes | None, Floats | None]:
         """The state and, if it was reached without a new factor of the usual kind, the weighted rows' estimates."""
         state = None
@@ -78,23 +68,39 @@ class Wls:
         if hint is not None:
             state = self.descent.run(hint, readings)
         elif self._last:
-            start = self.align_phasors(self._last[0], readings)
+            start, last = self.align_phasors(self._last[0], readings), self._last[1]
             # Where the last state was unobservable it is arbitrary, and good only for readings just as blind.
-            as_blind = kept and (self._last[1] == kept.spread.observable).all()
-            if kept and as_blind and (found := self.descent.on_kept_factor(start, readings, kept.factor)):
+            as_blind = kept and (last is kept.spread or (last.observable == kept.spread.observable).all())
+            if kept and as_blind and (found := self.descent.on_kept_factor(start, readings, kept.chord)):
                 return found
-            if self._last[1].all():
-                state = self.descent.run(start, readings)
+            if last.complete:
+                state = None if kept else self._on_unsuited_factor(start, readings)
+                state = self.descent.run(start, readings) if state is None else state
         return self._from_cold(readings) if state is None else state, None
+
+    def _on_unsuited_factor(self, start: Complexes, readings: Readings) -> Complexes | None:
+        """BFGS learns a few changes of weight in about as many steps."""
+        kept = self._kept[0]
+        if not (kept.spread.all_firm and kept.spread.regular) or kept.differs_by(readings) > _FEW_ROWS:
+            return None
+        found = self.descent.on_kept_factor(start, readings, Chord.of(kept.chord.factor, kept.chord.slope))
+        return None if found is None else found[0]
+
+    def factor_of(self, fit: Fit, data: Floats, h: Floats) -> Factor:
+        """Undamped, at a fit's own state, where the rows have the Jacobian `data` and the values `h`."""
+        for kept in self._kept:
+            if fit.fresh and kept.spread is fit.spread and kept.spread.regular:
+                return kept.chord.factor
+        return self.model.factorize(data, fit.readings, h, self.model.violations(fit.state, h), None)[0]
 
     def start(self, readings: Readings) -> Complexes:
         """The last state that fitted, or else the cold one."""
-        return self.align_phasors(self._last[0] if self._last and self._last[1].all() else self.cold, readings)
+        return self.align_phasors(self._last[0] if self._last and self._last[1].complete else self.cold, readings)
 
     def _only_phasors(self, readings: Readings) -> bool:
         if not self._phasor_rows.size or self.model.topology.parameters.windings:
             return False
-        return bool(readings.weight[self._phasor_rows].any() and not readings.weight[~self._is_linear].any())
+        return bool(readings.weight @ self._nonlinear == 0 and readings.weight[self._phasor_rows].any())
 
     def _in_one_solve(self, readings: Readings) -> Complexes:
         """In the phasors' own frame the problem is linear. Solve it there, and then turn to the reference."""
@@ -114,11 +120,7 @@ class Wls:
         state[electrical] *= np.exp(-1j * state[offsets].real)[topology.island[topology.state_node]]
         return state
 
-    def _suits(self, kept: _Kept, readings: Readings) -> bool:
-        drifted = np.abs(readings.weight - kept.spread.weight) > _WEIGHT_DRIFT * kept.spread.weight
-        return not (drifted & self.model.informative).any()
-
-    def linearised(self, readings: Readings) -> tuple[Fit, Factor]:
+    def linearised(self, readings: Readings) -> tuple[Fit, Chord]:
         """The fit of the model linearised at the cold start. It always exists, so it can show why `solve` failed."""
         start = self.align_phasors(self.cold, readings)
         return analyse(self.model, self.decoupled, start, readings, solved=False)
@@ -151,13 +153,10 @@ class Wls:
     def align_phasors(self, state: Complexes, readings: Readings) -> Complexes:
         """A copy of the state with each island's frame offset turned to this window's phasors."""
         state, model = state.copy(), self.model
-        rows = self._phasor_rows[readings.weight[self._phasor_rows] > 0]
-        if rows.size and model.offset_estimated.size:
-            u = np.empty(model.weighted_forms, complex)
-            kernels.form_values(model.rows, state, u)
-            seen = np.angle(readings.direction[rows] * u[model.rows.link[model.rows.link_ptr[rows]]].conj())
-            trust = np.where(model.meters.is_current[rows], 1e-6, 1.0)  # voltages decide wherever there are any
+        if self._phasor_rows.size and model.offset_estimated.size:
             votes = np.zeros(model.topology.references.size + 1, complex)
-            np.add.at(votes, model.island_of_row[rows], trust * np.exp(1j * seen))
-            state[model.topology.first_offset + model.offset_estimated] = np.angle(votes[model.offset_estimated])
+            phasors = self._phasor_rows, model.island_of_row, model.meters.is_current
+            kernels.frame_votes(model.rows, state, readings.direction, readings.weight, *phasors, votes)
+            if votes.any():
+                state[model.topology.first_offset + model.offset_estimated] = np.angle(votes[model.offset_estimated])
         return state

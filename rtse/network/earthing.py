@@ -8,7 +8,7 @@ import numpy as np
 
 from rtse.arrays import Bools, Floats, Ints
 from rtse.network.model import GROUND, Network, Role
-from rtse.network.topology import components
+from rtse.numerics.sparse import components
 
 
 class ServiceVoltages(NamedTuple):

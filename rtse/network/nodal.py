@@ -5,7 +5,8 @@ import scipy.sparse as sp
 
 from rtse.arrays import Complexes, Sparse
 from rtse.network.model import Network, Role
-from rtse.network.topology import Topology, diagonal
+from rtse.network.topology import Topology
+from rtse.numerics.sparse import diagonal
 
 LEAK_PU = 1e-9  # keeps dead nodes, floating windings and loops of switches solvable
 

@@ -1,12 +1,14 @@
 """A first guess at the state, from the model alone."""
 
 import numpy as np
-from scipy.sparse.linalg import spsolve
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu, spsolve
 
-from rtse.arrays import Complexes, Sparse
+from rtse.arrays import Complexes
 from rtse.network.model import STIFF_PU
 from rtse.network.nodal import LEAK_PU, nodal_matrix, nominal_admittance, source_emf
-from rtse.network.topology import Topology, diagonal
+from rtse.network.topology import Topology
+from rtse.numerics.sparse import diagonal
 
 
 def cold_state(topology: Topology, load: float = 1.0) -> Complexes:
@@ -27,29 +29,34 @@ def cold_state(topology: Topology, load: float = 1.0) -> Complexes:
 def _nominal_angles(topology: Topology, load: float) -> Complexes:
     """Unit voltages, at the angles of the phase shifters and of a DC load flow on the model's own dispatch."""
     wires = topology.network.conductors
-    series = diagonal(topology.series_on) @ wires.series_incidence
-    y = (topology.y_branch_pu + STIFF_PU * series.conj().T @ series).tocsr()
+    y, nodes = topology.y_branch_pu, topology.live.size
+    if topology.series_on.size:
+        series = diagonal(topology.series_on) @ wires.series_incidence
+        y = (y + STIFF_PU * series.conj().T @ series).tocsr()
     near = np.flatnonzero(wires.straight & (wires.terminal == 0))
     own, transfer = y.diagonal()[near + 1], y.diagonal(-1)[near]
     used = (transfer != 0) & (own != 0)
-    near, shift = near[used], np.exp(1j * np.angle(-transfer[used] / own[used]))
-    weight = diagonal(np.sqrt(np.abs(transfer[used])))
-    anchor = np.zeros(topology.live.size)
+    one, other, weight = wires.node[near[used]], wires.node[near[used] + 1], np.abs(transfer[used])
+    shift_rad = np.angle(-transfer[used] / own[used])
+    anchor, every = np.zeros(nodes), np.arange(nodes)
     anchor[topology.references] = 1
 
-    def solve(across: Sparse, rhs: np.ndarray) -> Complexes:
-        laplacian = (weight @ across).conj().T @ (weight @ across) + diagonal(anchor + LEAK_PU)
-        return spsolve(laplacian.tocsc(), rhs.astype(complex))  # type: ignore[no-any-return]
+    def solve(shift: np.ndarray | float, rhs: np.ndarray) -> np.ndarray:
+        """With the graph's Laplacian, each branch turning its first end by `shift`."""
+        entries = np.concatenate([weight, weight, -weight * shift, -weight * np.conj(shift), anchor + LEAK_PU])
+        places = np.concatenate([one, other, other, one, every]), np.concatenate([one, other, one, other, every])
+        laplacian = sp.csc_array((entries, places), shape=(nodes, nodes))
+        lu = splu(laplacian, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, relax=1, options={"SymmetricMode": True})
+        return lu.solve(rhs)  # type: ignore[no-any-return]
 
-    one, other = topology.landing[near], topology.landing[near + 1]
-    shifted = np.angle(solve(diagonal(shift) @ one - other, anchor))
+    shifted = np.angle(solve(np.exp(1j * shift_rad), anchor + 0j)) if np.abs(shift_rad).max(initial=0) > 1e-9 else 0.0
     drawn_pu = (topology.landing.T @ wires.drawn_pu).real
     island = topology.island + 1
     share = np.abs(drawn_pu) / np.maximum(np.bincount(island, np.abs(drawn_pu)), LEAK_PU)[island]
-    loaded = solve(one - other, share * np.bincount(island, drawn_pu)[island] - drawn_pu).real
-    believable = np.abs((one - other) @ loaded).max(initial=0) < 1.5
+    loaded = solve(1.0, share * np.bincount(island, drawn_pu)[island] - drawn_pu)
+    believable = np.abs(loaded[one] - loaded[other]).max(initial=0) < 1.5
     state = np.zeros(topology.size, complex)
-    state[: anchor.size] = np.exp(1j * (shifted + load * loaded * believable))
+    state[:nodes] = np.exp(1j * (shifted + load * loaded * believable))
     return state
 
 

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from rtse.arrays import Complexes
-from rtse.network.topology import Parameters, Topology, Winding, diagonal, selection
+from rtse.network.topology import Parameters, Topology, Winding
+from rtse.numerics.sparse import diagonal, selection
 
 
 class OperatingPoint(NamedTuple):

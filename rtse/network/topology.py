@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from rtse.arrays import Bools, Complexes, Ints, Sparse
 from rtse.network.model import GROUND, Network, Role
+from rtse.numerics.sparse import components, diagonal, selection, stacked, unit_rows
 
 Winding = tuple[int, int]  # element, terminal
 Taps = Mapping[Winding, float]  # steps from neutral
@@ -43,19 +43,6 @@ class Parameters(NamedTuple):
     currents: Sparse = None
     voltage: Complexes | None = None
     levels: int = 0
-
-
-def selection(rows: Ints, columns: Ints, shape: tuple[int, int]) -> Sparse:
-    return sp.csr_array((np.ones(rows.size, complex), (rows, columns)), shape=shape)
-
-
-def diagonal(values: np.ndarray) -> Sparse:
-    return sp.diags_array(values.astype(complex), format="csr", shape=(values.size, values.size))
-
-
-def components(count: int, one: Ints, other: Ints) -> Ints:
-    graph = sp.coo_array((np.ones(one.size), (one, other)), shape=(count, count))
-    return np.asarray(connected_components(graph, directed=False)[1], np.int64)
 
 
 class Topology:
@@ -107,28 +94,34 @@ class Topology:
         live_nodes = np.flatnonzero(self.live)
         self.voltage = selection(live_nodes, live_nodes, (nodes, size))
         self.landing = selection(landed, wires.node[landed], (count, nodes))
-        conductor_voltage = self.landing @ self.voltage
-        self.series_on: Bools = abs(wires.series_incidence) @ (~self.carrying).astype(float) == 0
-        series_current = selection(np.arange(series), nodes + np.arange(series), (series, size))
-        through = diagonal(self.series_on) @ series_current
+        conductor_voltage = selection(landed, wires.node[landed], (count, size))
         self.y_branch_pu = self._branch_admittance()
-        branch_current = self.y_branch_pu @ conductor_voltage + wires.series_incidence.conj().T @ through
+        branch_current, laws = self.y_branch_pu @ conductor_voltage, [unit_rows(0, 0, size)]
+        self.series_on: Bools = np.ones(0, bool)
+        if series:
+            self.series_on = abs(wires.series_incidence) @ (~self.carrying).astype(float) == 0
+            on, series_current = diagonal(self.series_on), unit_rows(nodes, nodes + series, size)
+            through = on @ series_current
+            branch_current = branch_current + wires.series_incidence.conj().T @ through
+            voltage_law = wires.series_incidence @ conductor_voltage - wires.series_z_pu @ through
+            laws.append(on @ voltage_law + series_current - through)
         if self.parameters.currents is not None:
-            ratios = sp.eye_array(len(self.parameters.windings), size, k=self.first_ratio)
+            ratios = unit_rows(self.first_ratio, self.first_level, size)
             branch_current = branch_current + self.parameters.currents @ ratios
         self.injection, branch_subtotals = by_branch.forms(branch_current, self.first_subtotal)
         shared_current = selection(self.shared, np.arange(self.first_shared, self.first_subtotal), (count, size))
         shared_total, shared_subtotals = by_shared.forms(shared_current, first_shared_subtotal)
-        self.subtotals = sp.vstack([branch_subtotals, shared_subtotals], format="csr")
+        self.subtotals = stacked([laws[0], *branch_subtotals, *shared_subtotals])
         remainder = selection(injecting[first], fed_nodes, (count, nodes))
         drawn = shared_current - remainder @ (self.injection + shared_total)
         self.current = (branch_current + drawn).tocsr()
 
-        voltage_law = wires.series_incidence @ conductor_voltage - wires.series_z_pu @ through
-        switch_laws = diagonal(self.series_on) @ voltage_law + series_current - through
-        subtotal_laws = self.subtotals - sp.eye_array(self.subtotals.shape[0], size, k=self.first_subtotal)
-        self.laws = sp.vstack([switch_laws, subtotal_laws, self._unearthed_sums(injecting) @ drawn], format="csr")
-        self.zero_injection: Ints = np.setdiff1d(live_nodes, fed_nodes)
+        if self.subtotals.shape[0]:
+            laws.append(self.subtotals - unit_rows(self.first_subtotal, self.first_offset, size))
+        if not network.balanced:
+            laws.append(self._unearthed_sums(injecting) @ drawn)
+        self.laws = stacked(laws)
+        self.zero_injection: Ints = np.flatnonzero(self.live & ~_marked(nodes, fed_nodes))
 
     def _energise(self) -> tuple[Bools, Ints, Ints]:
         """Which nodes a source reaches, the island of each (-1 if dead), and each island's reference node."""
@@ -142,10 +135,10 @@ class Topology:
         # A neutral that stays connected keeps no phase alive, so phases are traced first, and neutrals from them.
         phases = ~neutral[one] & ~neutral[other]
         part = components(nodes, one[phases], other[phases])
-        live = np.isin(part, part[sources])
+        live = _marked(nodes, part[sources])[part]
         reachable = (live | neutral)[one] & (live | neutral)[other]
         part = components(nodes, one[reachable], other[reachable])
-        live = np.isin(part, part[sources])
+        live = _marked(nodes, part[sources])[part]
 
         powered = phases & live[one]
         bus_part = components(len(network.bus_names), network.node_bus[one[powered]], network.node_bus[other[powered]])
@@ -153,7 +146,7 @@ class Topology:
         leaders = sources[np.sort(np.unique(part[sources], return_index=True)[1])]
         number = np.zeros(len(network.bus_names), np.int64)  # a bus where only a neutral lives goes with island 0
         number[part[leaders]] = np.arange(leaders.size)
-        at_bus = [sources[network.node_bus[sources] == network.node_bus[leader]] for leader in leaders]
+        at_bus = [sources[network.node_bus[sources] == bus] for bus in network.node_bus[leaders]]
         references = np.array([fed[np.argmin(network.node_number[fed])] for fed in at_bus], np.int64)
         return live, np.where(live, number[part], -1), references
 
@@ -171,9 +164,10 @@ class Topology:
             y_pu = diagonal(scale) @ (y_pu - untapped) @ diagonal(scale) + untapped
 
         branch = wires.role == Role.BRANCH
-        working = np.isin(wires.element, wires.element[self.carrying & (wires.node != GROUND)])
-        kept = diagonal(branch & working & self.carrying)
-        result = kept @ y_pu @ kept
+        working = _marked(len(network.elements), wires.element[self.carrying & (wires.node != GROUND)])[wires.element]
+        kept, result = branch & working & self.carrying, y_pu.copy()
+        result.data *= np.repeat(kept, np.diff(result.indptr)) & kept[result.indices]
+        result.eliminate_zeros()
         rows, columns, values = [], [], []
         for element in np.setdiff1d(wires.element[branch & working & ~self.carrying], wires.series_element):
             span = wires.of(element)
@@ -192,8 +186,6 @@ class Topology:
     def _unearthed_sums(self, injecting: Ints) -> Sparse:
         """One row for each injection with no path to earth, such as a delta load: its currents sum to zero."""
         wires = self.network.conductors
-        if self.network.balanced:
-            return sp.csr_array((0, wires.node.size), dtype=complex)
         earthed = wires.element[self.closed & (wires.node == GROUND)]
         floating = injecting[~np.isin(wires.element[injecting], earthed)]
         elements, row = np.unique(wires.element[floating], return_inverse=True)
@@ -202,7 +194,7 @@ class Topology:
     @cached_property
     def quantities(self) -> Sparse:
         """What meters are made of: node voltages, then conductor currents, then node injections."""
-        return sp.vstack([self.voltage, self.current, self.injection], format="csr")
+        return stacked([self.voltage, self.current, self.injection])
 
     @cached_property
     def configuration(self) -> Configuration:
@@ -240,15 +232,24 @@ class _NodeSums:
         self.node, part = np.divmod(keys, wires.node.size)
         self.group: Ints = network.node_bus[self.node] * wires.node.size + part
         self._direct = selection(node[~crowded], conductors[~crowded], (network.node_bus.size, wires.node.size))
-        self._subtotal = selection(subtotal, conductors[crowded], (keys.size, wires.node.size))
+        self._subtotal = subtotal, conductors[crowded], (keys.size, wires.node.size)
 
-    def forms(self, current: Sparse, first_state: int) -> tuple[Sparse, Sparse]:
-        """The total at each node, and what each subtotal state stands for."""
-        shape = self._direct.shape[0], current.shape[1]
-        totals = self._direct @ current + selection(self.node, first_state + np.arange(self.node.size), shape)
-        return totals, self._subtotal @ current
+    def forms(self, current: Sparse, first_state: int) -> tuple[Sparse, list[Sparse]]:
+        """The total at each node, and what each subtotal state stands for, if there are any."""
+        totals = self._direct @ current
+        if not self.node.size:
+            return totals, []
+        totals = totals + selection(self.node, first_state + np.arange(self.node.size), totals.shape)
+        return totals, [selection(*self._subtotal) @ current]
 
 
+def _marked(count: int, which: Ints) -> Bools:
+    marked = np.zeros(count, bool)
+    marked[which] = True
+    return marked
+
+
+@lru_cache(maxsize=8)
 def _links(network: Network) -> tuple[Ints, Ints]:
     """Pairs of conductors of one element that carry voltage from one to the other."""
     wires = network.conductors

@@ -6,7 +6,7 @@ import numpy as np
 
 from rtse.arrays import Bools, Ints
 from rtse.network.model import GROUND, Network, Role
-from rtse.network.topology import components
+from rtse.numerics.sparse import components
 
 
 @lru_cache(maxsize=8)

@@ -3,9 +3,10 @@
 import numpy as np
 
 from rtse.arrays import Floats, Ints
-from rtse.numerics.factor import factorize, solve_gain
+from rtse.numerics.factor import factorize
 from rtse.numerics.jit import at, kernel
 from rtse.numerics.symbolic import Tree
+from rtse.numerics.triangle import solve_gain
 
 _MOST_STEPS = 80
 _TO_BOUNDARY = 0.995

@@ -6,7 +6,9 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.core import event
+from numba.extending import intrinsic
 
 from rtse.arrays import Floats
 
@@ -44,14 +46,30 @@ def kernel(function: F) -> F:
     return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
 
 
+def in_place(function: F) -> F:
+    """A kernel that makes no array, and so need not count references, which costs an atomic operation each time."""
+    return cast(F, numba.njit(cache=True, _nrt=False, **_OPTIONS)(function))
+
+
 def inlined(function: F) -> F:
-    return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))
+    return cast(F, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
 
 
 @inlined
 def at(index: int) -> int:
     """An index that numba need not test for being negative, which would keep a loop from vectorising."""
     return np.uint64(index)  # type: ignore[return-value]
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def following(_: Any, index: Any) -> Any:
+    """following(k) is k + 1, hidden from the optimiser, which would unroll a loop of two turns for sixteen."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        after = builder.add(arguments[0], arguments[0].type(1))
+        return builder.asm(ir.FunctionType(after.type, [after.type]), "", "=r,0", [after], side_effect=False)
+
+    return numba.types.unliteral(index)(index), emit
 
 
 @inlined
@@ -70,7 +88,7 @@ def dot(x: Floats, x0: int, y: Floats, y0: int, count: int) -> float:
 
 
 @inlined
-def copy(y: Floats, y0: int, x: Floats, x0: int, count: int) -> None:
+def copy(y: Any, y0: int, x: Any, x0: int, count: int) -> None:
     for k in range(count):
         y[at(y0 + k)] = x[at(x0 + k)]
 

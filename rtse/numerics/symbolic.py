@@ -6,8 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from rtse.arrays import Ints
-from rtse.numerics.jit import grown, kernel
+from rtse.arrays import Floats, Ints
+from rtse.numerics.jit import at, following, grown, inlined, kernel
+
+_WORSE = 1.1
 
 
 class Tree(NamedTuple):
@@ -27,16 +29,47 @@ class Tree(NamedTuple):
     row: Ints
 
 
-def analyse(indptr: Ints, indices: Ints, group: Ints) -> Tree:
+@kernel
+def times(tree: Tree, data: Floats, x: Floats, rows: int) -> Floats:
+    """The first rows of A x, where A is `data` on the tree's pattern."""
+    product, k = np.zeros(rows), at(0)
+    for r in range(rows):
+        total, end = 0.0, at(tree.indptr[r + 1])
+        while k < end:
+            total, k = total + data[k] * x[at(tree.indices[k])], following(k)
+        product[r] = total
+    return product
+
+
+class Order:
+    """An order of elimination that is kept for the next pattern, for as long as it serves that one about as well."""
+
+    def __init__(self) -> None:
+        self.groups = self.place = np.zeros(0, np.int64)
+        self.fill = 0.0  # entries of the triangle, for each column
+
+
+def analyse(indptr: Ints, indices: Ints, group: Ints, order: Order | None = None) -> Tree:
     """Plan the factorisation of a CSR pattern. Columns with the same `group` are eliminated together."""
     if not indices.size:
         return Tree(indptr, indices, *(np.zeros(size, np.int64) for size in (0, 0, 1, 0, 1, 0)))
-    used = np.zeros(group.size, bool)
+    order, used = order or Order(), np.zeros(group.size, bool)
     used[indices] = True
-    front = np.full(group.size, -1)
-    front[used] = np.unique(group[used], return_inverse=True)[1]
-    front[used] = _minimum_degree(indptr, front[indices], int(front.max()) + 1)[front[used]]
-    tree = _tree(indptr, indices, front)
+    vertex = np.full(group.size, -1)
+    groups, vertex[used] = np.unique(group[used], return_inverse=True)
+
+    def planned(place: Ints) -> tuple[Ints, Tree, float]:
+        front = np.where(used, place[vertex], -1)
+        tree = _tree(indptr, indices, front)
+        return front, tree, float(tree.own @ np.diff(tree.col_ptr) / tree.own.sum())
+
+    known, fill = np.searchsorted(order.groups, groups), np.inf
+    if order.groups.size:
+        place = np.where(np.append(order.groups, -1)[known] == groups, np.append(order.place, 0)[known], -1)
+        front, tree, fill = planned(np.argsort(np.argsort(np.where(place < 0, order.place.size, place), kind="stable")))
+    if fill > _WORSE * order.fill:
+        order.groups, order.place = groups, _minimum_degree(indptr, vertex[indices], groups.size)
+        front, tree, order.fill = planned(order.place)
     front[used] = _merge_and_postorder(tree.parent, tree.own, np.diff(tree.col_ptr))[front[used]]
     return _tree(indptr, indices, front)
 
@@ -51,32 +84,29 @@ def _minimum_degree(indptr: Ints, vertex: Ints, count: int) -> Ints:
 
 
 def _tree(indptr: Ints, indices: Ints, front: Ints) -> Tree:
-    count = int(front.max()) + 1
     ranked = np.argsort(front, kind="stable")[np.count_nonzero(front < 0) :]
-    rank = np.full(front.size, -1)
-    rank[ranked] = np.arange(ranked.size)
-    own = np.bincount(front[ranked], minlength=count)
-    filled = np.flatnonzero(np.diff(indptr))
-    home = np.minimum.reduceat(front[indices], indptr[filled])
-    row = filled[np.argsort(home, kind="stable")]
-    row_ptr = np.concatenate(([0], np.cumsum(np.bincount(home, minlength=count))))
-    parent, col_ptr, col = _front_columns(indptr, rank[indices], front[ranked], own, row_ptr, row)
+    own = np.bincount(front[ranked])
+    parent, col_ptr, col, row_ptr, row = _fronts(indptr, indices, front, ranked, own)
     return Tree(indptr, indices, parent, own, col_ptr, ranked[col], row_ptr, row)
 
 
 @kernel
-def _front_columns(
-    indptr: Ints, indices: Ints, front: Ints, own: Ints, row_ptr: Ints, row: Ints
-) -> tuple[Ints, Ints, Ints]:
-    """Each front's columns (its own, its rows' and its children's, sorted) and parent. Columns are in rank order."""
-    count = own.size
-    parent = np.full(count, -1)
-    child = np.full(count, -1)
-    sibling = np.full(count, -1)
-    seen = np.full(front.size, -1)
-    col_ptr = np.zeros(count + 1, np.int64)
-    col = np.empty(front.size, np.int64)
-    first = 0
+def _fronts(indptr: Ints, indices: Ints, front: Ints, ranked: Ints, own: Ints) -> tuple[Ints, Ints, Ints, Ints, Ints]:
+    """Each front's parent, columns (its own, its rows' and its children's; as sorted ranks) and rows."""
+    count, rows = own.size, indptr.size - 1
+    rank, seen = np.empty(front.size, np.int64), np.full(front.size, -1)
+    for k in range(ranked.size):
+        rank[ranked[k]] = k
+    first_row, next_row = np.full(count + 1, -1), np.empty(rows, np.int64)
+    for r in range(rows - 1, -1, -1):
+        home, k = count, indptr[r]
+        while k < indptr[r + 1]:
+            home, k = min(home, front[at(indices[at(k)])]), following(k)
+        next_row[r], first_row[home] = first_row[home], r
+    parent, child, sibling = np.full(count, -1), np.full(count, -1), np.full(count, -1)
+    col_ptr, row_ptr = np.zeros(count + 1, np.int64), np.zeros(count + 1, np.int64)
+    col, row = np.empty(8 * front.size, np.int64), np.empty(rows, np.int64)
+    first, taken = 0, 0
     for f in range(count):
         start = end = col_ptr[f]
         if start + front.size > col.size:
@@ -86,33 +116,36 @@ def _front_columns(
             col[end] = c
             end += 1
         first += own[f]
-        for r in row[row_ptr[f] : row_ptr[f + 1]]:
-            end = _unite(col, end, indices[indptr[r] : indptr[r + 1]], seen, f)
         g = child[f]
         while g >= 0:
-            end = _unite(col, end, col[col_ptr[g] + own[g] : col_ptr[g + 1]], seen, f)
+            for k in range(col_ptr[g] + own[g], col_ptr[g + 1]):
+                end = _insert(col, end, col[k], seen, f)
             g = sibling[g]
-        col_ptr[f + 1] = end
+        r = first_row[f]
+        while r >= 0:
+            for k in range(indptr[r], indptr[r + 1]):
+                end = _insert(col, end, rank[at(indices[at(k)])], seen, f)
+            row[taken], r = r, next_row[r]
+            taken += 1
+        col_ptr[f + 1], row_ptr[f + 1] = end, taken
         if end > start + own[f]:
-            parent[f] = front[col[start + own[f]]]
+            parent[f] = front[ranked[col[start + own[f]]]]
             sibling[f] = child[parent[f]]
             child[parent[f]] = f
-    return parent, col_ptr, col[: col_ptr[count]]
+    return parent, col_ptr, col[: col_ptr[count]], row_ptr, row[:taken]
 
 
-@kernel
-def _unite(col: Ints, end: int, more: Ints, seen: Ints, stamp: int) -> int:
-    """Insert the unseen entries of `more` into the sorted run that ends at `col[end]`; return its new end."""
-    for c in more:
-        if seen[c] != stamp:
-            seen[c] = stamp
-            k = end
-            while col[k - 1] > c:  # the front's own columns come first and stop the search
-                col[k] = col[k - 1]
-                k -= 1
-            col[k] = c
-            end += 1
-    return end
+@inlined
+def _insert(col: Ints, end: int, c: int, seen: Ints, stamp: int) -> int:
+    """Insert c, if it is unseen, into the sorted run that ends at `col[end]`; return its new end."""
+    if seen[at(c)] == stamp:
+        return end
+    seen[at(c)], k = stamp, end
+    while col[at(k - 1)] > c:  # the front's own columns come first and stop the search
+        col[at(k)] = col[at(k - 1)]
+        k -= 1
+    col[at(k)] = c
+    return end + 1
 
 
 @kernel

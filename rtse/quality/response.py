@@ -14,7 +14,8 @@ import scipy.sparse as sp
 from rtse.arrays import Complexes, Floats, Sparse
 from rtse.network.legs import legs_of
 from rtse.network.model import GROUND, Role, VoltageLaw
-from rtse.network.topology import Taps, Winding, diagonal, selection
+from rtse.network.topology import Taps, Winding
+from rtse.numerics.sparse import diagonal, selection
 from rtse.quality.shortcircuit import ShortCircuit
 
 DER_LIMIT = 2.0  # times its rated current

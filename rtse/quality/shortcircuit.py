@@ -9,7 +9,8 @@ from rtse.arrays import Bools, Complexes, Floats, Ints, Sparse
 from rtse.network.model import GROUND, Role
 from rtse.network.nodal import nodal_matrix, nominal_admittance, source_emf
 from rtse.network.start import cold_state
-from rtse.network.topology import Topology, diagonal
+from rtse.network.topology import Topology
+from rtse.numerics.sparse import diagonal
 from rtse.quality.lines import lines_of
 from rtse.quality.shapes import SHAPES
 

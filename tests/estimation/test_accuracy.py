@@ -60,7 +60,7 @@ def test_a_warm_estimate_equals_a_cold_one(name):
 
 def test_a_large_and_fully_metered_grid_is_observable():
     # Its decoupled factor holds entries whose squares underflow.
-    from benchmarks.warm_windows import meters
+    from benchmarks.speed.grids import meters
 
     network, grid, _ = bench("case9241pegase")
     points = meters(network)

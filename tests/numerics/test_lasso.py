@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.lasso import objective, problems
+from benchmarks.speed.lasso import objective, problems
 from rtse.numerics import lasso as module
 from rtse.numerics.lasso import lasso, lasso_by_cvxpy
 from rtse.quality.compressed import PENALTY

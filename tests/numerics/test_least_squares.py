@@ -5,9 +5,10 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 
-from rtse.numerics.factor import EXACT, factorize, solve_gain
+from rtse.numerics.factor import EXACT, factorize
 from rtse.numerics.inverse import row_variances
 from rtse.numerics.symbolic import analyse
+from rtse.numerics.triangle import solve_gain
 
 
 def random_problem(seed):
@@ -29,7 +30,7 @@ def sparse_solution(a, weight, rhs, damping, group):
     matrix = sp.csr_array(a)
     tree = analyse(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), group)
     factor, x, _ = factorize(tree, matrix.data, weight, rhs, damping)
-    return factor, x, row_variances(tree, factor, matrix.data, a.shape[1])
+    return factor, x, row_variances(tree, factor, matrix.data, np.ones(len(a), bool))
 
 
 def dense_solution(a, weight, rhs, damping):

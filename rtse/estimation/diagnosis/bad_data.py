@@ -7,7 +7,6 @@ import numpy as np
 from rtse.estimation import kernels
 from rtse.estimation.diagnosis.blame import (
     RIVAL,
-    has_sign,
     is_reversed,
     pmu_of,
     rivals_of,
@@ -101,13 +100,13 @@ class Cleaner(Rejections):
         new = [suspect for suspect in cleaned.suspects if suspect.rejected and suspect not in first.suspects]
         if cleaned.fit is None or not new:
             return cleaned
-        found = rivals_of(self._model, cleaned.fit, self.problem.readings, [s.meter for s in new], self.threshold)
+        found = rivals_of(self._wls, cleaned.fit, self.problem.readings, [s.meter for s in new], self.threshold)
         for suspect, rivals in zip(new, list(found), strict=True):
-            if rivals.size:
-                cleaned = self._preferring_a_sign(cleaned, suspect, rivals.tolist(), len(new) < 5)
+            if rivals:
+                cleaned = self._preferring_a_sign(cleaned, suspect, rivals, len(new) < 5)
         return cleaned
 
-    def _preferring_a_sign(self, cleaned: Cleaned, suspect: Suspect, rivals: list[int], look: bool) -> Cleaned:
+    def _preferring_a_sign(self, cleaned: Cleaned, suspect: Suspect, rivals: dict[int, bool], look: bool) -> Cleaned:
         """Where the residuals cannot choose, a reading that is exactly reversed is the one to blame."""
         assert cleaned.fit
         fit, model, readings = cleaned.fit, self._model, self.problem.readings
@@ -116,7 +115,7 @@ class Cleaner(Rejections):
             return cleaned
         weight, rows = fit.readings.weight.copy(), self._meters.rows_of(suspect.meter)
         weight[rows] = readings.weight[rows]
-        for rival in [rival for rival in rivals if look and has_sign(model, rival)][:4]:
+        for rival in [rival for rival, like_a_sign in rivals.items() if look and like_a_sign][:4]:
             swapped = self.problem.without([rival], readings._replace(weight=weight))
             after = self._solved(replace(cleaned, suspects=others), swapped, replace(suspect, meter=rival))
             clean = after.fit if after and after.worst <= self.threshold else None

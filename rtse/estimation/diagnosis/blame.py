@@ -10,7 +10,8 @@ from rtse.estimation import kernels
 from rtse.estimation.fit import Fit
 from rtse.estimation.model import MeasurementModel
 from rtse.estimation.readings import Readings
-from rtse.numerics.factor import solve_gain
+from rtse.estimation.wls import Wls
+from rtse.numerics.triangle import solve_gain
 
 RIVAL = 6.0  # in squared normalised residual: a likelihood ratio of 20
 _MATCH = 4.0  # sigmas
@@ -36,10 +37,11 @@ class Misfit(NamedTuple):
 class _Influence:
     """How the estimate of one metered row moves those of all the others."""
 
-    def __init__(self, model: MeasurementModel, fit: Fit) -> None:
+    def __init__(self, wls: Wls, fit: Fit) -> None:
+        model = wls.model
         h, slope = model.evaluate(fit.state, fit.readings)
         data = model.jacobian(slope)
-        self._factor = model.factorize(data, fit.readings, h, model.violations(fit.state, h), None)[0]
+        self._factor = wls.factor_of(fit, data, h)
         self._jacobian = model.matrix(data, model.metered.stop)
         self.weight: Floats = (fit.readings.weight * model.informative)[model.metered]
 
@@ -52,12 +54,12 @@ class _Influence:
         return self.weight * (jacobian @ gain)  # type: ignore[no-any-return]
 
 
-def worst_in_turn(model: MeasurementModel, fit: Fit, above: float, most: int) -> Iterator[tuple[int, float]]:
+def worst_in_turn(wls: Wls, fit: Fit, above: float, most: int) -> Iterator[tuple[int, float]]:
     """The meters that rejecting one at a time would take, with their normalised residuals, from one factorisation.
 
     Each rejection is a rank-one change of the residuals and their variances. It stops at a phasor, which has two rows.
     """
-    influence, metered = _Influence(model, fit), model.metered
+    influence, model, metered = _Influence(wls, fit), wls.model, wls.model.metered
     residual = (fit.readings.target - fit.h)[metered] * influence.weight
     redundancy, taken = fit.spread.redundancy[metered].copy(), np.zeros((0, residual.size))
     for _ in range(most):
@@ -74,10 +76,14 @@ def worst_in_turn(model: MeasurementModel, fit: Fit, above: float, most: int) ->
 
 
 def rivals_of(
-    model: MeasurementModel, fit: Fit, readings: Readings, rejected: Sequence[int], threshold: float
-) -> Iterator[Ints]:
-    """For each rejected meter, those in use whose error would explain its misfit as well, the likeliest first."""
-    influence, misfit = _Influence(model, fit), Misfit.of(fit, readings, model.informative)
+    wls: Wls, fit: Fit, readings: Readings, rejected: Sequence[int], threshold: float
+) -> Iterator[dict[int, bool]]:
+    """For each rejected meter, those in use whose error would explain its misfit as well, the likeliest first.
+
+    With each goes whether that error could be a reversed sign.
+    """
+    model = wls.model
+    influence, misfit = _Influence(wls, fit), Misfit.of(fit, readings, model.informative)
     before, normalized = fit.spread.redundancy[model.metered], misfit.normalized
     residual = misfit.error[model.metered] * influence.weight
     for meter in rejected:
@@ -86,12 +92,17 @@ def rivals_of(
         # Each row's residual and redundancy, were this one taken back.
         pull = influence.of(row) / misfit.sigma[row]
         redundancy = np.maximum(before + pull**2, 1e-12)
-        theirs = (residual - pull * misfit.error[row] / misfit.sigma[row]) ** 2 / redundancy
+        with_it = residual - pull * misfit.error[row] / misfit.sigma[row]
+        theirs = with_it**2 / redundancy
         # What a rival's error would leave unexplained: in theory, or in these very readings.
         unexplained = np.minimum(before / redundancy * normalized[row] ** 2, normalized[row] ** 2 - theirs)
         found = np.flatnonzero((unexplained < RIVAL) & (theirs > threshold**2) & (redundancy > 1e-6))
-        meters = model.meters.of_row[found[np.argsort(-np.abs(pull[found]))]]
-        yield np.array([other for other in dict.fromkeys(meters.tolist()) if other != meter], np.int64)
+        found = found[np.argsort(-np.abs(pull[found]))]
+        error, reversal = with_it[found] / redundancy[found], 2 * readings.target[found] * influence.weight[found]
+        like_a_sign = np.abs(error - reversal) < np.abs(reversal) / 2 + _MATCH / np.sqrt(redundancy[found])
+        like_a_sign |= model.rows.kind[found] >= kernels.ALONG
+        rivals = zip(model.meters.of_row[found].tolist(), like_a_sign.tolist(), strict=True)
+        yield {other: like and has_sign(model, other) for other, like in rivals if other != meter}
 
 
 def has_sign(model: MeasurementModel, meter: int) -> bool:

@@ -32,7 +32,7 @@ class Cleaned:
 
     @property
     def worst(self) -> float:
-        return float(self.fit.normalized.max(initial=0)) if self.fit else np.inf
+        return self.fit.worst if self.fit else np.inf
 
 
 @lru_cache(maxsize=256)

@@ -79,7 +79,7 @@ class Findings:
                 residual = abs(found.value - found.assumed) / found.sigma
                 reason: Reason = "wrong_tap" if control.winding else "wrong_status"
                 yield BadReading(found.point, found.assumed, found.value, residual, reason, True, found.alternatives)
-        screened = np.flatnonzero(self._readings.verdict == IMPLAUSIBLE).tolist()
+        screened = self._readings.meters_with(IMPLAUSIBLE).tolist()
         yield from (self._reading(meter, "implausible") for meter in screened)
         yield from (self._reading(meter, "deenergized") for meter in trial.contradictions)
         if self._fit and trial.cleaned.suspects:

@@ -31,7 +31,7 @@ class Memory:
         for control, (_, reading) in list(self._supposed.items()):
             if not np.array_equal(reading, control.reading(scan.settings), equal_nan=True):
                 del self._supposed[control]
-        taps = declared_taps if np.isnan(scan.settings).any() else ()
+        taps = declared_taps if declared_taps and np.isnan(scan.settings).any() else ()
         silent = {control: control.standing for control in taps if self.is_silent_tap(control, scan)}
         return silent | {control: value for control, (value, _) in self._supposed.items()}
 

@@ -30,13 +30,13 @@ class Rejections:
     def __init__(self, problem: Problem) -> None:
         self.problem, self._wls, self._model = problem, problem.wls, problem.wls.model
         self._options, self._meters = self._model.options, self._model.meters
-        self.threshold = residual_threshold(int(np.count_nonzero(problem.readings.weight)), self._options.confidence)
+        self.threshold = residual_threshold(problem.readings.rows_in_use(), self._options.confidence)
 
     def first(self, known: Sequence[Suspect] = ()) -> Cleaned:
         """One solve, without the meters already known to be bad."""
         readings = self.problem.without(suspect.meter for suspect in known)
         fit = self._wls.solve(readings)
-        if fit and not fit.fresh and fit.normalized.max(initial=0) > _REFRESH * self.threshold:
+        if fit and not fit.fresh and fit.worst > _REFRESH * self.threshold:
             fit = self._wls.solve(readings, fresh=True)
         return Cleaned(fit, tuple(known))
 
@@ -77,7 +77,7 @@ class Rejections:
         """Only the largest errors go together: the smaller ones may be their echoes through the nonlinearity."""
         assert cleaned.fit
         above = max(self.threshold, cleaned.worst / 4)
-        suspects = [Suspect(*found) for found in worst_in_turn(self._model, cleaned.fit, above, min(most, 50))]
+        suspects = [Suspect(*found) for found in worst_in_turn(self._wls, cleaned.fit, above, min(most, 50))]
         readings = self.problem.without([suspect.meter for suspect in suspects], cleaned.fit.readings)
         return self._solved(cleaned, readings, *suspects) if len(suspects) > 1 else None
 

@@ -73,6 +73,10 @@ class Diagnosis:
         self._window += 1
         supposed = self._memory.suppositions(scan, self._suspicion.declared_taps)
         trial = self.trials.run(scan, supposed, self._memory.suspects(scan))
+        if trial.quiet and not (supposed or trial.cleaned.suspects or self._hidden):  # as most windows are
+            self.trials.keep(trial)
+            self._rivals = ()
+            return Finding(trial)
         while self._memory.reconsider(trial) or self._drop_needless(trial):
             supposed = self._memory.suppositions(scan, self._suspicion.declared_taps)
             trial = self.trials.run(scan, supposed, self._memory.suspects(scan))

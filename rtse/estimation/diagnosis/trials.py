@@ -13,7 +13,7 @@ from rtse.estimation.meters import Meters
 from rtse.estimation.options import Options
 from rtse.estimation.readings import CONTRADICTS_TOPOLOGY
 from rtse.estimation.recent import Recent
-from rtse.estimation.solver import Scan, Solver
+from rtse.estimation.solver import Problem, Scan, Solver
 from rtse.estimation.switching import Control
 from rtse.network.start import cold_state
 from rtse.network.taps import OperatingPoint, with_free_taps
@@ -22,6 +22,7 @@ Supposed = Mapping[Control, float]  # a status as corrected; a tap as an unknown
 _CACHED_TOPOLOGIES = 8
 _STRIKING = 1.3  # times the residual threshold: no longer bad luck
 _MOST_RECENTRINGS = 5
+_FEW_METERS = 20
 _UNGUESSED = "no state fits the pseudo-measurements, so none is used"
 
 
@@ -39,10 +40,10 @@ class Trial:
     cleaner: Cleaner
     cleaned: Cleaned
 
-    @cached_property
+    @property
     def contradictions(self) -> np.ndarray:
         """The meters that read something where nothing is live."""
-        return np.flatnonzero(self.cleaner.problem.readings.verdict == CONTRADICTS_TOPOLOGY)
+        return self.cleaner.problem.readings.meters_with(CONTRADICTS_TOPOLOGY)
 
     @property
     def quiet(self) -> bool:
@@ -79,10 +80,14 @@ class Trials:
         self._meters, self._options = meters, options
         self._solvers: Recent[tuple[bytes, frozenset[tuple[Control, float]]], Solver] = Recent(_CACHED_TOPOLOGIES)
         self.spent = 0.0  # a running total of the solves' factorisations, in allowances
+        self._can_spare = -1  # with no more meters out than this, the rest will probably do without guesses
 
     def keep(self, trial: Trial) -> None:
         key = trial.scan.settings.tobytes(), frozenset(trial.supposed.items())
-        self._solvers.get(key, lambda: trial.cleaner.problem.solver)
+        problem, fit = trial.cleaner.problem, trial.cleaned.fit
+        self._solvers.get(key, lambda: problem.solver)
+        firm = fit and fit.spread.all_firm and problem.wls is problem.solver.plain
+        self._can_spare = problem.readings.unread() + len(trial.cleaned.suspects) + _FEW_METERS if firm else -1
 
     def run(self, scan: Scan, supposed: Supposed, known: Sequence[Suspect] = ()) -> Trial:
         """One solve without the `known` bad meters; more if a tap turns out far from where it was linearised."""
@@ -92,7 +97,7 @@ class Trials:
 
     def recentred(self, trial: Trial, finely: bool) -> Trial:
         for _ in range(_MOST_RECENTRINGS):
-            if not trial.taps or not trial.cleaned.fit:
+            if not trial.supposed or not trial.taps or not trial.cleaned.fit:
                 break
             topology = trial.cleaner.problem.wls.model.topology
             near = OperatingPoint.at(topology, trial.cleaned.fit.state)
@@ -127,19 +132,24 @@ class Trials:
     def _solve(self, solver: Solver, scan: Scan, supposed: Supposed, known: Sequence[Suspect]) -> Trial:
         dormant = [suspect.meter for suspect in known]
 
-        def attempt(guess: bool = True) -> Trial:
-            cleaner = Cleaner(solver.pose(scan, dormant, guess))
-            descent = cleaner.problem.wls.descent
+        def attempt(problem: Problem) -> Trial:
+            cleaner, descent = Cleaner(problem), problem.wls.descent
             before, cleaned = descent.factorisations, cleaner.first(known)
             self.spent += (descent.factorisations - before) / descent.allowance
             return Trial(scan, supposed, cleaner, cleaned)
 
-        trial = attempt()
-        problem, fit = trial.cleaner.problem, trial.cleaned.fit
-        lost = self._options.pseudo and problem.wls is solver.plain and not (fit and fit.spread.observable.all())
+        # Asking whether guesses are needed costs a factorisation for each new set of readings, so first try without.
+        plain = solver.plain_problem(scan)
+        trial = attempt(plain) if plain.readings.unread() + len(dormant) <= self._can_spare else None
+        if trial and trial.cleaned.fit and trial.cleaned.fit.spread.all_firm:
+            return trial
+        problem = solver.pose(scan, dormant)
+        trial = trial if trial and problem.wls is solver.plain else attempt(problem)
+        fit = trial.cleaned.fit
+        lost = self._options.pseudo and problem.wls is solver.plain and not (fit and fit.spread.complete)
         if lost and solver.found_wanting(problem.without(dormant), fit):
-            trial = attempt()
+            trial = attempt(solver.pose(scan, dormant))
         if trial.cleaned.fit is None and trial.cleaner.problem.wls is not solver.plain:
-            trial = attempt(guess=False)
+            trial = attempt(plain)
             return replace(trial, cleaned=replace(trial.cleaned, notes=(_UNGUESSED,)))
         return trial

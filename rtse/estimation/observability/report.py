@@ -46,7 +46,7 @@ class Observability:
 
 
 def coverage(model: MeasurementModel, spread: Spread) -> Coverage:
-    if spread.observable.all():
+    if spread.complete:
         return "ok"
     # A voltmeter at the reference bus fixes that bus alone, which is no estimate.
     topology, node_bus = model.topology, model.topology.network.node_bus

@@ -36,8 +36,8 @@ def survey(network: Network, points: Sequence[Point], options: Options) -> Surve
     values = as_if_read(solver.plain.model, solver.plain.cold, len(points))
     problem = solver.pose(Scan(values, np.ones(len(points)), meters.switching.standing))
     wls, readings = problem.wls, problem.readings
-    fit, factor = wls.linearised(readings)
-    wls.descent.on_kept_factor(wls.cold, readings, factor)
+    fit, chord = wls.linearised(readings)
+    wls.descent.on_kept_factor(wls.cold, readings, chord)
     interior_fit(wls.model, wls.cold, readings, absolute=False, bounded=False)
     names, alone = np.array(network.node_names, object), solver.alone(readings)
     return Survey(

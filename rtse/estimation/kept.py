@@ -1,0 +1,53 @@
+"""A factor and its variances, kept from window to window for as long as they are true and worth having."""
+
+from rtse.arrays import Bools, Complexes, Floats
+from rtse.estimation.fit import Spread
+from rtse.estimation.kernels import size_of
+from rtse.estimation.model import MeasurementModel
+from rtse.estimation.readings import Readings
+from rtse.estimation.warm import Chord
+from rtse.numerics.jit import in_place
+
+# How far things may move from where the variances were worked out.
+_STATE_DRIFT_PU = 0.05
+_WEIGHT_DRIFT = 0.25
+MOST_USES = 1000
+_RENEWAL_STEPS = 40  # about what a new factor and its variances cost
+
+
+class Kept:
+    def __init__(self, model: MeasurementModel, spread: Spread, chord: Chord) -> None:
+        self._model, self.spread, self.chord = model, spread, chord
+        self._uses, self._all_steps, self._recent_steps = 0, 0, 0.0
+
+    def differs_by(self, readings: Readings) -> int:
+        """How many rows have another weight. The variances hold only if none has."""
+        return _weights_drifted(readings.weight, self.spread.weight, self._model.informative)
+
+    def still_serves(self, state: Complexes, steps: int) -> bool:
+        """Take note of a use. A factor is due when a window on it costs more than the average, its making included."""
+        self._uses, self._all_steps = self._uses + 1, self._all_steps + steps
+        self._recent_steps += (steps - self._recent_steps) / min(self._uses, 8)
+        if self._uses > MOST_USES or (self._recent_steps - 1) * self._uses > self._all_steps + _RENEWAL_STEPS:
+            return False
+        return _distance_pu(state, self.spread.state, self.spread.observable.size) <= _STATE_DRIFT_PU
+
+
+@in_place
+def _weights_drifted(weight: Floats, then: Floats, informative: Bools) -> int:
+    drifted = 0
+    for r in range(weight.size):
+        drifted += informative[r] & (abs(weight[r] - then[r]) > _WEIGHT_DRIFT * then[r])
+    return drifted
+
+
+@in_place
+def _distance_pu(state: Complexes, then: Complexes, nodes: int) -> float:
+    """The furthest that a voltage has moved. A turn of all together changes no variance, and that of some little."""
+    turn, furthest = 1e-100 + 0j, 0.0
+    for j in range(nodes):
+        turn += then[j] * state[j].conjugate()
+    turn *= 1 / size_of(turn)
+    for j in range(nodes):
+        furthest = max(furthest, abs(size_of(state[j]) - size_of(then[j])), size_of(state[j] * turn - then[j]) / 3)
+    return furthest

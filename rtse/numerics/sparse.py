@@ -1,0 +1,58 @@
+"""Sparse matrices built directly. SciPy's conversions and checks cost more than the work on a small network."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from rtse.arrays import Ints, Sparse
+from rtse.numerics.jit import kernel
+
+
+def selection(rows: Ints, columns: Ints, shape: tuple[int, int]) -> Sparse:
+    """Ones at these places, which are all different."""
+    indptr = np.zeros(shape[0] + 1, np.int64)
+    np.cumsum(np.bincount(rows, minlength=shape[0]), out=indptr[1:])
+    return sp.csr_array((np.ones(rows.size, complex), columns[rows.argsort(kind="stable")], indptr), shape=shape)
+
+
+def diagonal(values: np.ndarray) -> Sparse:
+    steps = np.arange(values.size + 1)
+    return sp.csr_array((values.astype(complex), steps[:-1].copy(), steps), shape=(values.size, values.size))
+
+
+def unit_rows(first: int, end: int, size: int) -> Sparse:
+    """Those rows of the identity."""
+    count = end - first
+    return sp.csr_array((np.ones(count, complex), np.arange(first, end), np.arange(count + 1)), shape=(count, size))
+
+
+def stacked(parts: list[Sparse]) -> Sparse:
+    """CSR matrices, one below another."""
+    starts = np.cumsum([0] + [part.nnz for part in parts])
+    indptr = np.concatenate([[0], *(part.indptr[1:] + start for part, start in zip(parts, starts, strict=False))])
+    data = np.concatenate([part.data[: part.nnz] for part in parts], dtype=complex)
+    indices = np.concatenate([part.indices[: part.nnz] for part in parts], dtype=np.int64)
+    return sp.csr_array((data, indices, indptr), shape=(indptr.size - 1, parts[0].shape[1]))
+
+
+def components(count: int, one: Ints, other: Ints) -> Ints:
+    """Each vertex's connected part. The parts are numbered in the order of their first vertices."""
+    return _components(count, np.ascontiguousarray(one, np.int64), np.ascontiguousarray(other, np.int64))
+
+
+@kernel
+def _components(count: int, one: Ints, other: Ints) -> Ints:
+    leader = np.arange(count)
+    for k in range(one.size):
+        a, b = one[k], other[k]
+        while leader[a] != leader[b]:  # Rem's union: a vertex's leader is never above it
+            if leader[a] < leader[b]:
+                a, b = b, a
+            above = leader[a]
+            leader[a] = leader[b]
+            a = above
+    parts = 0
+    for vertex in range(count):
+        is_first = leader[vertex] == vertex
+        leader[vertex] = parts if is_first else leader[leader[vertex]]
+        parts += is_first
+    return leader
