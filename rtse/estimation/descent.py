@@ -29,7 +29,7 @@ class Descent:
         """The optimum and the weighted rows' estimates there, or None if the factor is too old to reach it."""
         state, h, model = start.copy(), np.empty(readings.weight.size), self._model
         limits = model.options.tolerance_pu, min(model.options.max_iterations, _MOST_KEPT_STEPS)
-        sizes = model.weighted_forms, self._nodes, *limits
+        sizes = model.weighted_forms, model.most_links, self._nodes, *limits
         converged, steps = iterate(model.rows, chord, state, *readings[:3], h, *sizes)
         self.iterations += steps
         return (state, h) if converged else None
@@ -68,7 +68,7 @@ class Descent:
                 return state + step
             last_step_pu = step_pu
             near = step_pu < 0.02 and damping <= 1 and not roughly
-            if near and (finished := self.on_kept_factor(state + step, readings, Chord.of(factor, slope[:0]))):
+            if near and (finished := self.on_kept_factor(state + step, readings, Chord.of(factor, state[:0]))):
                 return finished[0]
 
             trial = self._turned(state, step) if step_pu > 0.05 and model.topology.network.balanced else state + step

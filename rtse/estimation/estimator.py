@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from rtse.errors import bad_input
 from rtse.estimation.allocation import allocated_pu
 from rtse.estimation.diagnosis.detection import chi2_threshold
-from rtse.estimation.diagnosis.findings import Findings
+from rtse.estimation.diagnosis.findings import reported
 from rtse.estimation.diagnosis.search import Diagnosis
 from rtse.estimation.meters import Meters
 from rtse.estimation.methods import answer
@@ -62,8 +62,7 @@ class Estimator:
         settings, impossible = self._meters.switching.read(values)
         finding = self._diagnosis.run(Scan(values, widening, settings), by_l1=method == "lav")
         problem, cleaned = finding.trial.cleaner.problem, finding.trial.cleaned
-        findings = Findings(self.points, finding)
-        bad_data = tuple(findings.bad_readings(impossible))
+        bad_data, inferred = reported(self.points, finding, impossible)
 
         status: Status = "diverged"
         chi2, found = ChiSquare(math.nan, 0, math.nan), None
@@ -79,7 +78,7 @@ class Estimator:
             method=found.method if found else method,
             chi2=chi2,
             bad_data=bad_data,
-            inferred=tuple(findings.inferred()),
+            inferred=inferred,
             at_bounds=found.held if found else (),
             warnings=cleaned.doubts,
             notes=(*cleaned.notes, *(found.notes if found else ())),

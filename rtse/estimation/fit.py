@@ -76,6 +76,7 @@ class Fit:
     spread: Spread
     fresh: bool  # the variances belong to this very state
     iterations: int = 0
+    to_go_pu: float = 0.0  # the Gauss-Newton step from here, if it is `fresh`
     objective: float = field(init=False)
     chi2: float = field(init=False)  # the objective without the guesses' part
     worst: float = field(init=False)  # of the normalised residuals
@@ -111,7 +112,7 @@ def analyse(
     the state is not `solved`.
     """
     rows, live = readings.weight.size, model.topology.live
-    h, slope = model.evaluate(state, readings)
+    h, slope = model.evaluate(state, readings, damped=False)
     data, violations = model.jacobian(slope), model.violations(state, h)
     factor, step, blind, regular = model.undamped(data, readings, h, violations)
     variance = row_variances(model.tree, factor, data, model.has_variance)
@@ -119,17 +120,18 @@ def analyse(
     redundancy[(redundancy < _CRITICAL) | ~model.informative] = 0
 
     if not regular:
-        factor = model.factorize(data, readings, h, violations, LEAST_DAMPING)[0]
+        whole = model.jacobian(model.evaluate(state, readings)[1])
+        factor = model.factorize(whole, readings, h, violations, LEAST_DAMPING)[0]
     if decoupled and (more := decoupled.blind(readings)) is not None:
         turn = np.ones(state.size, complex)
         turn[: live.size] = np.where(np.abs(state[: live.size]) > 0.1, state[: live.size], 1)
         blind = blind + turn[:, None] * more
     sigma_pu = np.zeros((live.size, 2))
     sigma_pu[live] = np.sqrt(variance[model.probes]).reshape(-1, 2)
-    spread_pu = np.hypot(*sigma_pu.T)
+    spread_pu, to_go_pu = np.hypot(*sigma_pu.T), np.abs(step[: live.size])
     observable = (np.maximum(*np.abs(blind[: live.size].T)) < BLIND_PU) & (spread_pu < _UNOBSERVABLE_SIGMA_PU)
     if solved:
-        observable &= np.abs(step[: live.size]) <= 0.2 * spread_pu + model.options.tolerance_pu
+        observable &= to_go_pu <= 0.2 * spread_pu + model.options.tolerance_pu
         observable &= np.abs(state[: live.size]) < np.where(spread_pu < _WEAK_PU, _UNPHYSICAL_PU, _UNLIKELY_PU)
 
     adrift = np.full(live.size, -1)
@@ -154,7 +156,8 @@ def analyse(
         of_readings=model.levels.start,
     )
     still_to_go = times(model.tree, data, step.view(np.float64), rows) * (readings.weight > 0)
-    return Fit(state, readings, h[:rows] + still_to_go, spread, fresh=True), Chord.of(factor, slope)
+    fit = Fit(state, readings, h[:rows] + still_to_go, spread, fresh=True, to_go_pu=to_go_pu.max())
+    return fit, Chord.of(factor, model.form_values(state, model.weighted_forms))
 
 
 def _adrift(topology: Topology, state: Complexes, blind: Complexes, hopeful: Bools) -> Ints:

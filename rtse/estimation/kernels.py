@@ -23,7 +23,10 @@ IMAGINARY = 8
 
 
 class Rows(NamedTuple):
-    """F in CSR form; row r is of `kind[r]`, over the forms `link[link_ptr[r]:link_ptr[r + 1]]`."""
+    """F in CSR form; row r is of `kind[r]`, over the forms `link[link_ptr[r]:link_ptr[r + 1]]`.
+
+    The integers are narrow, so that a window's data stay in the cache.
+    """
 
     form_ptr: Ints
     form_col: Ints
@@ -31,11 +34,14 @@ class Rows(NamedTuple):
     kind: Ints
     link_ptr: Ints
     link: Ints
+    offsets: Ints  # the forms that are frame offsets
+    pairs: Ints  # most weighted rows, as (P row, Q row, voltage form, current form)
+    singles: Ints  # the other weighted rows
 
 
 @in_place
 def form_values(rows: Rows, x: Complexes, u: Complexes) -> None:
-    """Overwrite u with the first len(u) entries of F x."""
+    """Overwrite u with the first len(u) entries of F x; but for a frame offset, with the turn back by it."""
     k = at(0)
     for f in range(u.size):
         total, end = 0j, at(rows.form_ptr[f + 1])
@@ -43,71 +49,108 @@ def form_values(rows: Rows, x: Complexes, u: Complexes) -> None:
             total += rows.form_value[k] * x[at(rows.form_col[k])]
             k = following(k)
         u[f] = total
+    for f in rows.offsets:
+        u[f] = complex(np.cos(u[f].real), -np.sin(u[f].real))
+
+
+@inlined
+def _row(rows: Rows, r: int, u: Complexes, target: Floats, direction: Complexes, slope: Complexes, at0: int) -> float:
+    """Row r's value. Its slopes, one for each link, go into `slope` from `at0`."""
+    link, kind, first = rows.link, rows.kind[at(r)], np.int64(rows.link_ptr[at(r)])
+    if kind <= REACTIVE:
+        total, last = 0.0, rows.link_ptr[at(r + 1)] - 1
+        if (last - first) & 1 == 0:
+            less = u[at(link[at(last)])]
+            total, slope[at(at0 + last - first)] = (-less.real, -1 + 0j) if kind == ACTIVE else (-less.imag, -1j)
+        k = first
+        while k < last:
+            v, i = u[at(link[at(k)])], u[at(link[at(k + 1)])]
+            by_v, by_i = (i, v) if kind == ACTIVE else (complex(-i.imag, i.real), complex(v.imag, -v.real))
+            slope[at(at0 + k - first)], slope[at(at0 + k - first + 1)] = by_v, by_i
+            total += v.real * by_v.real + v.imag * by_v.imag
+            k = following(k + 1)
+        return total
+    value = u[at(link[at(first)])]
+    if kind <= CURVATURE:
+        size = size_of(value)
+        unit = _times(1 / size, value) if size > 0 else 1 + 0j
+        if kind == MAGNITUDE:
+            slope[at(at0)] = unit
+            return size
+        bend = 1.0
+        if kind == CURVATURE and target[r - 1] > 0:
+            bend = np.sqrt(1 - target[r - 1] / size) if size > target[r - 1] else 0.0
+        slope[at(at0)] = complex(-bend * unit.imag, bend * unit.real)
+        return 0.0
+    if kind <= ACROSS:
+        axis = direction[at(r)] * u[at(link[at(first + 1)])]
+        axis = complex(-axis.imag, axis.real) if kind == ACROSS else axis
+        part = np.conj(axis) * value
+        slope[at(at0)], slope[at(at0 + 1)] = axis, -part.imag
+        return part.real  # type: ignore[no-any-return]
+    slope[at(at0)] = 1 + 0j if kind == REAL else 1j
+    return value.real if kind == REAL else value.imag  # type: ignore[no-any-return]
+
+
+@inlined
+def _times(scale: float, value: complex) -> complex:
+    return complex(scale * value.real, scale * value.imag)
 
 
 @in_place
 def evaluate(rows: Rows, u: Complexes, target: Floats, direction: Complexes, h: Floats, slope: Complexes) -> None:
     """Overwrite h with the first len(h) rows' values, and `slope` with theirs, one for each link."""
-    link, offset, turn = rows.link, 0.0, 1 + 0j
     for r in range(h.size):
-        kind, first = rows.kind[r], rows.link_ptr[r]
-        if kind <= REACTIVE:
-            total, last = 0.0, rows.link_ptr[r + 1] - 1
-            if (last - first) & 1 == 0:
-                less = u[link[last]]
-                total, slope[last] = (-less.real, -1 + 0j) if kind == ACTIVE else (-less.imag, -1j)
-            k = first
-            while k < last:
-                v, i = u[at(link[at(k)])], u[at(link[at(k + 1)])]
-                if kind == REACTIVE:
-                    i = complex(-i.imag, i.real)
-                    slope[at(k + 1)] = complex(v.imag, -v.real)
-                else:
-                    slope[at(k + 1)] = v
-                slope[at(k)] = i
-                total += v.real * i.real + v.imag * i.imag
-                k = following(k + 1)
-            h[r] = total
-            continue
-        value = u[at(link[at(first)])]
-        if kind <= CURVATURE:
-            size = size_of(value)
-            unit = complex(value.real / size, value.imag / size) if size > 0 else 1 + 0j
-            if kind == MAGNITUDE:
-                h[r], slope[at(first)] = size, unit
-            else:
-                bend = 1.0
-                if kind == CURVATURE and target[r - 1] > 0:
-                    bend = np.sqrt(1 - target[r - 1] / size) if size > target[r - 1] else 0.0
-                h[r], slope[at(first)] = 0.0, complex(-bend * unit.imag, bend * unit.real)
-        elif kind <= ACROSS:
-            if u[link[first + 1]].real != offset:
-                offset = u[link[first + 1]].real
-                turn = complex(np.cos(offset), -np.sin(offset))
-            axis = direction[r] * turn * (1j if kind == ACROSS else 1 + 0j)
-            part = np.conj(axis) * value
-            h[r], slope[first], slope[first + 1] = part.real, axis, -part.imag
-        elif kind == REAL:
-            h[r], slope[at(first)] = value.real, 1
-        else:
-            h[r], slope[at(first)] = value.imag, 1j
+        h[r] = _row(rows, r, u, target, direction, slope, np.int64(rows.link_ptr[r]))
 
 
 @in_place
-def gradient(
-    rows: Rows, slope: Complexes, target: Floats, h: Floats, weight: Floats, u: Complexes, out: Complexes
-) -> None:
-    """Overwrite `out` with J' W (target - h), over the first len(h) rows. `u` is scratch, for their forms."""
-    u[:], out[:] = 0, 0
-    k = at(0)
-    for r in range(h.size):
-        pull, end = weight[r] ** 2 * (target[r] - h[r]), at(rows.link_ptr[r + 1])
+def pulls(
+    rows: Rows,
+    u: Complexes,
+    powers_at: Complexes,
+    target: Floats,
+    direction: Complexes,
+    weight: Floats,
+    h: Floats,
+    slope: Complexes,
+    pull: Complexes,
+) -> float:
+    """Overwrite h with the weighted rows' values, and `pull` with their residuals' weighted pull on each form.
+
+    The powers' slopes are taken where the forms have the values `powers_at`. `slope` is scratch, for one row.
+    Returns the objective.
+    """
+    link, objective = rows.link, 0.0
+    pull[:] = 0
+    for pair in range(rows.pairs.shape[0]):
+        p, q, v, i = at(rows.pairs[pair, 0]), at(rows.pairs[pair, 1]), at(rows.pairs[pair, 2]), at(rows.pairs[pair, 3])
+        power = u[v] * np.conj(u[i])
+        h[p], h[q], error = power.real, power.imag, complex(target[p], target[q]) - power
+        force = complex(weight[p] ** 2 * error.real, weight[q] ** 2 * error.imag)
+        objective += force.real * error.real + force.imag * error.imag
+        pull[v] += force * powers_at[i]
+        pull[i] += np.conj(force) * powers_at[v]
+    for single in rows.singles:
+        r = np.int64(single)
+        value = h[at(r)] = _row(rows, r, u, target, direction, slope, np.int64(0))
+        if rows.kind[at(r)] <= REACTIVE:
+            _row(rows, r, powers_at, target, direction, slope, np.int64(0))
+        scale, first = weight[at(r)] ** 2 * (target[at(r)] - value), np.int64(rows.link_ptr[at(r)])
+        objective += scale * (target[at(r)] - value)
+        k, end = first, rows.link_ptr[at(r + 1)]
         while k < end:
-            u[at(rows.link[k])] += complex(pull * slope[k].real, pull * slope[k].imag)
+            pull[at(link[at(k)])] += _times(scale, slope[at(k - first)])
             k = following(k)
-    k = at(0)
-    for f in range(u.size):
-        on_form, end = u[f], at(rows.form_ptr[f + 1])
+    return objective
+
+
+@in_place
+def gradient(rows: Rows, pull: Complexes, out: Complexes) -> None:
+    """Overwrite `out` with F' pull."""
+    out[:], k = 0, at(0)
+    for f in range(pull.size):
+        on_form, end = pull[f], at(rows.form_ptr[f + 1])
         while k < end:
             out[at(rows.form_col[k])] += np.conj(rows.form_value[k]) * on_form
             k = following(k)
@@ -116,7 +159,7 @@ def gradient(
 @kernel
 def jacobian_pattern(rows: Rows, states: int) -> tuple[Ints, Ints]:
     """In CSR form. A state's real and imaginary columns stand together."""
-    form_ptr, form_col, _, kind, link_ptr, link = rows
+    form_ptr, form_col, kind, link_ptr, link = rows.form_ptr, rows.form_col, rows.kind, rows.link_ptr, rows.link
     most = 0
     for f in link:
         most += 2 * (form_ptr[f + 1] - form_ptr[f])
@@ -135,10 +178,12 @@ def jacobian_pattern(rows: Rows, states: int) -> tuple[Ints, Ints]:
 
 @kernel
 def jacobian(rows: Rows, slope: Complexes, indptr: Ints, indices: Ints, states: int) -> Floats:
-    """The values on that pattern."""
+    """The values on that pattern, as far as the rows that have slopes."""
     data, work = np.empty(indices.size), np.zeros(states, np.complex128)
     for r in range(rows.kind.size):
         k = at(rows.link_ptr[r])
+        if k == slope.size:
+            break
         while k < at(rows.link_ptr[r + 1]):
             f = at(rows.link[k])
             j, end, g = at(rows.form_ptr[f]), at(rows.form_ptr[following(f)]), slope[k]

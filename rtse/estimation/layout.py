@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtse.arrays import Ints, Sparse
-from rtse.estimation.kernels import Rows
+from rtse.estimation.kernels import ACTIVE, REACTIVE, Rows
 from rtse.numerics.sparse import stacked
 
 
@@ -28,9 +28,21 @@ class Layout:
         self.rows += count * len(row_kinds)
         return slice(first, self.rows)
 
-    def finish(self) -> tuple[Sparse, Rows]:
+    def finish(self, weighted: int, offsets: Ints) -> tuple[Sparse, Rows]:
         forms = stacked(self._forms)
-        link_ptr = np.cumsum(np.concatenate([[0], *self._counts]), dtype=np.int64)
-        kind, link = (np.concatenate(parts).astype(np.int64) for parts in (self._kinds, self._links))
-        indptr, indices = forms.indptr.astype(np.int64), forms.indices.astype(np.int64)
-        return forms, Rows(indptr, indices, forms.data.astype(complex, copy=False), kind, link_ptr, link)
+        link_ptr = np.cumsum(np.concatenate([[0], *self._counts]), dtype=np.int32)
+        kind, link = np.concatenate(self._kinds).astype(np.int8), np.concatenate(self._links).astype(np.int32)
+        indptr, indices = forms.indptr.astype(np.int32), forms.indices.astype(np.int32)
+        pairs = _pairs(kind[:weighted], link_ptr, link)
+        singles = np.delete(np.arange(weighted, dtype=np.int32), pairs[:, :2].ravel())
+        return forms, Rows(indptr, indices, forms.data, kind, link_ptr, link, offsets, pairs, singles)  # type: ignore[arg-type]
+
+
+def _pairs(kind: np.ndarray, link_ptr: np.ndarray, link: np.ndarray) -> np.ndarray:
+    """The P and Q rows of one voltage and one current."""
+    simple = np.diff(link_ptr[: kind.size + 1]) == 2
+    p, q = (np.flatnonzero(simple & (kind == wanted)) for wanted in (ACTIVE, REACTIVE))
+    keys = (link[link_ptr[rows] + 1].astype(np.int64) << 32 | link[link_ptr[rows]] for rows in (p, q))
+    _, in_p, in_q = np.intersect1d(*keys, return_indices=True)
+    p, q = p[in_p], q[in_q]
+    return np.stack([p, q, link[link_ptr[p]], link[link_ptr[p] + 1]], axis=1).astype(np.int32)

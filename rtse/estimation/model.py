@@ -43,7 +43,7 @@ class Undamped(NamedTuple):
 
 
 class MeasurementModel:
-    """Rows stand in this order: `metered`, `assumed`, `guessed`, `exact`, `restraints`, `probes` and `bounded`.
+    """Rows stand in this order: `metered`, `assumed`, `guessed`, `exact`, `probes`, `bounded` and `restraints`.
 
     The first three groups are the `weighted` ones; `guessed` holds two rows for each of the `guesses`. The
     restraints, on branch currents, only damp a step. The probes, two for each live node, carry no weight at all: they
@@ -90,17 +90,17 @@ class MeasurementModel:
         layout.add((kernels.IMAGINARY,), ratios)
         self.reference_angles = layout.add((kernels.IMAGINARY,), _voltages(topology, topology.references))
         self.exact = slice(self.weighted, layout.rows)
-        restraints, current_scale_pu = _restraints(topology)
-        self.restraints = layout.add(_COMPLEX, restraints)
         live = _voltages(topology, np.flatnonzero(topology.live))
         self.probes = layout.add((kernels.MAGNITUDE, kernels.TANGENT), live)
         self.bounds = bounds_for(topology, options) if options.bounds else None
         if self.bounds:
             layout.add((kernels.IMAGINARY,), self.bounds.angle)
             layout.add((kernels.ACTIVE,), self.bounds.voltage, self.bounds.current)
-        self.bounded = slice(self.probes.stop, layout.rows)
+        self.bounded, self._unrestrained_forms = slice(self.probes.stop, layout.rows), layout.forms
+        restraints, current_scale_pu = _restraints(topology)
+        self.restraints = layout.add(_COMPLEX, restraints)
 
-        self.forms, self.rows = layout.finish()
+        self.forms, self.rows = layout.finish(self.weighted, metered.shape[0] + np.arange(offsets.shape[0]))
         self.has_variance = np.zeros(layout.rows, bool)
         self.has_variance[: self.weighted] = self.has_variance[self.probes] = True
         self.dead = _held_at_zero(meters, np.diff(self.rows.form_ptr) == 0)
@@ -114,12 +114,15 @@ class MeasurementModel:
         self._blank_weight, self._blank_direction = np.zeros(self.weighted), np.ones(self.weighted, complex)
         self._blank_weight[self.assumed] = assumed_weight
         self._was_regular = True
+        self.phasor_rows = np.flatnonzero(meters.kind == kernels.ALONG)
+        self.most_links = int(np.diff(self.rows.link_ptr).max(initial=0))
 
     def blank_readings(self) -> Readings:
         """Only what is assumed has any weight."""
-        meters, rows = self.meters.node.size, (self._blank_direction.copy(), self._blank_weight.copy())
+        direction = self._blank_direction.copy() if self.phasor_rows.size else self._blank_direction
+        meters, rows = self.meters.node.size, (direction, self._blank_weight.copy())
         out = Readings(
-            np.zeros(self.weighted), *rows, np.empty(meters, np.int64), np.empty(meters), np.zeros(5, np.int64)
+            np.zeros(self.weighted), *rows, np.empty(meters, np.int8), np.empty(meters), np.zeros(5, np.int64)
         )
         if self.guesses:
             out.target[self.guessed][::2] = self.guesses.size_pu
@@ -131,11 +134,16 @@ class MeasurementModel:
         weigh(self.meters.scales, self.meters.kind, self.dead, values, widening, not self.options.keep_bad_data, out)
         return out
 
-    def evaluate(self, state: Complexes, readings: Readings) -> tuple[Floats, Complexes]:
-        """Every row's value, and its slopes for `jacobian`."""
-        u = np.empty(self.forms.shape[0], complex)
-        h, slope = np.empty(self.rows.kind.size), np.empty(self.rows.link.size, complex)
+    def form_values(self, state: Complexes, count: int) -> Complexes:
+        u = np.empty(count, complex)
         kernels.form_values(self.rows, state, u)
+        return u
+
+    def evaluate(self, state: Complexes, readings: Readings, damped: bool = True) -> tuple[Floats, Complexes]:
+        """Every row's value, and its slopes for `jacobian`; without the restraints, unless for a `damped` step."""
+        rows = self.restraints.stop if damped else self.restraints.start
+        u = self.form_values(state, self.forms.shape[0] if damped else self._unrestrained_forms)
+        h, slope = np.empty(rows), np.empty(self.rows.link_ptr[rows], complex)
         kernels.evaluate(self.rows, u, readings.target, readings.direction, h, slope)
         return h, slope
 
@@ -151,7 +159,7 @@ class MeasurementModel:
 
     def linear_problem(self, readings: Readings, h: Floats, violations: Floats, damping: float | None) -> Linear:
         """The least-squares problem of a step."""
-        weight, rhs, rows = np.zeros(h.size), np.zeros(h.size), readings.weight.size
+        weight, rhs, rows = np.zeros(self.restraints.stop), np.zeros(self.restraints.stop), readings.weight.size
         weight[:rows], rhs[:rows] = readings.weight, readings.target - h[:rows]
         weight[self.exact], rhs[self.exact] = EXACT, -violations
         weight[self.restraints] = damping or 0

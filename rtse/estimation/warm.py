@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtse.arrays import Complexes, Floats, Ints
-from rtse.estimation.kernels import REACTIVE, Rows, evaluate, form_values, gradient, settled
+from rtse.estimation.kernels import Rows, form_values, gradient, pulls, settled
 from rtse.numerics.jit import axpy, copy, dot, inlined, kernel
 from rtse.numerics.triangle import Factor, solve_gain_with
 
@@ -22,16 +22,16 @@ class Chord(NamedTuple):
     """A factor, with a ring of lessons: the latest steps that it misjudged, and their changes of gradient."""
 
     factor: Factor
-    slope: Complexes  # where the factor was made; empty if the readings have not changed since
+    forms: Complexes  # their values where the factor was made; empty if the readings have not changed since
     step: Floats  # flat, one state after another
     change: Floats
     curvature: Floats  # step . change
     lessons: Ints  # how many there have been
 
     @classmethod
-    def of(cls, factor: Factor, slope: Complexes) -> "Chord":
+    def of(cls, factor: Factor, forms: Complexes) -> "Chord":
         size = factor.sigma.size * _MOST_LESSONS
-        return cls(factor, slope, np.empty(size), np.empty(size), np.empty(_MOST_LESSONS), np.zeros(1, np.int64))
+        return cls(factor, forms, np.empty(size), np.empty(size), np.empty(_MOST_LESSONS), np.zeros(1, np.int64))
 
 
 @kernel
@@ -44,6 +44,7 @@ def iterate(
     weight: Floats,
     h: Floats,
     forms: int,
+    most_links: int,
     nodes: int,
     tolerance_pu: float,
     most_steps: int,
@@ -53,25 +54,25 @@ def iterate(
     Those rows use the first `forms` forms. Returns (converged, steps); x is arbitrary after a failure.
     """
     size, start = 2 * x.size, x[:nodes].copy()
-    u, slope = np.empty(forms, np.complex128), np.empty(rows.link_ptr[h.size], np.complex128)
+    u, on_forms, slope = (
+        np.empty(forms, np.complex128),
+        np.empty(forms, np.complex128),
+        np.empty(most_links, np.complex128),
+    )
     pull, step = np.empty(x.size, np.complex128), np.empty(size)
     work, share = np.empty(size + 4), np.empty(_MOST_LESSONS)
     flat_x, flat_pull = x.view(np.float64), pull.view(np.float64)
     last_fall, least_fall, progressed, converged, learning, first_objective = np.inf, np.inf, 0, False, False, 0.0
     for steps in range(most_steps + 1):
         form_values(rows, x, u)
-        evaluate(rows, u, target, direction, h, slope)
-        if converged:
-            return _objective(target, h, weight) < 1.01 * first_objective + 1, steps
-        if steps == 0:
-            first_objective = _objective(target, h, weight)
         # Most of a window's first residual is the loads' own move. Through slopes that are not the factor's, it would
         # seem to pull on whatever is weakly known, such as a feeder's angles between phases.
-        frozen = steps == 0 and chord.slope.size > 0
-        for r in range(h.size if frozen else 0):
-            if rows.kind[r] <= REACTIVE:
-                copy(slope, rows.link_ptr[r], chord.slope, rows.link_ptr[r], rows.link_ptr[r + 1] - rows.link_ptr[r])
-        gradient(rows, slope, target, h, weight, u, pull)
+        frozen = steps == 0 and chord.forms.size > 0
+        objective = pulls(rows, u, chord.forms if frozen else u, target, direction, weight, h, slope, on_forms)
+        if converged:
+            return objective < 1.01 * first_objective + 1, steps
+        first_objective = objective if steps == 0 else first_objective
+        gradient(rows, on_forms, pull)
 
         count = chord.lessons[0]
         slot = count % _MOST_LESSONS
@@ -102,14 +103,6 @@ def iterate(
             copy(chord.step, slot * size, step, 0, size)
             copy(chord.change, slot * size, flat_pull, 0, size)
     return False, most_steps
-
-
-@inlined
-def _objective(target: Floats, h: Floats, weight: Floats) -> float:
-    total = 0.0
-    for r in range(h.size):
-        total += ((target[r] - h[r]) * weight[r]) ** 2
-    return total
 
 
 @inlined

@@ -17,6 +17,7 @@ from rtse.numerics.triangle import Factor
 
 _MOST_KEPT = 2  # so that rejecting a reading does not cost the next window its factor
 _FEW_ROWS = 40
+_STILL_FRESH_PU = 1e-4
 _DISTORTED = 1e4  # a state that gross errors have pulled this far is no place to start from
 
 
@@ -26,7 +27,7 @@ class Wls:
         self.descent = Descent(model)
         self.decoupled = Decoupled(model) if model.topology.network.balanced else None
         self.cold = cold_state(model.topology)
-        self._phasor_rows = np.flatnonzero(model.meters.kind == kernels.ALONG)
+        self._phasor_rows = model.phasor_rows
         self._nonlinear = (model.rows.kind[: model.weighted] < kernels.ALONG).astype(float)
         self._last: tuple[Complexes, Spread] | None = None
         self._kept: list[Kept] = []
@@ -38,23 +39,35 @@ class Wls:
         """
         if not self.model.topology.references.size:
             return self.linearised(readings)[0]
-        steps, kept = (
-            self.descent.iterations,
-            next((kept for kept in self._kept if not kept.differs_by(readings)), None),
-        )
-        state, h = self._optimum(readings, kept, hint)
-        if state is None:
-            return None
-        steps = self.descent.iterations - steps
-        if kept and h is not None and kept.still_serves(state, steps) and not fresh:
-            self._last = state, kept.spread
-            return Fit(state, readings, h, kept.spread, False, steps)
-        fit, chord = analyse(self.model, self.decoupled, state, readings)
+        steps, kept = self.descent.iterations, self._suited(readings)
+        analysed = None if kept or hint is not None else self._on_unsuited_factor(readings)
+        if analysed is None:
+            state, h = self._optimum(readings, kept, hint)
+            if state is None:
+                return None
+            if kept and h is not None and kept.still_serves(state, self.descent.iterations - steps) and not fresh:
+                self._last = state, kept.spread
+                return Fit(state, readings, h, kept.spread, False, self.descent.iterations - steps)
+            analysed = analyse(self.model, self.decoupled, state, readings)
+        return self._keep(*analysed, kept, self.descent.iterations - steps)
+
+    def refreshed(self, fit: Fit) -> Fit:
+        """The same optimum, with variances of its own."""
+        analysed = analyse(self.model, self.decoupled, fit.state, fit.readings)
+        return self._keep(*analysed, self._suited(fit.readings), fit.iterations)
+
+    def _suited(self, readings: Readings) -> Kept | None:
+        for kept in self._kept:
+            if not kept.differs_by(readings):
+                return kept
+        return None
+
+    def _keep(self, fit: Fit, chord: Chord, replaced: Kept | None, iterations: int) -> Fit:
         if fit.objective < _DISTORTED + 2 * fit.spread.dof:
-            self._last = state, fit.spread
-            others = (other for other in self._kept if other is not kept)
+            self._last = fit.state, fit.spread
+            others = (other for other in self._kept if other is not replaced)
             self._kept = [Kept(self.model, fit.spread, chord), *others][:_MOST_KEPT]
-        fit.iterations = steps
+        fit.iterations = iterations
         return fit
 
     def _optimum(
@@ -74,17 +87,29 @@ class Wls:
             if kept and as_blind and (found := self.descent.on_kept_factor(start, readings, kept.chord)):
                 return found
             if last.complete:
-                state = None if kept else self._on_unsuited_factor(start, readings)
-                state = self.descent.run(start, readings) if state is None else state
+                state = self.descent.run(start, readings)
         return self._from_cold(readings) if state is None else state, None
 
-    def _on_unsuited_factor(self, start: Complexes, readings: Readings) -> Complexes | None:
-        """BFGS learns a few changes of weight in about as many steps."""
-        kept = self._kept[0]
+    def _on_unsuited_factor(self, readings: Readings) -> tuple[Fit, Chord] | None:
+        """BFGS learns a few changes of weight in about as many steps.
+
+        Where a lost reading was all but critical, the old factor makes a long way look short. So the new one has the
+        last word on whether this is the optimum.
+        """
+        if not self._kept or self._only_phasors(readings):
+            return None
+        kept, state = self._kept[0], self.start(readings)
         if not (kept.spread.all_firm and kept.spread.regular) or kept.differs_by(readings) > _FEW_ROWS:
             return None
-        found = self.descent.on_kept_factor(start, readings, Chord.of(kept.chord.factor, kept.chord.slope))
-        return None if found is None else found[0]
+        if (found := self.descent.on_kept_factor(state, readings, Chord.of(*kept.chord[:2]))) is None:
+            return None
+        fit, chord = analyse(self.model, self.decoupled, found[0], readings)
+        found = self.descent.on_kept_factor(fit.state, readings, Chord.of(chord.factor, state[:0]))
+        if found is None or not fit.spread.regular:
+            return None
+        if fit.spread.complete and fit.to_go_pu < _STILL_FRESH_PU:
+            return Fit(found[0], readings, found[1], fit.spread, fresh=True), chord
+        return analyse(self.model, self.decoupled, found[0], readings)
 
     def factor_of(self, fit: Fit, data: Floats, h: Floats) -> Factor:
         """Undamped, at a fit's own state, where the rows have the Jacobian `data` and the values `h`."""

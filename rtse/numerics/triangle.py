@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtse.arrays import Floats, Ints
-from rtse.numerics.jit import at, in_place, inlined, kernel
+from rtse.numerics.jit import at, following, in_place, inlined, kernel
 from rtse.numerics.simd import fma, fourfold, load, padded, store, total
 
 
@@ -49,12 +49,13 @@ def solve_gain_with(factor: Factor, x: Floats, work: Floats) -> float:
             skipped, width = j & ~3, row_width(n, j)
             y = work[at(j)]
             upper, lower = fourfold(y), fourfold(work[at(j + 1)] + y * value[at(start + (j & 3) + 1)])
-            for k in range(0, width, 4):
+            k = 0
+            while k < width:
                 sums = fma(upper, load(value, start + k), load(work, skipped + k))
                 store(work, skipped + k, fma(lower, load(value, start + width + k), sums))
+                k = following(k + 3)
             start += 2 * width
-        for j in range(n):
-            x[at(col[at(first + j)])] = work[at(j)]
+        _scatter(work, x, col, first, n)
     fall = 0.0
     for j in range(x.size):
         y = x[j] * sigma[j]
@@ -76,19 +77,28 @@ def back_substitute(factor: Factor, x: Floats, work: Floats) -> None:
             skipped, width = j & ~3, row_width(n, j)
             start -= 2 * width
             upper = lower = fourfold(0.0)
-            for k in range(width - 4, -1, -4):  # what was solved last is needed last
+            k = width - 4
+            while k >= 0:  # what was solved last is needed last
                 solved = load(work, skipped + k)
                 upper = fma(load(value, start + k), solved, upper)
                 lower = fma(load(value, start + width + k), solved, lower)
+                k = following(k - 5)
             change = total(lower)
             work[at(j)] += total(upper) + change * value[at(start + (j & 3) + 1)]
             work[at(j + 1)] += change
-        for j in range(count):
-            x[at(col[at(first + j)])] = work[at(j)]
+        _scatter(work, x, col, first, count)
 
 
 @inlined
 def _gather(work: Floats, x: Floats, col: Ints, first: int, n: int) -> None:
     store(work, (n - 1) & ~3, fourfold(0.0))
-    for j in range(n):
-        work[at(j)] = x[at(col[at(first + j)])]
+    j = np.int64(0)
+    while j < n:
+        work[at(j)], j = x[at(col[at(first + j)])], following(j)
+
+
+@inlined
+def _scatter(work: Floats, x: Floats, col: Ints, first: int, n: int) -> None:
+    j = np.int64(0)
+    while j < n:
+        x[at(col[at(first + j)])], j = work[at(j)], following(j)

@@ -13,7 +13,7 @@ from rtse.estimation.diagnosis.detection import Suspect
 from rtse.estimation.diagnosis.search import Finding
 from rtse.estimation.diagnosis.trials import Trial
 from rtse.estimation.kernels import ALONG
-from rtse.estimation.readings import IMPLAUSIBLE
+from rtse.estimation.readings import CONTRADICTS_TOPOLOGY, IMPLAUSIBLE
 from rtse.estimation.switching import Control
 from rtse.telemetry.points import PHASORS, Point
 
@@ -49,7 +49,21 @@ class Inferred:
     alternatives: tuple[str, ...] = ()
 
 
-class Findings:
+def reported(
+    points: Sequence[Point], finding: Finding, impossible: Sequence[int]
+) -> tuple[tuple[BadReading, ...], tuple[Inferred, ...]]:
+    """`impossible` lists the status and tap points whose readings are."""
+    trial = finding.trial
+    tally = trial.cleaner.problem.readings.tally
+    if not (
+        impossible or trial.supposed or trial.cleaned.suspects or tally[IMPLAUSIBLE] or tally[CONTRADICTS_TOPOLOGY]
+    ):
+        return (), ()
+    findings = _Findings(points, finding)
+    return tuple(findings.bad_readings(impossible)), tuple(findings.inferred())
+
+
+class _Findings:
     def __init__(self, points: Sequence[Point], finding: Finding) -> None:
         self._points, self._finding, self._trial = points, finding, finding.trial
         self._model, self._readings = finding.trial.cleaner.problem.wls.model, finding.trial.cleaner.problem.readings
@@ -70,7 +84,6 @@ class Findings:
             )
 
     def bad_readings(self, impossible: Sequence[int]) -> Iterator[BadReading]:
-        """`impossible` lists the status and tap points whose readings are."""
         trial = self._trial
         for k in impossible:
             yield BadReading(self._points[k].id, trial.scan.values[k].real, math.nan, math.nan, "implausible", True)

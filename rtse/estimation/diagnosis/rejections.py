@@ -34,10 +34,10 @@ class Rejections:
 
     def first(self, known: Sequence[Suspect] = ()) -> Cleaned:
         """One solve, without the meters already known to be bad."""
-        readings = self.problem.without(suspect.meter for suspect in known)
+        readings = self.problem.without(suspect.meter for suspect in known) if known else self.problem.readings
         fit = self._wls.solve(readings)
         if fit and not fit.fresh and fit.worst > _REFRESH * self.threshold:
-            fit = self._wls.solve(readings, fresh=True)
+            fit = self._wls.refreshed(fit)
         return Cleaned(fit, tuple(known))
 
     def cost(self, cleaned: Cleaned) -> float:

@@ -33,7 +33,7 @@ class Tap(NamedTuple):
     sigma: float
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Trial:
     scan: Scan
     supposed: Supposed
@@ -49,7 +49,7 @@ class Trial:
     def quiet(self) -> bool:
         return self.cleaned.worst <= self.cleaner.threshold and not self.striking
 
-    @cached_property
+    @property
     def striking(self) -> bool:
         """Whether more is wrong than chance would bring."""
         fit = self.cleaned.fit
@@ -93,11 +93,11 @@ class Trials:
         """One solve without the `known` bad meters; more if a tap turns out far from where it was linearised."""
         solver = self._solvers.peek((scan.settings.tobytes(), frozenset(supposed.items())))
         trial = self._solve(solver or self._build(scan, supposed, None), scan, supposed, known)
-        return self.recentred(trial, finely=solver is None)
+        return self.recentred(trial, finely=solver is None) if supposed else trial
 
     def recentred(self, trial: Trial, finely: bool) -> Trial:
         for _ in range(_MOST_RECENTRINGS):
-            if not trial.supposed or not trial.taps or not trial.cleaned.fit:
+            if not trial.taps or not trial.cleaned.fit:
                 break
             topology = trial.cleaner.problem.wls.model.topology
             near = OperatingPoint.at(topology, trial.cleaned.fit.state)
