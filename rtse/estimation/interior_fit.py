@@ -8,11 +8,13 @@ from rtse.arrays import Complexes, Floats, Ints
 from rtse.estimation.descent import LEAST_DAMPING
 from rtse.estimation.model import MeasurementModel
 from rtse.estimation.readings import Readings
-from rtse.numerics.interior import minimise
+from rtse.numerics.interior import Path, minimise
 
 _BOUND_SCALE = 1e3  # per pu
 _ON_BOUND_PU = 1e-7
 _MOST_STEPS = 400  # over all the linearisations
+_MOST_ON_ONE_PATH = 35
+_NEAR_PU = 0.05
 _SETTLED = 1e-4  # a fall in the objective, which is in sigmas
 
 
@@ -48,6 +50,8 @@ def interior_fit(
     rows = np.concatenate([l1, limited])
     slopes = np.concatenate([readings.weight[l1], np.full(limited.size, -_BOUND_SCALE)])
 
+    if absolute and not limited.size and (found := _along_one_path(model, start, readings, l1, settled)):
+        return found
     state, damping, fall, best, worse = start, LEAST_DAMPING, np.inf, np.inf, 0
     spent = 0
     for _ in range(model.options.max_iterations):
@@ -75,6 +79,28 @@ def interior_fit(
         if fall < settled + 2e-4 * settled * rows.size and gap <= 1e-4 * settled and not (rhs[limited] > 1e-5).any():
             names = model.bounds.names[: limited.size][multiplier[l1.size :] > 1e-3] if model.bounds else ()
             return Optimum(state, model.evaluate(state, readings)[0][: model.weighted], tuple(dict.fromkeys(names)))
+    return None
+
+
+def _along_one_path(
+    model: MeasurementModel, state: Complexes, readings: Readings, l1: Ints, settled: float
+) -> Optimum | None:
+    """Linearise anew at each step. From near the optimum, that takes no more steps than one linear problem does."""
+    path, gap, arrived = None, 1e-4 * settled, False
+    for _ in range(min(_MOST_ON_ONE_PATH, model.options.max_iterations)):
+        h, slope = model.evaluate(state, readings, damped=False)
+        weight, rhs, vanishing = model.linear_problem(readings, h, model.violations(state, h), None)
+        damping = model.least_damping(vanishing)
+        path = path or Path(rhs[l1], readings.weight[l1])
+        with np.errstate(all="ignore"):
+            step, length = path.step(model.tree, model.jacobian(slope), weight, rhs, damping, l1, gap)
+        move = length * step.view(complex)
+        if not (moved_pu := np.abs(move[: model.topology.live.size]).max()) < _NEAR_PU:
+            return None
+        state = state + move
+        if arrived and length > 0.9 and moved_pu < model.options.tolerance_pu * settled / _SETTLED:
+            return Optimum(state, model.evaluate(state, readings)[0][: model.weighted], ())
+        arrived = path.gap < gap
     return None
 
 

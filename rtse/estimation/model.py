@@ -172,19 +172,20 @@ class MeasurementModel:
         factor, step, fall = factorize(self.tree, data, *self.linear_problem(readings, h, violations, damping))
         return factor, step.view(complex), fall
 
-    def undamped(self, data: Floats, readings: Readings, h: Floats, violations: Floats) -> Undamped:
-        """Where the readings leave nothing free, even the vanishing damping is left out, which saves a third."""
-        weight, rhs, vanishing = self.linear_problem(readings, h, violations, None)
+    def least_damping(self, vanishing: Floats) -> Floats:
+        """Where the last readings left nothing free, even the vanishing damping can go, which saves a third."""
         electrical = 2 * self.topology.first_offset
-        for skipped in (electrical, 0) if self._was_regular else (0,):
-            damping = np.concatenate([np.zeros(skipped), vanishing[skipped:]])
+        return np.concatenate([np.zeros(electrical), vanishing[electrical:]]) if self._was_regular else vanishing
+
+    def undamped(self, data: Floats, readings: Readings, h: Floats, violations: Floats) -> Undamped:
+        weight, rhs, vanishing = self.linear_problem(readings, h, violations, None)
+        for damping in (self.least_damping(vanishing), vanishing):
             factor, step, fall = factorize(self.tree, data, weight, rhs, damping)
-            if skipped and not np.isfinite(fall):
-                continue
-            blind = self._blind_moves(factor)
-            self._was_regular = bool(np.abs(blind[: electrical // 2]).max(initial=0) <= BLIND_PU)
-            if self._was_regular:
-                break
+            if damping is vanishing or np.isfinite(fall):
+                blind = self._blind_moves(factor)
+                self._was_regular = bool(np.abs(blind[: self.topology.first_offset]).max(initial=0) <= BLIND_PU)
+                if self._was_regular or damping is vanishing:
+                    break
         return Undamped(factor, step.view(complex), blind, self._was_regular)
 
     def _blind_moves(self, undamped: Factor) -> Complexes:

@@ -12,7 +12,6 @@ _MOST_STEPS = 80
 _TO_BOUNDARY = 0.995
 
 
-@kernel
 def minimise(
     tree: Tree, data: Floats, weight: Floats, rhs: Floats, damping: Floats, row: Ints, slope: Floats, gap: float
 ) -> tuple[bool, Floats, Floats, int]:
@@ -22,71 +21,105 @@ def minimise(
     instead, and only its size counts, as the row's scale. `gap` is the mean complementarity at which to stop.
     Returns (converged, x, each listed row's multiplier over its scale, steps).
     """
-    count, scale, boxed = row.size, np.abs(slope), slope > 0
-    weight, target = weight.copy(), rhs.copy()
-    # Scaled, r = over - under. The multiplier is `low` above its least value and, if boxed, `high` below its greatest.
-    over, under, low, high = np.zeros(count), np.empty(count), np.ones(count), np.ones(count)
-    start = 1.0
-    for k in range(count):
-        r = scale[k] * rhs[row[k]]
-        start += (abs(r) if boxed[k] else max(r, 0.0)) / count
-    for k in range(count):
-        r = scale[k] * rhs[row[k]]
-        under[k] = max(-r, 0.0) + start
-        if boxed[k]:
-            over[k] = max(r, 0.0) + start
-        else:
-            low[k] = start / under[k]
-    pairs = max(count + int(boxed.sum()), 1)
-    x = np.zeros(damping.size)
-    stiffness, pull, want_over, want_under = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
-    d_over, d_under, d_low = np.zeros(count), np.empty(count), np.empty(count)
-    infeasible = 1.0  # the share of the starting infeasibility that is left
-    for step in range(_MOST_STEPS):
-        mu = (np.sum(over * high) + np.sum(under * low)) / pairs
-        if (mu < gap and infeasible < gap) or not np.isfinite(mu):
-            return bool(mu < gap), x, low - boxed, step
-        for k in range(count):
-            stiffness[k] = 1 / (over[k] / high[k] + under[k] / low[k])
-            want_over[k], want_under[k] = -over[k] * high[k], -under[k] * low[k]
-            pull[k] = scale[k] * rhs[row[k]]
-            weight[row[k]] = scale[k] * np.sqrt(stiffness[k])
-            target[row[k]] = (pull[k] + (low[k] - boxed[k]) / stiffness[k]) / scale[k]
-        factor, x_new, _ = factorize(tree, data, weight, target, damping)
-        length = 1.0
-        for correcting in (False, True):
-            if correcting:
-                reached = np.sum((over + length * d_over) * (high - length * d_low))
-                reached += np.sum((under + length * d_under) * (low + length * d_low))
-                centre = max(mu * min(reached / pairs / mu, 1.0) ** 3, gap / 10)
-                change = np.zeros(x.size)
-                for k in range(count):
-                    more_over = (centre + d_over[k] * d_low[k]) * boxed[k]
-                    more_under = centre - d_under[k] * d_low[k]
-                    want_over[k] += more_over
-                    want_under[k] += more_under
-                    shift = more_under / low[k] - more_over / high[k]
-                    pull[k] += shift
-                    for j in range(tree.indptr[row[k]], tree.indptr[row[k] + 1]):
-                        change[at(tree.indices[at(j)])] += data[at(j)] * scale[k] * stiffness[k] * shift
-                solve_gain(factor, change)
-                x_new += change
-            reach = 0.0  # of a whole step, over the distance to the nearest boundary
-            for k in range(count):
-                total = 0.0
-                for j in range(tree.indptr[row[k]], tree.indptr[row[k] + 1]):
-                    total += data[at(j)] * x_new[at(tree.indices[at(j)])]
-                d_low[k] = stiffness[k] * (pull[k] - scale[k] * total)
-                d_under[k] = (want_under[k] - under[k] * d_low[k]) / low[k]
-                reach = max(reach, -d_under[k] / under[k], -d_low[k] / low[k])
-                if boxed[k]:
-                    d_over[k] = (want_over[k] + over[k] * d_low[k]) / high[k]
-                    reach = max(reach, -d_over[k] / over[k], d_low[k] / high[k])
-            length = min(1.0, _TO_BOUNDARY / reach)
-        x += length * (x_new - x)
-        over += length * d_over
-        under += length * d_under
-        low += length * d_low
-        high -= length * d_low * boxed
+    path, x, infeasible = Path(rhs[row], slope), np.zeros(damping.size), 1.0
+    for steps in range(_MOST_STEPS):
+        if not path.gap < np.inf or (path.gap < gap and infeasible < gap):
+            return path.gap < gap, x, path.multiplier, steps
+        goal, length = path.step(tree, data, weight, rhs, damping, row, gap)
+        x += length * (goal - x)
         infeasible *= 1 - length
-    return False, x, low - boxed, _MOST_STEPS
+    return False, x, path.multiplier, _MOST_STEPS
+
+
+class Path:
+    """The slacks and multipliers of that method. The matrix may be linearised anew between two steps.
+
+    Scaled, r = over - under. The multiplier is `low` above its least value and, if boxed, `high` below its greatest.
+    """
+
+    def __init__(self, residual: Floats, slope: Floats) -> None:
+        self._slope, boxed, r = slope, slope > 0, np.abs(slope) * residual
+        start = 1 + np.where(boxed, np.abs(r), np.maximum(r, 0)).sum() / max(r.size, 1)
+        over, under = boxed * (np.maximum(r, 0) + start), np.maximum(-r, 0) + start
+        self._point = np.array([over, under, np.where(boxed, 1, start / under), np.ones(r.size)])
+        self._pairs = max(r.size + np.count_nonzero(boxed), 1)
+
+    @property
+    def gap(self) -> float:
+        over, under, low, high = self._point
+        return float(over @ high + under @ low) / self._pairs
+
+    @property
+    def multiplier(self) -> Floats:
+        return self._point[2] - (self._slope > 0)  # type: ignore[no-any-return]
+
+    def step(
+        self, tree: Tree, data: Floats, weight: Floats, rhs: Floats, damping: Floats, row: Ints, gap: float
+    ) -> tuple[Floats, float]:
+        """Take one, towards this gap. Returns the x that it heads for, and the share of the way there that it goes."""
+        weight, target = weight.copy(), rhs.copy()
+        over, under, low, high = self._point
+        stiffness, scale = 1 / (over / high + under / low), np.abs(self._slope)
+        weight[row] = scale * np.sqrt(stiffness)
+        target[row] += self.multiplier / (stiffness * scale)
+        factor, x, fall = factorize(tree, data, weight, target, damping)
+        if np.isnan(fall):
+            self._point[:] = np.nan
+            return x * np.nan, 0.0
+        pull, want, move = scale * rhs[row], -self._point[:2] * self._point[:1:-1], np.zeros((3, row.size))
+        problem = tree, data, row, self._slope, self._point, stiffness, pull, want
+        length = _direction(*problem, x, move)
+
+        reached = (over + length * move[0]) @ (high - length * move[2])
+        reached += (under + length * move[1]) @ (low + length * move[2])
+        now = max(self.gap, 1e-300)
+        centre = max(now * min(reached / self._pairs / now, 1.0) ** 3, gap / 10)
+        more = np.array([(centre + move[0] * move[2]) * (self._slope > 0), centre - move[1] * move[2]])
+        shift = more[1] / low - more[0] / high
+        want += more
+        pull += shift
+        change = _spread_over_columns(tree, data, row, scale * stiffness * shift, x.size)
+        solve_gain(factor, change)
+        x += change
+        length = _direction(*problem, x, move)
+        self._point[:3] += length * move
+        high -= length * move[2] * (self._slope > 0)
+        return x, length
+
+
+@kernel
+def _direction(
+    tree: Tree,
+    data: Floats,
+    row: Ints,
+    slope: Floats,
+    point: Floats,
+    stiffness: Floats,
+    pull: Floats,
+    want: Floats,
+    x: Floats,
+    move: Floats,
+) -> float:
+    """Overwrite `move` with the changes of over, under and low that go with x. Returns how far they may be followed."""
+    reach = 0.0  # of a whole step, over the distance to the nearest boundary
+    for k in range(row.size):
+        over, under, low, high, total = point[0, k], point[1, k], point[2, k], point[3, k], 0.0
+        for j in range(tree.indptr[row[k]], tree.indptr[row[k] + 1]):
+            total += data[at(j)] * x[at(tree.indices[at(j)])]
+        d_low = move[2, k] = stiffness[k] * (pull[k] - abs(slope[k]) * total)
+        move[1, k] = (want[1, k] - under * d_low) / low
+        reach = max(reach, -move[1, k] / under, -d_low / low)
+        if slope[k] > 0:
+            move[0, k] = (want[0, k] + over * d_low) / high
+            reach = max(reach, -move[0, k] / over, d_low / high)
+    return min(1.0, _TO_BOUNDARY / reach)
+
+
+@kernel
+def _spread_over_columns(tree: Tree, data: Floats, row: Ints, by_row: Floats, columns: int) -> Floats:
+    """A[row]' by_row"""
+    total = np.zeros(columns)
+    for k in range(row.size):
+        for j in range(tree.indptr[row[k]], tree.indptr[row[k] + 1]):
+            total[at(tree.indices[at(j)])] += data[at(j)] * by_row[k]
+    return total
