@@ -28,7 +28,6 @@ stress: .venv/installed-dev
 	$(BIN)/python -m benchmarks.stress flood
 	$(BIN)/python -m benchmarks.stress soak
 
-# Also needed after editing a numba helper that other files call.
 clean:
 	find rtse simulators tests benchmarks -name __pycache__ -prune -exec rm -r {} +
 	rm -rf build dist *.egg-info

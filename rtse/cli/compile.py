@@ -3,7 +3,11 @@
 
 def compile_kernels() -> None:
     """Compile the numerical kernels now, so that the first estimate does not wait for it."""
+    import compileall
+    from pathlib import Path
+
     from rtse_sim.rehearsal import rehearse
 
     rehearse()
+    compileall.compile_dir(Path(__file__).parents[1], quiet=2)
     print("The kernels are compiled.")

@@ -44,6 +44,24 @@ def as_text(name: str) -> str:
     return "'" * name.startswith(tuple("=+-@\t\r")) + name
 
 
+class _FirstRecord(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        logging.getLogger().handlers = []  # a list of its own, since the one that holds this is being gone through
+        configure_logging()
+        logging.getLogger().handle(record)
+
+
+def _log_to(handler: logging.Handler, level: int) -> None:
+    logging.basicConfig(handlers=[handler], level=logging.ERROR, force=True)
+    for name in ("rtse", "rtse_sim"):
+        logging.getLogger(name).setLevel(level)
+
+
+def configure_logging_when_needed() -> None:
+    """For a command that seldom logs, and never through structlog, which is slow to import."""
+    _log_to(_FirstRecord(), logging.INFO)
+
+
 def configure_logging(as_json: bool = False, level: int = logging.INFO) -> None:
     import structlog
 
@@ -66,9 +84,7 @@ def configure_logging(as_json: bool = False, level: int = logging.INFO) -> None:
     handler = logging.StreamHandler(sys.stderr)
     last = [structlog.stdlib.ProcessorFormatter.remove_processors_meta, renderer]
     handler.setFormatter(structlog.stdlib.ProcessorFormatter(processors=last, foreign_pre_chain=shared))
-    logging.basicConfig(handlers=[handler], level=logging.ERROR, force=True)
-    for name in ("rtse", "rtse_sim"):
-        logging.getLogger(name).setLevel(level)
+    _log_to(handler, level)
 
 
 def print_json(payload: dict[str, Any]) -> None:

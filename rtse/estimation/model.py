@@ -4,7 +4,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
 from rtse.arrays import Bools, Complexes, Floats, Ints, Sparse
@@ -254,6 +253,6 @@ def _source_unbalance(topology: Topology) -> Sparse:
     forms = [unit_rows(0, 0, topology.size)]
     for parts in by_bus.values():
         nominal = np.concatenate([pattern for _, pattern in parts])
-        others = scipy.linalg.null_space(nominal.conj()[None, :]).conj().T / np.sqrt(nominal.size)
+        others = np.linalg.svd(nominal.conj()[None, :])[2][1:] / np.sqrt(nominal.size)
         forms.append(sp.csr_array(others) @ stacked([emf for emf, _ in parts]))
     return stacked(forms)

@@ -2,13 +2,12 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu, spsolve
 
 from rtse.arrays import Complexes
 from rtse.network.model import STIFF_PU
 from rtse.network.nodal import LEAK_PU, nodal_matrix, nominal_admittance, source_emf
 from rtse.network.topology import Topology
-from rtse.numerics.sparse import diagonal
+from rtse.numerics.sparse import diagonal, solved
 
 
 def cold_state(topology: Topology, load: float = 1.0) -> Complexes:
@@ -45,9 +44,7 @@ def _nominal_angles(topology: Topology, load: float) -> Complexes:
         """With the graph's Laplacian, each branch turning its first end by `shift`."""
         entries = np.concatenate([weight, weight, -weight * shift, -weight * np.conj(shift), anchor + LEAK_PU])
         places = np.concatenate([one, other, other, one, every]), np.concatenate([one, other, one, other, every])
-        laplacian = sp.csc_array((entries, places), shape=(nodes, nodes))
-        lu = splu(laplacian, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, relax=1, options={"SymmetricMode": True})
-        return lu.solve(rhs)  # type: ignore[no-any-return]
+        return solved(sp.csc_array((entries, places), shape=(nodes, nodes)), rhs, definite=True)
 
     shifted = np.angle(solve(np.exp(1j * shift_rad), anchor + 0j)) if np.abs(shift_rad).max(initial=0) > 1e-9 else 0.0
     drawn_pu = (topology.landing.T @ wires.drawn_pu).real
@@ -67,6 +64,6 @@ def _nominal_load(topology: Topology, load: float) -> Complexes:
     nodes, unknowns = topology.live.size, matrix.shape[0]
     norton = np.concatenate([landing.T @ (y_drawn @ emf), np.zeros(unknowns - nodes)])
     state = np.zeros(topology.size, complex)
-    state[:unknowns] = spsolve(matrix, norton)
+    state[:unknowns] = solved(matrix, norton)
     state[unknowns : topology.first_subtotal] = (y_drawn @ (landing @ state[:nodes] - emf))[topology.shared]
     return state

@@ -11,6 +11,7 @@ from numba.core import event
 from numba.extending import intrinsic
 
 from rtse.arrays import Floats
+from rtse.numerics.cache import cached
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -38,17 +39,13 @@ event.register("numba:compile", _Announcer())
 
 
 def kernel(function: F) -> F:
-    """Compile on first use and cache on disk.
-
-    numba invalidates a cache by the kernel's own file alone: after editing a helper that other files call,
-    run `make clean`.
-    """
-    return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+    """Compile on first use and cache on disk."""
+    return cast(F, cached(numba.njit(**_OPTIONS)(function)))
 
 
 def in_place(function: F) -> F:
     """A kernel that makes no array, and so need not count references, which costs an atomic operation each time."""
-    return cast(F, numba.njit(cache=True, _nrt=False, **_OPTIONS)(function))
+    return cast(F, cached(numba.njit(_nrt=False, **_OPTIONS)(function)))
 
 
 def inlined(function: F) -> F:

@@ -1,10 +1,14 @@
 """Sparse matrices built directly. SciPy's conversions and checks cost more than the work on a small network."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
 from rtse.arrays import Ints, Sparse
 from rtse.numerics.jit import kernel
+
+TINY = 16  # unknowns, among which there is no sparsity to keep
 
 
 def selection(rows: Ints, columns: Ints, shape: tuple[int, int]) -> Sparse:
@@ -32,6 +36,20 @@ def stacked(parts: list[Sparse]) -> Sparse:
     data = np.concatenate([part.data[: part.nnz] for part in parts], dtype=complex)
     indices = np.concatenate([part.indices[: part.nnz] for part in parts], dtype=np.int64)
     return sp.csr_array((data, indices, indptr), shape=(indptr.size - 1, parts[0].shape[1]))
+
+
+def superlu(matrix: Sparse, definite: bool) -> Any:
+    """A `definite` matrix needs no pivoting, and is ordered by minimum degree."""
+    from scipy.sparse.linalg import splu  # slow to import, and a `TINY` problem does without it
+
+    if not definite:
+        return splu(matrix)
+    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, relax=1, options={"SymmetricMode": True})
+
+
+def solved(matrix: Sparse, rhs: np.ndarray, definite: bool = False) -> np.ndarray:
+    """`matrix` is square, in CSC form."""
+    return np.linalg.solve(matrix.toarray(), rhs) if rhs.size <= TINY else superlu(matrix, definite).solve(rhs)
 
 
 def components(count: int, one: Ints, other: Ints) -> Ints:

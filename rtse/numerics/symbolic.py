@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from rtse.arrays import Floats, Ints
 from rtse.numerics.jit import at, following, grown, inlined, kernel
+from rtse.numerics.sparse import TINY, superlu
 
 _WORSE = 1.1
 
@@ -76,11 +76,12 @@ def analyse(indptr: Ints, indices: Ints, group: Ints, order: Order | None = None
 
 def _minimum_degree(indptr: Ints, vertex: Ints, count: int) -> Ints:
     """Each vertex's place in a minimum-degree order of A'A. SciPy offers the ordering only through SuperLU."""
+    if count <= TINY:
+        return np.arange(count)
     pattern = sp.csr_array((np.ones(vertex.size), vertex, indptr.copy()), shape=(indptr.size - 1, count))
     pattern.sum_duplicates()
     graph = (pattern.T @ pattern + sp.eye_array(count)).tocsc()
-    lu = splu(graph, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    return np.asarray(lu.perm_c, np.int64)
+    return np.asarray(superlu(graph, definite=True).perm_c, np.int64)
 
 
 def _tree(indptr: Ints, indices: Ints, front: Ints) -> Tree:

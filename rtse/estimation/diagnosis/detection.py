@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from statistics import NormalDist
 
 import numpy as np
-from scipy.special import chdtri, ndtri
 
 from rtse.estimation.fit import Fit
+from rtse.numerics.quantiles import chi2_exceeded
 
 
 @dataclass(frozen=True)
@@ -37,10 +38,10 @@ class Cleaned:
 
 @lru_cache(maxsize=256)
 def chi2_threshold(dof: int, confidence: float) -> float:
-    return float(chdtri(dof, 1 - confidence)) if dof > 0 else np.nan
+    return chi2_exceeded(dof, 1 - confidence) if dof > 0 else np.nan
 
 
 @lru_cache(maxsize=256)
 def residual_threshold(tests: int, confidence: float) -> float:
     """Sidak's bound: that many good readings all stay below it with the given probability. At least 3."""
-    return max(3.0, float(-ndtri(-np.expm1(np.log(confidence) / max(tests, 1)) / 2)))
+    return max(3.0, -NormalDist().inv_cdf(-np.expm1(np.log(confidence) / max(tests, 1)) / 2))

@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import dijkstra
 
 from rtse.arrays import Bools, Floats, Ints
 from rtse.estimation.diagnosis.trials import Trial
@@ -95,6 +94,8 @@ class Suspicion:
 
     def _distance(self, loudness: Floats) -> Floats:
         """By bus."""
+        from scipy.sparse.csgraph import dijkstra
+
         network, meters, buses = self._network, self._meters, len(self._network.bus_names)
         element, one, other = bus_edges(network)
         bus = network.node_bus[meters.node]

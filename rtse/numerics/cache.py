@@ -1,0 +1,41 @@
+"""numba's cache of compiled kernels, with two changes. Where numba's insides are not as expected, its own is used."""
+
+import hashlib
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from numba.core.caching import FunctionCache
+from numba.core.dispatcher import Dispatcher
+from numba.core.runtime import rtsys
+
+_NUMERICS = [str(file) for file in Path(__file__).parent.glob("*.py")]
+
+
+class _KernelCache(FunctionCache):  # type: ignore[misc]
+    def load_overload(self, signature: Any, target_context: Any) -> Any:
+        """Without first importing all that numba can compile, which takes as long as importing numba."""
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, target_context)
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        """numba looks at the kernel's own file alone, and would go on running an old copy of a helper from another."""
+        helpers = (value.py_func for value in self._py_func.__globals__.values() if isinstance(value, Dispatcher))
+        files = {*_NUMERICS, *(helper.__code__.co_filename for helper in helpers)}
+        return *super()._index_key(signature, codegen), tuple(sorted(map(_digest, files)))
+
+
+@cache
+def _digest(file: str) -> str:
+    return hashlib.sha256(Path(file).read_bytes()).hexdigest()[:16]
+
+
+def cached(dispatcher: Any) -> Any:
+    if all(
+        hasattr(FunctionCache, hook) for hook in ("_load_overload", "_index_key", "_guard_against_spurious_io_errors")
+    ):
+        dispatcher._cache = _KernelCache(dispatcher.py_func)
+    else:
+        dispatcher.enable_caching()
+    return dispatcher
