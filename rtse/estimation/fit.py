@@ -62,10 +62,8 @@ class Spread:
 
     @cached_property
     def residual_scale(self) -> Floats:
-        """Turns residuals into normalised residuals."""
-        return np.divide(
-            self.weight, np.sqrt(self.redundancy), out=np.zeros_like(self.weight), where=self.redundancy > 0
-        )
+        """Turns weighted residuals into normalised residuals."""
+        return np.divide(1, np.sqrt(self.redundancy), out=np.zeros_like(self.weight), where=self.redundancy > 0)
 
 
 @dataclass(eq=False)
@@ -88,15 +86,15 @@ class Fit:
 
     @cached_property
     def normalized(self) -> Floats:
-        return np.abs(self.readings.target - self.h) * self.spread.residual_scale
+        return np.abs(self.readings.target - self.h) * self.readings.weight * self.spread.residual_scale
 
 
 @in_place
 def _misfit(target: Floats, h: Floats, weight: Floats, scale: Floats, of_readings: int) -> tuple[float, float, float]:
     objective = chi2 = worst = 0.0
     for r in range(h.size):
-        residual = abs(target[r] - h[r])
-        square = (residual * weight[r]) ** 2
+        residual = abs(target[r] - h[r]) * weight[r]
+        square = residual * residual
         objective += square
         chi2 += square if r < of_readings else 0.0
         worst = max(worst, residual * scale[r])

@@ -11,6 +11,7 @@ from rtse.numerics.jit import in_place
 # How far things may move from where the variances were worked out.
 _STATE_DRIFT_PU = 0.05
 _WEIGHT_DRIFT = 0.25
+_NO_SAY, _MOST_LET_OFF = 0.05, 100
 MOST_USES = 1000
 _RENEWAL_STEPS = 40  # about what a new factor and its variances cost
 
@@ -22,7 +23,8 @@ class Kept:
 
     def differs_by(self, readings: Readings) -> int:
         """How many rows have another weight. The variances hold only if none has."""
-        return _weights_drifted(readings.weight, self.spread.weight, self._model.informative)
+        then = self.spread
+        return _weights_drifted(readings.weight, then.weight, then.variance, then.redundancy, self._model.informative)
 
     def still_serves(self, state: Complexes, steps: int) -> bool:
         """Take note of a use. A factor is due when a window on it costs more than the average, its making included."""
@@ -34,11 +36,21 @@ class Kept:
 
 
 @in_place
-def _weights_drifted(weight: Floats, then: Floats, informative: Bools) -> int:
+def _weights_drifted(weight: Floats, then: Floats, variance: Floats, redundancy: Floats, informative: Bools) -> int:
+    """The weight of a small phasor's angle jumps with its noise. Rows that have next to no say are let off."""
     drifted = 0
     for r in range(weight.size):
         drifted += informative[r] & (abs(weight[r] - then[r]) > _WEIGHT_DRIFT * then[r])
-    return drifted
+    if not 0 < drifted <= _MOST_LET_OFF:
+        return drifted
+    total = 0.0
+    for r in range(weight.size):
+        if informative[r] and abs(weight[r] - then[r]) > _WEIGHT_DRIFT * then[r]:
+            share = abs(weight[r] ** 2 - then[r] ** 2) * variance[r]  # no variance changes by more
+            total += share
+            if not (weight[r] > 0 and share < _NO_SAY * redundancy[r] and total < _WEIGHT_DRIFT):
+                return drifted
+    return 0
 
 
 @in_place

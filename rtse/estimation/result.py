@@ -154,10 +154,14 @@ class Result:
             values = np.where(fit.spread.known if magnitude else fit.spread.observable, values, np.nan)
         return np.where(live, values, 0.0)
 
+    @cached_property
+    def _flows(self) -> Flows:
+        alone = (self._problem.solver.plain.model.topology, self._alone) if self._alone else None
+        return Flows(self._model.topology, self._published, alone)
+
     def to_dict(self) -> dict[str, Any]:
         """The payload of `out/state`. It holds None, never NaN."""
-        alone = (self._problem.solver.plain.model.topology, self._alone) if self._alone else None
-        flows = Flows(self._model.topology, self._published, alone)
+        flows = self._flows
         return {
             "schema": 1,
             "t": self.t,

@@ -48,6 +48,11 @@ def in_place(function: F) -> F:
     return cast(F, cached(numba.njit(_nrt=False, **_OPTIONS)(function)))
 
 
+def momentary(function: F) -> F:
+    """A kernel of microseconds. It keeps the interpreter's lock, which another thread would hold for far longer."""
+    return cast(F, cached(numba.njit(**_OPTIONS | {"nogil": False})(function)))
+
+
 def inlined(function: F) -> F:
     return cast(F, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
 

@@ -13,6 +13,7 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
+from rtse.quality.levels import Levels
 from rtse.quality.meters import Voltmeters
 from rtse.quality.standards import HYSTERESIS_PU, INTERRUPTION_PU, LONG_S, SAG_PU, SWELL_PU
 from rtse.quality.views import Trace
@@ -22,7 +23,6 @@ from rtse.telemetry.windows import Disturbance
 
 _TRANSIENT_S = 3.0  # longer than this, a voltage is the steady state
 _RAMP_S = 0.035  # an RMS value is affected before and after it is beyond the thresholds
-_FURTHER_PU = 0.1  # a voltage that stays beyond a threshold must move so much further to trigger again
 _MOST_SAMPLES = 4_000_000
 _BLOCK_OVERHEAD = 30
 
@@ -63,14 +63,12 @@ class Trigger:
 
     def __init__(self, meters: Voltmeters, points: Sequence[Point], settings: EventSettings) -> None:
         self._settings = settings
-        self._meter_of = np.full(len(points), -1)
         watched = np.flatnonzero([points[k].source in ("pq", "pmu") for k in meters.point])
-        self._meter_of[meters.point[watched]] = watched
         self.watching = bool(watched.size)
-        self._to_nominal, count = meters.to_pu / meters.nominal_pu, meters.node.size
-        self._low, self._high = np.full(count, settings.sag_pu), np.full(count, settings.swell_pu)
-        self._last, self._last_t = np.full(count, np.nan), np.full(count, -np.inf)
-        self._outside, self._was_normal = np.zeros(count, bool), np.zeros(count, bool)
+        meter_of = np.full(len(points), -1)
+        meter_of[meters.point[watched]] = watched
+        limits = settings.sag_pu, settings.swell_pu, settings.hysteresis_pu
+        self._levels = Levels(meter_of, meters.to_pu / meters.nominal_pu, *limits)
         self._blocks: deque[_Block] = deque()
         self._samples = 0
         self._open: Capture | None = None
@@ -81,26 +79,21 @@ class Trigger:
         self.late = 0
 
     def add(self, frame: Frame, received: float) -> None:
-        meter = self._meter_of[frame.point]
-        if not (own := meter >= 0).any():
+        if not self.watching:
             return
-        meter = meter[own]
-        t, samples = frame.series()
-        block = _Block(
-            received, frame.device, t, meter, samples[:, own] * self._to_nominal[meter], bool(frame.duration_s)
-        )
-        level = np.abs(block.value)
-        # A meter that has never shown a voltage has not lost one.
-        if not block.is_report and (level[0] < INTERRUPTION_PU).all():
-            self._low[meter[np.isnan(self._last[meter])]] = -1
-        margin = self._settings.hysteresis_pu * self._outside[meter]
-        outside = (level < self._low[meter] + margin) | (level > self._high[meter] - margin)
-        if outside.any() and not self._triggered(block, level, outside):
+        (t, samples), levels, is_report = frame.series(), self._levels, bool(frame.duration_s)
+        meter, value, outside, any_outside = levels.sift(frame.point, samples, is_report)
+        block = _Block(received, frame.device, t, meter, value, is_report)
+        if not meter.size or (any_outside and not self._triggered(block, np.abs(value), outside)):
             return
         self._keep(block)
-        behind_s = self._last_t[meter] - t[-1]  # far behind is a clock that was set back
-        newer = ((behind_s <= 0) | (behind_s > LONG_S)) & ~np.isnan(level[-1])
-        self._follow(meter[newer], float(t[-1]), 1.0 if block.is_report else level[-1, newer], outside[-1, newer])
+        levels.follow(meter, t, value, outside, is_report)
+        if self._unended:
+            for first_t, waiting in self._unended:
+                waiting[meter[levels.is_back(meter, float(t[-1]))]] = False
+                if not waiting.any():
+                    self.ended.append((first_t, float(t[-1])))
+            self._unended = [entry for entry in self._unended if entry[1].any()]
 
     def _triggered(self, block: _Block, level: Floats, outside: Bools) -> bool:
         """False for a straggler whose event is already closed."""
@@ -111,14 +104,14 @@ class Trigger:
             return False
         if self._open is None:
             after_t = self._closed[-1][1] if self._closed else -math.inf
-            self._open = Capture(block.received, 0.0, self._low.copy(), self._high.copy(), after_t=after_t)
+            self._open = Capture(block.received, 0.0, self._levels.low.copy(), self._levels.high.copy(), after_t=after_t)
         capture, live = self._open, bool((outside & ~(level < INTERRUPTION_PU).all(axis=1, keepdims=True)).any())
         capture.first_t, capture.last_t = min(capture.first_t, first_t), max(capture.last_t, last_t)
         # What is dead may stay so, and the fault that tripped it must not wait.
         until = min(block.received, capture.opened + (LONG_S + 1 if live else _TRANSIENT_S))
         capture.closes = max(capture.closes, until + self._settings.wait_s)
         if live:
-            sudden = block.is_report or bool(self._was_normal[block.meter].any())
+            sudden = block.is_report or bool(self._levels.was_normal[block.meter].any())
             self._disturb(Disturbance(first_t - _RAMP_S, last_t + _RAMP_S, sudden), capture)
         return True
 
@@ -131,21 +124,6 @@ class Trigger:
             elif last.end_t >= capture.first_t and abs(last.end_t - last.start_t - _TRANSIENT_S) < 1e-3:
                 return
         self.disturbances.append(new._replace(end_t=min(new.end_t, new.start_t + _TRANSIENT_S)))
-
-    def _follow(self, meter: Ints, t: float, level: Floats | float, outside: Bools) -> None:
-        settings = self._settings
-        self._last[meter], self._last_t[meter] = level, t
-        normal = (self._last[meter] >= settings.sag_pu + settings.hysteresis_pu) & (
-            self._last[meter] <= settings.swell_pu - settings.hysteresis_pu
-        )
-        self._outside[meter] = outside & ~normal
-        self._was_normal[meter] |= ~outside & (self._low[meter] == settings.sag_pu)
-        self._low[meter[normal]], self._high[meter[normal]] = settings.sag_pu, settings.swell_pu
-        for first_t, waiting in self._unended:
-            waiting[meter[normal]] = False
-            if not waiting.any():
-                self.ended.append((first_t, t))
-        self._unended = [entry for entry in self._unended if entry[1].any()]
 
     def _keep(self, block: _Block) -> None:
         self._blocks.append(block)
@@ -165,13 +143,7 @@ class Trigger:
             return None
         capture.blocks, self._open = list(self._blocks), None
         self._closed.append((max(capture.first_t, capture.last_t - 2 * LONG_S), capture.last_t))
-        if (still := self._outside.copy()).any():
-            settings = self._settings
-            self._low[still & (self._last < 1)] = np.minimum(self._last - _FURTHER_PU, settings.sag_pu)[
-                still & (self._last < 1)
-            ]
-            self._high[still & (self._last > 1)] = (self._last + _FURTHER_PU)[still & (self._last > 1)]
-            self._outside[:] = False
+        if (still := self._levels.accept()).any():
             self._unended = [*self._unended[-20:], (capture.first_t, still)]
         return capture
 

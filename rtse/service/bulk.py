@@ -15,7 +15,7 @@ _CHUNK = 1 << 16
 _PUBLISH = 3
 
 
-def _length_at(data: bytearray, at: int) -> tuple[int, int]:
+def length_at(data: bytearray, at: int) -> tuple[int, int]:
     """MQTT's variable-length integer, and where it ends. Raises IndexError if the data ends first."""
     value = shift = 0
     while data[at] & 128 and shift < 21:
@@ -46,7 +46,7 @@ class BulkReader:
         data += chunk
         while code <= 0:
             try:
-                length, start = _length_at(data, at + 1)
+                length, start = length_at(data, at + 1)
             except IndexError:
                 break
             if (end := start + length) > len(data):
@@ -65,6 +65,6 @@ class BulkReader:
         named = start + 2 + (data[start] << 8 | data[start + 1])
         body = named + 2 * bool(qos)
         if self._has_properties:
-            body = sum(_length_at(data, body))
+            body = sum(length_at(data, body))
         self._hear(data[start + 2 : named].decode(errors="replace"), bytes(data[body:end]))
         return self._paho._send_puback(data[named] << 8 | data[named + 1]) if qos else MQTT_ERR_SUCCESS  # type: ignore[no-any-return]

@@ -1,8 +1,10 @@
 """The daemon: every site's runner and HTTP endpoint, until it is told to stop. One site's failure is its own."""
 
 import asyncio
+import gc
 import hashlib
 import signal
+import sys
 from collections import Counter
 from collections.abc import Coroutine, Sequence
 from contextlib import AsyncExitStack, suppress
@@ -22,6 +24,7 @@ from rtse.service.runner import SiteRunner, prepared
 from rtse.service.site import HttpSettings, Site, SiteSettings, load_site
 
 _RESTART_S = 5.0
+_TURN_S = 0.0005  # that a thread may keep the others waiting; Python's own is a third of a PMU's period
 
 
 def site_files(paths: Sequence[Path], shard: tuple[int, int] = (0, 1)) -> list[Path]:
@@ -116,6 +119,10 @@ class Daemon:
                     self._log.error(event, site=slot.name, cause=slot.problem)
             if file in known:
                 slot.reloads["failed" if slot.problem else "done"] += 1
+        # A full collection would otherwise walk every model and library, and stall several windows.
+        gc.unfreeze()
+        gc.collect()
+        gc.freeze()
         return errors
 
     async def _start(self, slot: _Tended, chain: Chain) -> None:
@@ -190,4 +197,5 @@ def run_until_stopped(job: Coroutine[Any, Any, None]) -> None:
         with suppress(asyncio.CancelledError):
             await task
 
+    sys.setswitchinterval(_TURN_S)
     asyncio.run(main())

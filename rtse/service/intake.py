@@ -61,6 +61,11 @@ class Intake:
         self._stale_s = settings.window.stale_s
         self._senders: dict[int, str] = {}  # a point that each device sends
 
+    def rehearse(self) -> None:
+        """Have the kernels compiled or loaded, which the event loop cannot wait for. It spoils this intake."""
+        frame = Frame("", 0.0, np.arange(len(self._points)), np.ones(len(self._points), complex))
+        self._file(frame, 0.0)
+
     def memory(self) -> tuple[dict[str, float], dict[str, str]]:
         """The statuses and taps that have been reported, and the senders, by the ids of their points."""
         known = ~np.isnan(self._settings)
@@ -85,12 +90,16 @@ class Intake:
         windows = self.aligner.advance(received)
         self._close_capture(received)
         try:
-            frame = self._screened(self._decoder.decode(topic, payload))
+            frame = self._decoder.decode(topic, payload)
         except MalformedFrameError as error:
             outcome = "malformed"
             self._complaints.note(received, "malformed frame dropped", topic=topic[:200], cause=str(error))
         else:
+            if has_settings := np.count_nonzero(self._is_setting[frame.point]):
+                frame = self._screened(frame)
             outcome = self._file(frame, received) if frame.point.size else "empty"
+            if has_settings and not frame.duration_s and outcome in ("accepted", "late"):
+                self._note_settings(frame, outcome)
             self._count(frame, outcome, received)
         self.count(topic, outcome)
         return windows
@@ -116,22 +125,21 @@ class Intake:
         outcome = self.aligner.add(frame, received)
         if outcome != "overflow":
             self._senders[int(frame.point[0])] = frame.device
-        if outcome in ("accepted", "late") and (own := self._is_setting[frame.point] & ~np.isnan(frame.values)).any():
-            slots, values = np.searchsorted(self._switching.point, frame.point[own]), frame.values.real[own] + 0.0
-            # A stamp far behind the last one is a clock that was set back.
-            newer = (frame.t >= self._settings_t[slots]) | (
-                outcome == "accepted" and self._settings_t[slots] > frame.t + 60
-            )
-            for slot in slots[newer & (values != self._settings[slots])].tolist():
-                self._changes.append((frame.t, slot, float(self._settings[slot])))
-            self._settings[slots[newer]], self._settings_t[slots[newer]] = values[newer], frame.t
         return outcome
+
+    def _note_settings(self, frame: Frame, outcome: str) -> None:
+        own = self._is_setting[frame.point] & ~np.isnan(frame.values)
+        slots, values = np.searchsorted(self._switching.point, frame.point[own]), frame.values.real[own] + 0.0
+        # A stamp far behind the last one is a clock that was set back.
+        last_t = self._settings_t[slots]
+        newer = (frame.t >= last_t) | (outcome == "accepted" and last_t > frame.t + 60)
+        for slot in slots[newer & (values != self._settings[slots])].tolist():
+            self._changes.append((frame.t, slot, float(self._settings[slot])))
+        self._settings[slots[newer]], self._settings_t[slots[newer]] = values[newer], frame.t
 
     def _screened(self, frame: Frame) -> Frame:
         """An impossible status or tap must not displace the last good one."""
         settings = np.flatnonzero(self._is_setting[frame.point] & ~np.isnan(frame.values))
-        if not settings.size:
-            return frame
         which = np.searchsorted(self._switching.point, frame.point[settings])
         impossible = settings[~self._switching.possible(frame.values.real[settings], which)]
         frame.values[impossible] = np.nan
@@ -145,8 +153,8 @@ class Intake:
             ("unknown_id", frame.unknown, "ids not in the points table ignored"),
             ("invalid", frame.invalid, "values of the wrong form or range ignored"),
         ):
-            readings[problem] += len(ids)
             if ids:
+                readings[problem] += len(ids)
                 complaints.note(received, event, device=frame.device, ids=[name[:100] for name in ids[:5]])
         if outcome not in ("accepted", "empty"):
             complaints.note(received, f"{outcome} frame", device=frame.device, age_s=round(received - frame.t, 3))

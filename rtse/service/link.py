@@ -60,11 +60,19 @@ class Link:
         return not (self._states or self._events)
 
     def send_state(self, message: Message) -> None:
-        if len(self._states) >= _MOST_STATES:
-            self._states.popleft()
-            self.dropped["state"] += 1
         self._states.append(message)
+        self._drop_states(_MOST_STATES)
         self._waiting.set()
+
+    def _drop_states(self, most: int) -> None:
+        """The oldest go first, but never the newest of a topic."""
+        while len(self._states) > most:
+            newest = {message.topic: message for message in self._states}
+            outdated = (k for k, message in enumerate(self._states) if newest[message.topic] is not message)
+            if (oldest := next(outdated, None)) is None:
+                return
+            del self._states[oldest]
+            self.dropped["state"] += 1
 
     def send_event(self, message: Message) -> None:
         if message.retain:
@@ -116,9 +124,7 @@ class Link:
                 # A restarted broker has forgotten what was retained; and of the waiting states only the last is news.
                 grace_s = _GRACE_S * bool(self.undelivered)
                 self.resend([message for message in self._retained.values() if message not in self._events])
-                while len(self._states) > 1:
-                    self._states.popleft()
-                    self.dropped["state"] += 1
+                self._drop_states(1)
                 self.connected = True
                 self.connections += 1
                 self._log.info("connected to the broker")

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 import msgspec
+import numpy as np
 
-from rtse.arrays import Floats
+from rtse.arrays import Floats, plain
 from rtse.estimation.estimator import Estimator
 from rtse.estimation.result import Result
 from rtse.network.topology import Configuration
@@ -30,15 +32,34 @@ def encoded(site: Site, topic: str, payload: dict[str, Any], retain: bool = Fals
 
 @dataclass(frozen=True)
 class Outcome:
+    site: Site
     window: Window
     result: Result
-    state: Message
+    state_is_due: bool
     topology: Message | None  # only when it has changed
     alarms: list[Message]
     alarm_changes: list[dict[str, Any]]
     standing_alarms: list[dict[str, Any]]
     service_vm_pu: Floats  # NaN where dead or unobservable
-    losses_kw: float
+
+    @cached_property
+    def state(self) -> Message:
+        return encoded(self.site, "out/state", self.result.to_dict(), retain=True)
+
+    @cached_property
+    def brief(self) -> Message | None:
+        """What there is time to say of every window, where the states are thinned out."""
+        if not self.site.settings.publish.state_s:
+            return None
+        result = self.result
+        head = {"schema": 1, "t": result.t, "status": result.status, "chi2": plain(vars(result.chi2))}
+        vm_pu, va_deg = result.vm_pu.round(7), np.angle(result.voltage, deg=True).round(5)
+        body = {"bad_data": [bad.id for bad in result.bad_data], "vm_pu": plain(vm_pu), "va_deg": plain(va_deg)}
+        return encoded(self.site, "out/brief", head | body)
+
+    @property
+    def losses_kw(self) -> float:
+        return float(self.result._flows.losses()["p_kw"])
 
 
 class Pipeline:
@@ -52,6 +73,7 @@ class Pipeline:
         self._configuration: Configuration | None = None
         self._restored: set[Key] = set()
         self._windows = 0
+        self._last_said: tuple[float, str] | None = None
 
     @property
     def standing_alarms(self) -> list[dict[str, Any]]:
@@ -79,20 +101,25 @@ class Pipeline:
         )
         changes = self._alarms.update(window.t, conditions, [*unjudged, *self._restored])
         topology = None
-        if result.topology != self._configuration:
+        if result.topology is not self._configuration and result.topology != self._configuration:
             self._configuration = result.topology
             topology = encoded(
                 self._site, "out/topology", {"schema": 1, "t": window.t, **asdict(result.topology)}, retain=True
             )
-        state, vm_pu = result.to_dict(), self._watch.service_vm_pu(result)
         return Outcome(
+            site=self._site,
             window=window,
             result=result,
-            state=encoded(self._site, "out/state", state, retain=True),
+            state_is_due=self._state_is_due(window.t, result.status) or topology is not None,
             topology=topology,
             alarms=[encoded(self._site, "out/alarms", change) for change in changes],
             alarm_changes=changes,
             standing_alarms=self.standing_alarms,
-            service_vm_pu=vm_pu,
-            losses_kw=math.nan if state["losses"]["p_kw"] is None else state["losses"]["p_kw"],
+            service_vm_pu=self._watch.service_vm_pu(result),
         )
+
+    def _state_is_due(self, t: float, status: str) -> bool:
+        """The retained state never goes on showing nodes that have been lost, nor hiding those that are back."""
+        every_s, before = self._site.settings.publish.state_s, self._last_said
+        self._last_said = math.floor(t / every_s) if every_s else t, "ok" if status == "bad_data" else status
+        return not every_s or self._last_said != before

@@ -28,6 +28,7 @@ def prepared(site: Site) -> Chain:
     """Slow, so call it on a thread: it also has the kernels compiled. Raises InputError."""
     chain, log = Chain(site), structlog.get_logger().bind(site=site.settings.name)
     found = survey(site.network, site.points, site.settings.estimator)
+    Intake(site).rehearse()
     if found.status != "ok":
         log.warning("even with every point reporting, some nodes are unobservable; see rtse check")
     counts = {"nodes": len(site.network.node_names), "points": len(site.points)}

@@ -47,6 +47,10 @@ class RecordingSettings(Struct, frozen=True):
     keep_days: Annotated[float, Meta(gt=0)] = 7.0
 
 
+class PublishSettings(Struct, frozen=True):
+    state_s: Annotated[float, Meta(ge=0, le=1e6)] = 0.0
+
+
 class LimitSettings(Struct, frozen=True):
     frames_per_s: Annotated[float, Meta(ge=1)] = 5000.0
     mb_per_s: Annotated[float, Meta(ge=0.001)] = 20.0
@@ -67,6 +71,7 @@ class SiteSettings(Struct, frozen=True):
     data: Text | None = None
     mqtt: MqttSettings = MqttSettings()
     window: WindowSettings = WindowSettings()
+    publish: PublishSettings = PublishSettings()
     http: HttpSettings = HttpSettings()
     estimator: Options = Options()
     alarms: AlarmSettings = AlarmSettings()

@@ -5,7 +5,8 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from operator import attrgetter
+from typing import Any, TypeVar
 
 import structlog
 
@@ -17,6 +18,7 @@ from rtse.telemetry.windows import Window
 
 SOLVE_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0)
 _MOST_WAITING_JOBS = 1000
+T, U = TypeVar("T"), TypeVar("U")
 
 
 class Solving:
@@ -106,17 +108,29 @@ class Solving:
                 await self._window_waiting.wait()
             window, started = self._windows.popleft(), time.perf_counter()
             try:
-                outcome = await asyncio.wrap_future(self._threads[0].submit(self.chain.solve, window))
+                await self._publish(await self._aside(self._solved, window), started)
             except Exception:  # a fault of ours in one window must not end the service
                 self.windows["error"] += 1
                 self._complaints.note(time.time(), "window failed", t=window.t, exc_info=True)
-            else:
-                self._record(outcome, time.perf_counter() - started)
-                for message in filter(None, [outcome.topology, *outcome.alarms]):
-                    self._link.send_event(message)
-                self._link.send_state(outcome.state)
             self._done += 1
             self._job_waiting.set()
+
+    def _aside(self, work: Callable[[T], U], given: T) -> asyncio.Future[U]:
+        return asyncio.wrap_future(self._threads[0].submit(work, given))
+
+    def _solved(self, window: Window) -> Outcome:
+        """With its first message encoded, which is no work for the event loop."""
+        outcome = self.chain.solve(window)
+        _ = outcome.brief or outcome.state
+        return outcome
+
+    async def _publish(self, outcome: Outcome, started: float) -> None:
+        self._record(outcome, time.perf_counter() - started)
+        for message in filter(None, [outcome.topology, *outcome.alarms]):
+            self._link.send_event(message)
+        self._link.send_state(outcome.brief or outcome.state)
+        if outcome.brief and outcome.state_is_due:
+            self._link.send_state(await self._aside(attrgetter("state"), outcome))
 
     def _record(self, outcome: Outcome, took_s: float) -> None:
         self.latest, self.latest_at, self.alarms = outcome, time.monotonic(), outcome.standing_alarms

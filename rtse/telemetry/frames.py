@@ -3,7 +3,7 @@
 import cmath
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Annotated, Any
@@ -20,6 +20,7 @@ FRAME_SOURCES = ("scada", "pmu", "pq")
 _LAST_T = 1e11  # beyond the year 5000: more likely milliseconds
 _MOST_SAMPLES = 1_000_000
 _REPORT_SAMPLES = 12
+_NUMBERS = float, int
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _STEPS = bytes.maketrans(b"[]{}", b"\x01\xff\x01\xff")
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
@@ -38,7 +39,7 @@ class _Payload(msgspec.Struct):
     duration_s: Any = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Frame:
     """`values` are complex, in the points' units; NaN says that the point has no good reading now.
 
@@ -67,10 +68,10 @@ class Frame:
 
 def too_deep(payload: bytes) -> bool:
     def is_over(text: bytes) -> bool:
-        steps = text.translate(_STEPS, _NOT_BRACKETS)
-        return len(steps) > MAX_NESTING and bool(
-            np.frombuffer(steps, np.int8).cumsum(dtype=np.int32).max() > MAX_NESTING
-        )
+        # Without the innermost pairs, which are one level, few brackets are left of any good frame.
+        if len((steps := text.translate(_STEPS, _NOT_BRACKETS)).replace(b"\x01\xff", b"")) < MAX_NESTING:
+            return False
+        return bool(np.frombuffer(steps, np.int8).cumsum(dtype=np.int32).max() > MAX_NESTING)
 
     return is_over(payload) and is_over(_STRING.sub(b"", payload))  # brackets in names are rare, and slow to find
 
@@ -78,7 +79,7 @@ def too_deep(payload: bytes) -> bool:
 class FrameDecoder:
     def __init__(self, site: str, points: Sequence[Point]) -> None:
         self._prefix = f"rtse/{site}/in/"
-        self._points = {point.id: (index, point.kind) for index, point in enumerate(points)}
+        self._points = {point.id: (index, _READERS.get(point.kind, _number)) for index, point in enumerate(points)}
         self._json = msgspec.json.Decoder(_Payload)
 
     def decode(self, topic: str, payload: bytes) -> Frame:
@@ -99,32 +100,37 @@ class FrameDecoder:
         if source == "pq":
             step_s, duration_s = _span("step_s", body.step_s), _span("duration_s", body.duration_s)
         batches: dict[int, list[complex]] = {}
-        distrusted = {key for key, quality in (body.quality or {}).items() if str(quality).lower() != "good"}
+        entries, distrusted = body.values, set()
+        if body.quality:
+            distrusted = {key for key, quality in body.quality.items() if str(quality).lower() != "good"}
+            entries = dict.fromkeys(distrusted) | entries
         point: list[int] = []
-        values, unknown, invalid, bad_quality = [], [], [], 0
-        for key, raw in (dict.fromkeys(distrusted) | body.values).items():
-            if key not in self._points:
+        values, unknown, invalid, bad_quality, points = [], [], [], 0, self._points
+        for key, raw in entries.items():
+            if (known := points.get(key)) is None:
                 unknown.append(key)
                 continue
-            index, kind = self._points[key]
-            bad_quality += key in distrusted
-            if step_s and raw and key not in distrusted and (batch := _batch(raw, kind)):
+            index, read = known
+            if key in distrusted:
+                bad_quality, raw = bad_quality + 1, None
+            if step_s and raw and (batch := _batch(raw, read)):
                 batches[len(point)], raw = batch, raw[-1]
-            value = math.nan if raw is None or key in distrusted else _reading(raw, kind)
-            if value is None:
-                invalid.append(key)
+            if (value := read(raw)) is None:
+                value = math.nan
+                if raw is not None:
+                    invalid.append(key)
             point.append(index)
-            values.append(math.nan if value is None else value)
-        read = np.array(point, np.int64), np.array(values, complex), bad_quality, unknown, invalid
+            values.append(value)
+        found = np.array(point, np.int64), np.array(values, complex), bad_quality, unknown, invalid
         if not batches:
-            return Frame(device, t, *read, duration_s=duration_s)
+            return Frame(device, t, *found, duration_s=duration_s)
         count = len(next(iter(batches.values())))
         if any(len(batch) != count for batch in batches.values()) or count * len(point) > _MOST_SAMPLES:
             raise MalformedFrameError(f"the lists of a batch differ in length, or hold over {_MOST_SAMPLES} samples")
         samples = np.full((count, len(point)), np.nan, complex)
         samples[:, list(batches)] = np.array(list(batches.values())).T
         samples[-1] = values
-        return Frame(device, _seconds(t + (count - 1) * step_s), *read, samples, step_s)
+        return Frame(device, _seconds(t + (count - 1) * step_s), *found, samples, step_s)
 
 
 def _span(key: str, raw: Any) -> float:
@@ -134,24 +140,29 @@ def _span(key: str, raw: Any) -> float:
         raise MalformedFrameError(f"{key} is not a time from 0.0001 to 86400 seconds") from None
 
 
-def _batch(raw: Any, kind: str) -> list[complex] | None:
+def _batch(raw: Any, read: Callable[[Any], complex | None]) -> list[complex] | None:
     """None unless it is a list of readings, with null for those that are missing."""
     if type(raw) is not list:
         return None
-    readings = [math.nan if entry is None else _reading(entry, kind) for entry in raw]
+    readings = [math.nan if entry is None else read(entry) for entry in raw]
     return None if None in readings else readings  # type: ignore[return-value]
 
 
-def _reading(raw: Any, kind: str) -> complex | None:
-    if kind in PHASORS:
-        if type(raw) is list and len(raw) == 2 and _is_number(raw[0]) and _is_number(raw[1]):
-            return cmath.rect(raw[0], math.radians(raw[1]))
+def _number(raw: Any) -> float | None:
+    return float(raw) if type(raw) in _NUMBERS and -1e100 < raw < 1e100 else None
+
+
+def _status(raw: Any) -> float | None:
+    return float(raw) if type(raw) is bool else _number(raw)
+
+
+def _phasor(raw: Any) -> complex | None:
+    if type(raw) is not list or len(raw) != 2 or (size := _number(raw[0])) is None:
         return None
-    return float(raw) if _is_number(raw) or (kind == "status" and type(raw) is bool) else None
+    return None if (angle_deg := _number(raw[1])) is None else cmath.rect(size, math.radians(angle_deg))
 
 
-def _is_number(raw: Any) -> bool:
-    return type(raw) in (float, int) and -1e100 < raw < 1e100
+_READERS: dict[str, Callable[[Any], complex | None]] = {"status": _status, **dict.fromkeys(PHASORS, _phasor)}
 
 
 def _seconds(t: float | str) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
+from rtse.numerics.jit import momentary
 from rtse.telemetry.clock import FieldClock
 from rtse.telemetry.frames import Frame
 from rtse.telemetry.phasors import PhasorReducer, medians
@@ -52,6 +53,18 @@ class Window:
     frequency_offset_hz: float
 
 
+@momentary
+def _note_stamps(newest_t: Floats, point: Ints, t: float, repeated: Bools) -> tuple[int, int]:
+    """How many of a frame's readings are repeats, which are also marked, and how many are out of order."""
+    repeats = behind = 0
+    for k in point:
+        repeated[k] = newest_t[k] == t
+        repeats += repeated[k]
+        behind += newest_t[k] > t
+        newest_t[k] = max(newest_t[k], t)
+    return repeats, behind
+
+
 class Aligner:
     def __init__(
         self, points: Sequence[Point], settings: WindowSettings, standing: Floats, fixed_reference: bool
@@ -70,6 +83,7 @@ class Aligner:
         self.disturbances: Iterable[Disturbance] = ()
         self._standing = standing.copy()
         self._held = np.full(len(points), np.nan, complex)
+        self._repeated = np.zeros(len(points), bool)
         self._next: int | None = None
         self.readings: Counter[str] = Counter()
         self.skipped_windows = 0
@@ -127,16 +141,15 @@ class Aligner:
         if self._next is None or self._clock.jumps != jumps or overrun:
             self._rebase(index)
         assert self._next is not None
-        newest_t = self._newest_t[frame.point]
-        repeated, late = newest_t == frame.t, index < self._next
-        self._newest_t[frame.point] = np.maximum(newest_t, frame.t)
-        self.readings["duplicate"] += int(repeated.sum())
-        self.readings["out_of_order"] += int((newest_t > frame.t).sum())
-        self.readings["late"] += int((~repeated).sum()) * late
-        # A late reading can still be the newest of its point, and be held. A stream's sample has missed its window.
-        kept = ~repeated & ~(self._streamed[frame.point] & late)
-        self._pending.setdefault(max(index, self._next), []).append((frame.t, frame.point[kept], frame.values[kept]))
-        self._pending_readings += int(kept.sum()) + _FRAME_OVERHEAD
+        late, point, values = index < self._next, frame.point, frame.values
+        repeated, out_of_order = _note_stamps(self._newest_t, point, frame.t, self._repeated)
+        if repeated or out_of_order or late:
+            self.readings.update(duplicate=repeated, out_of_order=out_of_order, late=(point.size - repeated) * late)
+            # A late reading can still be the newest of its point, and be held. A stream's sample has missed its window.
+            kept = ~self._repeated[point] & ~(self._streamed[point] & late)
+            point, values = point[kept], values[kept]
+        self._pending.setdefault(max(index, self._next), []).append((frame.t, point, values))
+        self._pending_readings += point.size + _FRAME_OVERHEAD
         return "late" if late else "accepted"
 
     def _rebase(self, index: int) -> None:
