@@ -17,9 +17,9 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/installed-dev
-	$(BIN)/python -m benchmarks.warm_windows $(ARGS)
-	$(BIN)/python -m benchmarks.lasso
+bench: .venv/installed-bench
+	$(BIN)/rtse compile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.speed $(ARGS)
 
 study: .venv/installed-dev
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
@@ -43,3 +43,7 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml constraints-dev.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --constraint constraints-dev.txt --editable '.[dev]'
 	touch $@ .venv/installed
+
+.venv/installed-bench: .venv/installed-dev
+	$(BIN)/python -m pip install --quiet --constraint constraints-dev.txt --editable '.[dev,bench]'
+	touch $@

@@ -3,15 +3,11 @@
 python -m benchmarks.accuracy [PART ...]
 """
 
-import argparse
-from collections.abc import Iterator
-
 from benchmarks.accuracy import bad_meters, cold_start, few_meters, wrong_topology
 from benchmarks.accuracy.faults import ROWS
 from benchmarks.accuracy.sags import accuracy, one_meter_off
+from benchmarks.tables import Rows, print_chosen
 from tests.networks import FILES
-
-Rows = Iterator[tuple[str, ...]]
 
 
 def cold() -> Rows:
@@ -158,20 +154,5 @@ def miscalibrated() -> Rows:
         )
 
 
-def main() -> None:
-    every = cold, ieee13, twenty, l1, clean, head, statuses, taps, hybrid, sags, locations, miscalibrated
-    parts = {part.__name__: part for part in every}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all if none is given")
-    chosen = parser.parse_args().parts or list(parts)
-    if unknown := [name for name in chosen if name not in parts]:
-        parser.error(f"no part is called {unknown[0]}")
-    for name in chosen:
-        rows = parts[name]()
-        header = next(rows)
-        print(f"\n{name}\n\n| {' | '.join(header)} |\n|---|{'--:|' * (len(header) - 1)}")
-        for row in rows:
-            print(f"| {' | '.join(row)} |", flush=True)
-
-
-main()
+EVERY = cold, ieee13, twenty, l1, clean, head, statuses, taps, hybrid, sags, locations, miscalibrated
+print_chosen(__doc__, EVERY)

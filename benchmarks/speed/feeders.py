@@ -41,7 +41,7 @@ class Feeder:
         power = np.repeat(np.hypot(nominal[voltages::2], nominal[voltages + 1 :: 2]), 2)
         self.sigma_pu = np.concatenate([np.full(voltages, 0.004), 0.01 * power, np.zeros(self.switches.size)])
 
-    def network(self) -> rtse.Network:
+    def write(self, folder: Path) -> Path:
         code = " ".join(f"{name}={ohm}" for name, ohm in _OHM_A_KM.items())
         script = [
             f"new circuit.radial bus1=b0 basekv={_KV} pu=1.03 mvasc3=1e5 mvasc1=1e5",
@@ -53,10 +53,9 @@ class Feeder:
             for number, kva in enumerate(phases, 1):
                 size = f"kv={_BASE_V / 1000} kw={kva.real} kvar={kva.imag}"
                 script.append(f"new load.b{bus}_{number} bus1=b{bus}.{number} phases=1 {size}")
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, "radial.dss")
-            path.write_text("\n".join([*script, f"set voltagebases=[{_KV}]", "calcvoltagebases"]))
-            return rtse.load_network(path)
+        path = folder / "radial.dss"
+        path.write_text("\n".join([*script, f"set voltagebases=[{_KV}]", "calcvoltagebases"]))
+        return path
 
     def points(self) -> list[rtse.Point]:
         powers = [*(f"bus.b{bus}" for bus in self.loaded), *(f"line.l{k}:1" for k in self.metered)]
@@ -118,7 +117,9 @@ class Feeder:
 
 def feeder_case(buses: int, windows: int, phasors: bool) -> Case:
     feeder = Feeder(buses, phasors)
-    network, steady = feeder.network(), [feeder.window() for _ in range(windows + 1)]
+    with tempfile.TemporaryDirectory() as folder:
+        network = rtse.load_network(feeder.write(Path(folder)))
+    steady = [feeder.window() for _ in range(windows + 1)]
     switched = [feeder.window(line) for line in feeder.switches]
     name = f"{buses:,} buses, {'phasors' if phasors else 'magnitudes'}"
     return Case(name, network, feeder.points(), steady, switched, feeder.peer)

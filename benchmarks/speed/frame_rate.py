@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import msgspec
 import numpy as np
+import psutil
 
 import rtse
 from benchmarks.field import Firehose
@@ -23,7 +24,18 @@ from rtse_sim.field import Field
 from rtse_sim.scenario import Scenario
 from tests.sites import broker, get, metrics, rtse_process, total, until
 
-HEADER = "PMUs", "Frames/s each", "Estimates/s", "Skipped, %", "Median, ms", "99%, ms", "Most, ms", "CPU, %", "Statuses"
+HEADER = (
+    *("PMUs", "Frames/s each", "Estimates/s", "Skipped, %"),
+    *(
+        "From close: median, ms",
+        "99%, ms",
+        "Most, ms",
+        "From the window's end: 99%, ms",
+        "CPU, %",
+        "Taken by the host, %",
+        "Statuses",
+    ),
+)
 _CASE = CASES / "case1354pegase.m"
 _SCAN_S, _WARM_UP_S, _SCRAPE_S = 2.0, 4.0, 5.0
 _POINTS_AN_RTU = 60
@@ -77,7 +89,7 @@ def _play(port: int, ticks: list[tuple[float, list[tuple[str, bytes]]]]) -> tupl
     watch.register(subscriber.socket, selectors.EVENT_READ)
     for t, bodies in ticks:
         while watch.select(max(start_t + t - time.time(), 0)):
-            heard += [(time.time(), body[:100]) for topic, body in subscriber.receive() if topic.endswith("/brief")]
+            heard += [(time.time(), body[:150]) for topic, body in subscriber.receive() if topic.endswith("/brief")]
         hose.send(stamped(start_t + t, bodies))
     return start_t, heard
 
@@ -90,20 +102,23 @@ async def _run(load: Load, folder: Path) -> tuple[object, ...]:
         rtse_process("run", folder / "site.toml", log=folder / "log"),
     ):
         await until(lambda: get(http, "/readyz")[0] == 200)
-        before, started = metrics(http), time.monotonic()
+        before, started, _ = metrics(http), time.monotonic(), psutil.cpu_times_percent()
         playing = asyncio.create_task(asyncio.to_thread(_play, mqtt, ticks))
         while (await asyncio.wait([playing], timeout=_SCRAPE_S))[1]:
             await asyncio.to_thread(get, http, "/metrics")
         cpu_s = total(metrics(http), "process_cpu_seconds_total") - total(before, "process_cpu_seconds_total")
+        shares = f"{100 * cpu_s / (time.monotonic() - started):.0f}", getattr(psutil.cpu_times_percent(), "steal", "")
     start_t, heard = playing.result()
     briefs = [(at, msgspec.json.decode(head.partition(b',"chi2"')[0] + b"}")) for at, head in heard]
     briefs = [(at, brief) for at, brief in briefs if 0 < round(brief["t"] - start_t - _WARM_UP_S, 4) <= load.seconds]
-    # A window closes a quarter of itself after its end.
-    late_ms = 1000 * np.array([at - brief["t"] - 0.25 / load.hz for at, brief in briefs] or [np.nan])
+    # A window closes a quarter of itself after its end, by the field's time: later by the delay on the way in.
+    delays_s = [(at - brief["t"], brief["clock_offset_s"]) for at, brief in briefs] or [(np.nan, np.nan)]
+    from_end_ms, offset_ms = 1000 * np.transpose(delays_s)
+    from_close_ms = from_end_ms - 250 / load.hz + offset_ms
     statuses = ", ".join(f"{n} {status}" for status, n in Counter(b["status"] for _, b in briefs).most_common())
     rates = f"{len(briefs) / load.seconds:.1f}", f"{100 * (1 - len(briefs) / (load.hz * load.seconds)):.2f}"
-    times = (f"{value:.1f}" for value in np.quantile(late_ms, [0.5, 0.99, 1]))
-    return load.pmus, load.hz, *rates, *times, f"{100 * cpu_s / (time.monotonic() - started):.0f}", statuses
+    times = (f"{value:.1f}" for value in (*np.quantile(from_close_ms, [0.5, 0.99, 1]), np.quantile(from_end_ms, 0.99)))
+    return load.pmus, load.hz, *rates, *times, *shares, statuses
 
 
 def rows(loads: Iterable[Load]) -> Iterable[tuple[object, ...]]:

@@ -1,7 +1,4 @@
-"""The lasso kernel against cvxpy, on the problems that the l1 sag method sets it.
-
-python -m benchmarks.lasso
-"""
+"""The lasso kernel against cvxpy, on the problems that the l1 sag method sets it."""
 
 import time
 from collections.abc import Iterator
@@ -15,6 +12,8 @@ from rtse.numerics.lasso import lasso, lasso_by_cvxpy
 from rtse.quality.compressed import PENALTY, Sensing
 from rtse.quality.explanations import Circuit
 from rtse.quality.screening import explained
+
+HEADER = "Feeder", "Largest matrix", "Kernel, ms", "cvxpy, ms", "Ratio", "Objective above cvxpy's, most", "Below, most"
 
 
 def problems(name: str, events: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -35,9 +34,7 @@ def objective(a: np.ndarray, b: np.ndarray, x: np.ndarray) -> float:
     return float(np.sum((a @ x - b) ** 2) + PENALTY * np.abs(x).sum())
 
 
-def main() -> None:
-    print("| Feeder | Largest matrix | Kernel, ms | cvxpy, ms | Ratio | Objective above cvxpy's, most | Below, most |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
+def rows() -> Iterator[tuple[object, ...]]:
     for name in ROWS:
         cases, seconds, gaps = list(problems(name, 50)), np.zeros(2), []
         for solve in (lasso, lasso_by_cvxpy):
@@ -50,12 +47,6 @@ def main() -> None:
                 seconds[k] += time.perf_counter() - started
                 values.append(objective(a, b, x))
             gaps.append(values[0] - values[1])
-        (ours, theirs), (rows, columns) = 1000 * seconds / len(cases), max((a.shape for a, _ in cases), key=np.prod)
-        times = f"{ours:.3f} | {theirs:.1f} | {theirs / ours:.0f}"
-        print(
-            f"| {name} | {rows} by {columns} | {times} | {max(*gaps, 0):.0e} | {max(-min(gaps), 0):.0e} |", flush=True
-        )
-
-
-if __name__ == "__main__":
-    main()
+        (ours, theirs), (high, wide) = 1000 * seconds / len(cases), max((a.shape for a, _ in cases), key=np.prod)
+        times = f"{ours:.3f}", f"{theirs:.1f}", f"{theirs / ours:.0f}"
+        yield name, f"{high} by {wide}", *times, f"{max(*gaps, 0):.0e}", f"{max(-min(gaps), 0):.0e}"

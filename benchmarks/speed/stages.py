@@ -42,7 +42,7 @@ def rows(load: Load) -> Iterable[tuple[object, ...]]:
     receive, solve = timed("Filing frames, and watching for sags", intake.receive), timed("Alarms", chain.solve)
     brief = timed("Encoding briefs", lambda outcome: outcome.brief)
     state = timed("Encoding states", lambda outcome: outcome.state_is_due and outcome.state)
-    record = timed("Recording", lambda entries: gzip.compress(b"".join(map(line_of, entries)), 3))
+    record = timed("Recording", lambda entries: gzip.compress(b"".join(map(line_of, entries)), 1))
     for t, bodies in ticks:
         entries = [Entry(_START_T + t + 0.001, *message) for message in stamped(_START_T + t, bodies)]
         record(entries)

@@ -31,6 +31,7 @@ class _Raw:
     """An element in the engine's own terms: volts and siemens."""
 
     name: str
+    place: tuple[int, int]  # among all elements, and in its class: the engine finds a name by a linear search
     closed: Bools
     enabled: bool
     buses: list[str] = field(default_factory=list)
@@ -88,6 +89,7 @@ def read_opendss(path: Path) -> Network:
     np.maximum.at(bus_v, node_bus, node_v)
     base_v = _fill_bases(np.where(bus_v > 100 * base_kv, 1000 * base_kv, 0.0), raws, bus_index)
     base_v = np.where(base_v > 0, base_v, np.where(base_kv > 0, 1000 * base_kv, base_v.max()))
+    node_base_v = base_v[node_bus]
     return Network(
         name=name,
         balanced=False,
@@ -98,9 +100,9 @@ def read_opendss(path: Path) -> Network:
         bus_xy=xy,
         node_bus=node_bus,
         node_number=node_number,
-        node_is_neutral=(node_number > 3) & (node_v < 0.3 * base_v[node_bus]),
-        node_vm_pu=node_v / base_v[node_bus],
-        elements=[_element(raw, node_index, base_v[node_bus], path) for raw in raws],
+        node_is_neutral=(node_number > 3) & (node_v < 0.3 * node_base_v),
+        node_vm_pu=node_v / node_base_v,
+        elements=[_element(raw, node_index, node_base_v, path) for raw in raws],
         frequency_hz=frequency_hz,
     )
 
@@ -111,19 +113,21 @@ def _node_names(raw: _Raw) -> list[str]:
 
 def _close_everything(circuit: Any, path: Path) -> Iterator[_Raw]:
     """Note what is open or disabled, then close it: the engine gives the matrix of an element as it stands."""
-    element, drawn_kva = circuit.ActiveCktElement, {}
-    for name in circuit.AllElementNames:  # first, while the solution still stands
-        circuit.SetActiveElement(name)
+    element, drawn_kva, in_class = circuit.ActiveCktElement, {}, Counter[str]()
+    for index, name in enumerate(circuit.AllElementNames):  # first, while the solution still stands
+        circuit.CktElements(index)
         if _ROLES.get(name.partition(".")[0].lower(), Role.BRANCH) != Role.BRANCH and element.Enabled:
             drawn_kva[name] = np.nan_to_num(np.array(element.Powers, float)).view(complex)
-    for name in circuit.AllElementNames:
+    for index, name in enumerate(circuit.AllElementNames):
         kind = name.partition(".")[0].lower()
-        circuit.SetActiveElement(name)
+        in_class[kind] += 1
+        circuit.CktElements(index)
         if kind in _UNSUPPORTED and element.Enabled:
             raise bad_input(f"{name} is of a class that cannot be modelled", "Disable or replace it", path)
         if kind not in _ROLES:
             continue
-        raw = _Raw(name.lower(), np.ones((element.NumTerminals, element.NumConductors), bool), element.Enabled)
+        shape = element.NumTerminals, element.NumConductors
+        raw = _Raw(name.lower(), (index, in_class[kind]), np.ones(shape, bool), element.Enabled)
         raw.drawn_kva = drawn_kva.get(name)
         if not raw.enabled:
             element.Enabled = True
@@ -133,7 +137,7 @@ def _close_everything(circuit: Any, path: Path) -> Iterator[_Raw]:
                     closed[conductor] = not element.IsOpen(terminal, conductor + 1)
                     element.Close(terminal, conductor + 1)
         if kind == "capacitor":
-            circuit.Capacitors.Name = name.partition(".")[2]
+            circuit.Capacitors.idx = in_class[kind]
             if not any(circuit.Capacitors.States):
                 raw.closed[:] = False
                 circuit.Capacitors.Close()
@@ -151,18 +155,18 @@ def _read_primitives(circuit: Any, raws: list[_Raw]) -> None:
     circuit.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
     regulated = {control.Transformer.lower(): control.TapWinding - 1 for control in circuit.RegControls}
     for raw in raws:
-        circuit.SetActiveElement(raw.name)
+        circuit.CktElements(raw.place[0])
         short_name = raw.name.partition(".")[2]
         raw.buses = [bus.partition(".")[0].lower() for bus in element.BusNames]
         raw.numbers = np.reshape(element.NodeOrder, raw.closed.shape).tolist()
         if _ROLES[raw.kind] != Role.INJECTION or raw.kind == "load":
             raw.y_s = _y_siemens(element)
         if raw.kind == "line":
-            circuit.Lines.Name = short_name
+            circuit.Lines.idx = raw.place[1]
             raw.is_switch = circuit.Lines.IsSwitch
             raw.length_m = circuit.Lines.Length * _METRES.get(int(circuit.Lines.Units), 0.0)
         elif raw.kind == "load":
-            circuit.Loads.Name = short_name
+            circuit.Loads.idx = raw.place[1]
             _read_load(circuit.Loads, raw)
         elif raw.kind in ("generator", "pvsystem", "storage", "indmach012"):
             raw.rating_mva = float(element.Properties("kva").Val) / 1000
@@ -173,20 +177,20 @@ def _read_primitives(circuit: Any, raws: list[_Raw]) -> None:
             raw.rated_v = [1000 * float(kv) / 3**0.5 for kv in element.Properties("kvs").Val.strip("[], ").split(",")]
             _fold_series_winding(raw, element.NumPhases)
         elif raw.kind == "transformer":
-            circuit.Transformers.Name = short_name
+            circuit.Transformers.idx = raw.place[1]
             _read_windings(circuit.Transformers, element.NumPhases, raw, regulated.get(short_name, 1))
             raw.is_regulator = regulated.get(short_name) in raw.taps
 
     # With every tap far out, what remains of a transformer is its neutral impedance and anti-float admittance.
     transformers = [raw for raw in raws if raw.kind == "transformer"]
     for raw in transformers:
-        circuit.Transformers.Name = raw.name.partition(".")[2]
+        circuit.Transformers.idx = raw.place[1]
         for winding in range(len(raw.buses)):
             circuit.Transformers.Wdg = winding + 1
             circuit.Transformers.MaxTap = circuit.Transformers.Tap = 1e15
     circuit.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
     for raw in transformers:
-        circuit.SetActiveElement(raw.name)
+        circuit.CktElements(raw.place[0])
         y_s = _y_siemens(element)
         raw.y_untapped_s = np.where(np.abs(y_s) > 1e-20 * np.abs(raw.y_s).max(), y_s, 0)
 

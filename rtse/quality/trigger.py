@@ -104,7 +104,8 @@ class Trigger:
             return False
         if self._open is None:
             after_t = self._closed[-1][1] if self._closed else -math.inf
-            self._open = Capture(block.received, 0.0, self._levels.low.copy(), self._levels.high.copy(), after_t=after_t)
+            low, high = self._levels.low.copy(), self._levels.high.copy()
+            self._open = Capture(block.received, 0.0, low, high, after_t=after_t)
         capture, live = self._open, bool((outside & ~(level < INTERRUPTION_PU).all(axis=1, keepdims=True)).any())
         capture.first_t, capture.last_t = min(capture.first_t, first_t), max(capture.last_t, last_t)
         # What is dead may stay so, and the fault that tripped it must not wait.

@@ -5,13 +5,14 @@ sees it. This takes the PUBLISH packets out of each chunk, and leaves every othe
 """
 
 import io
+import time
 from collections.abc import Callable
 from typing import Any
 
 from paho.mqtt.client import MQTT_ERR_AGAIN, MQTT_ERR_CONN_LOST, MQTT_ERR_SUCCESS, MQTT_LOG_ERR, MQTTv5
 
-Hear = Callable[[str, bytes], None]
-_CHUNK = 1 << 16
+Hear = Callable[[str, bytes, float], None]  # topic, payload, arrival time
+_CHUNK = 1 << 14  # about a millisecond's work, after which a finished window can go out
 _PUBLISH = 3
 
 
@@ -42,7 +43,7 @@ class BulkReader:
             return MQTT_ERR_CONN_LOST
         if not chunk:
             return MQTT_ERR_CONN_LOST
-        data, at, code = self._data, 0, int(MQTT_ERR_SUCCESS)
+        data, at, code, now = self._data, 0, int(MQTT_ERR_SUCCESS), time.time()
         data += chunk
         while code <= 0:
             try:
@@ -52,7 +53,7 @@ class BulkReader:
             if (end := start + length) > len(data):
                 break
             if data[at] >> 4 == _PUBLISH:
-                code = self._published(data[at] >> 1 & 3, start, end)
+                code = self._published(data[at] >> 1 & 3, start, end, now)
             else:
                 self._paho._sock_recv = io.BytesIO(data[at:end]).read
                 code = self._read_one()
@@ -60,11 +61,11 @@ class BulkReader:
         del data[:at]
         return max(code, MQTT_ERR_SUCCESS)
 
-    def _published(self, qos: int, start: int, end: int) -> int:
+    def _published(self, qos: int, start: int, end: int, now: float) -> int:
         data = self._data
         named = start + 2 + (data[start] << 8 | data[start + 1])
         body = named + 2 * bool(qos)
         if self._has_properties:
             body = sum(length_at(data, body))
-        self._hear(data[start + 2 : named].decode(errors="replace"), bytes(data[body:end]))
+        self._hear(data[start + 2 : named].decode(errors="replace"), bytes(data[body:end]), now)
         return self._paho._send_puback(data[named] << 8 | data[named + 1]) if qos else MQTT_ERR_SUCCESS  # type: ignore[no-any-return]

@@ -138,6 +138,8 @@ class Watch:
         for kind, limit_pu, sign in zip(_VOLTAGE, (limits.vm_min_pu, limits.vm_max_pu), (-1, 1), strict=True):
             excess_pu = sign * (vm_pu - limit_pu)
             near = np.flatnonzero(excess_pu > -limits.vm_hysteresis_pu)
+            if not near.size:
+                continue
             worst_first = near[np.argsort(-excess_pu[near])]
             for k in worst_first[np.sort(np.unique(self._bus[worst_first], return_index=True)[1])]:
                 key = kind, self._site.network.bus_names[self._bus[k]]

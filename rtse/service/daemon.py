@@ -24,7 +24,7 @@ from rtse.service.runner import SiteRunner, prepared
 from rtse.service.site import HttpSettings, Site, SiteSettings, load_site
 
 _RESTART_S = 5.0
-_TURN_S = 0.0005  # that a thread may keep the others waiting; Python's own is a third of a PMU's period
+_TURN_S = 0.0002  # that a thread may keep the others waiting; Python's own is a third of a PMU's period
 
 
 def site_files(paths: Sequence[Path], shard: tuple[int, int] = (0, 1)) -> list[Path]:

@@ -110,9 +110,9 @@ class Link:
                 raise asyncio.CancelledError
             await asyncio.sleep(retry_s)
 
-    def _hear(self, topic: str, payload: bytes) -> None:
+    def _hear(self, topic: str, payload: bytes, received: float) -> None:
         self._heard += 1
-        self._receive(topic, payload, time.time())
+        self._receive(topic, payload, received)
 
     async def _session(self) -> None:
         status, inputs = self._site.topic("status"), self._site.topic("in/#")

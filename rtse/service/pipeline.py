@@ -52,7 +52,8 @@ class Outcome:
         if not self.site.settings.publish.state_s:
             return None
         result = self.result
-        head = {"schema": 1, "t": result.t, "status": result.status, "chi2": plain(vars(result.chi2))}
+        head = {"schema": 1, "t": result.t, "status": result.status, "clock_offset_s": self.window.clock_offset_s}
+        head["chi2"] = plain(vars(result.chi2))
         vm_pu, va_deg = result.vm_pu.round(7), np.angle(result.voltage, deg=True).round(5)
         body = {"bad_data": [bad.id for bad in result.bad_data], "vm_pu": plain(vm_pu), "va_deg": plain(va_deg)}
         return encoded(self.site, "out/brief", head | body)

@@ -14,7 +14,7 @@ from rtse.telemetry.recording import Entry, line_of
 
 FLUSH_S = 0.5
 _MOST_WAITING_BYTES = 64_000_000
-_ENTRY_BYTES = 200
+_LINE_BYTES = 50
 _OURS = "????????T??????.??????Z.jsonl.gz"
 
 
@@ -29,7 +29,7 @@ class Recorder:
     ) -> None:
         self._folder, self._settings = folder if settings.enabled else None, settings
         self._heading, self._complaints = heading, complaints
-        self._waiting: list[Entry] = []
+        self._waiting: list[bytes] = []
         self._waiting_bytes = 0
         self._first: Entry | None = None
         self._file: Path | None = None
@@ -44,24 +44,24 @@ class Recorder:
             self.dropped += 1
             return
         self._first = self._first or self._heading()._replace(received=entry.received)
-        self._waiting.append(entry)
-        self._waiting_bytes += len(entry.payload) + len(entry.topic) + _ENTRY_BYTES
+        self._waiting.append(line := line_of(entry))  # now, since a flush's worth at once would hold up a window
+        self._waiting_bytes += len(line) + _LINE_BYTES
 
     async def flush(self) -> None:
         async with self._flushing:
-            entries, first = self._waiting, self._first
+            lines, first = self._waiting, self._first
             self._waiting, self._waiting_bytes, self._first = [], 0, None
             if first is None:
                 return
             try:
-                await asyncio.to_thread(self._write, first, entries)
+                await asyncio.to_thread(self._write, first, lines)
             except OSError as error:
                 self.failures += 1
-                self.dropped += len(entries)
+                self.dropped += len(lines)
                 self._file = None  # what follows a gap needs a heading of its own
                 self._complaints.note(time.time(), "cannot record", folder=str(self._folder), cause=error.strerror)
 
-    def _write(self, first: Entry, entries: list[Entry]) -> None:
+    def _write(self, first: Entry, lines: list[bytes]) -> None:
         assert self._folder is not None
         settings = self._settings
         full = self._size > settings.max_mb * 1e5 or not 0 <= first.received - self._opened < settings.rotate_s
@@ -69,8 +69,9 @@ class Recorder:
             self._folder.mkdir(parents=True, exist_ok=True)
             self._prune(self._folder, first.received)
             name = datetime.fromtimestamp(first.received, UTC).strftime("%Y%m%dT%H%M%S.%fZ.jsonl.gz")
-            self._file, self._opened, self._size, entries = self._folder / name, first.received, 0, [first, *entries]
-        member = gzip.compress(b"".join(map(line_of, entries)), 3, mtime=0)
+            self._file, self._opened, self._size = self._folder / name, first.received, 0
+            lines = [line_of(first), *lines]
+        member = gzip.compress(b"".join(lines), 1, mtime=0)
         try:
             with self._file.open("ab") as file:
                 file.write(member)

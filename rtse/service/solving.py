@@ -18,6 +18,7 @@ from rtse.telemetry.windows import Window
 
 SOLVE_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0)
 _MOST_WAITING_JOBS = 1000
+_HEAD_START_S = 0.001  # for a brief to leave, before the state's encoding holds the interpreter
 T, U = TypeVar("T"), TypeVar("U")
 
 
@@ -130,6 +131,7 @@ class Solving:
             self._link.send_event(message)
         self._link.send_state(outcome.brief or outcome.state)
         if outcome.brief and outcome.state_is_due:
+            await asyncio.sleep(_HEAD_START_S)
             self._link.send_state(await self._aside(attrgetter("state"), outcome))
 
     def _record(self, outcome: Outcome, took_s: float) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 MAX_DEVICES = 20_000
 
 
-@dataclass
+@dataclass(slots=True)
 class _Device:
     heard: float
     newest_t: float = -1.0
@@ -39,7 +39,7 @@ class FieldClock:
 
     def observe(self, name: str, t: float, received: float) -> float:
         """Take note of a frame. Returns its skew: 0 if it agrees with the field's time."""
-        device = self._devices.setdefault(name, _Device(received))
+        device = self._devices.get(name) or self._devices.setdefault(name, _Device(received))
         device.heard, lead_s = received, t - received
         if abs(lead_s - self.offset_s) > self._max_skew_s:
             self._doubts += 1
@@ -64,7 +64,10 @@ class FieldClock:
     def roll_call(self, now: float) -> tuple[dict[str, float], dict[str, float]]:
         """The stale devices with their silence, and the others whose clocks are off with their skew, in seconds."""
         stale, skewed = {}, {}
+        since, since_t = now - self._stale_s, now + self.offset_s - self._stale_s
         for name, device in self._devices.items():
+            if device.heard > since and device.newest_t > since_t and not device.skew_s:
+                continue
             silence_s = now - device.heard
             if device.vote_s is not None:
                 silence_s = max(silence_s, now + self.offset_s - device.newest_t)  # repeating an old frame is silence

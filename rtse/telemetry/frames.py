@@ -20,7 +20,7 @@ FRAME_SOURCES = ("scada", "pmu", "pq")
 _LAST_T = 1e11  # beyond the year 5000: more likely milliseconds
 _MOST_SAMPLES = 1_000_000
 _REPORT_SAMPLES = 12
-_NUMBERS = float, int
+_NUMBERS, _LARGEST = (float, int), 1e100
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _STEPS = bytes.maketrans(b"[]{}", b"\x01\xff\x01\xff")
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
@@ -80,7 +80,18 @@ class FrameDecoder:
     def __init__(self, site: str, points: Sequence[Point]) -> None:
         self._prefix = f"rtse/{site}/in/"
         self._points = {point.id: (index, _READERS.get(point.kind, _number)) for index, point in enumerate(points)}
+        self._scalars = {point.id: index for index, point in enumerate(points) if point.kind not in PHASORS}
         self._json = msgspec.json.Decoder(_Payload)
+
+    def _plain_numbers(self, entries: dict[str, Any]) -> tuple[Ints, Complexes] | None:
+        """A scan with nothing amiss, read without a turn of Python for each value."""
+        raw = list(entries.values())
+        if not raw or type(raw[0]) is list or set(map(type, raw)).difference(_NUMBERS):
+            return None
+        point = list(map(self._scalars.get, entries))
+        if None in point or not -_LARGEST < min(raw) <= max(raw) < _LARGEST:
+            return None
+        return np.array(point, np.int64), np.array(raw, float).astype(complex)
 
     def decode(self, topic: str, payload: bytes) -> Frame:
         """Raises MalformedFrameError. One faulty value costs only that value."""
@@ -99,6 +110,8 @@ class FrameDecoder:
         t, step_s, duration_s = _seconds(body.t), 0.0, 0.0
         if source == "pq":
             step_s, duration_s = _span("step_s", body.step_s), _span("duration_s", body.duration_s)
+        if not (body.quality or step_s) and (numbers := self._plain_numbers(body.values)):
+            return Frame(device, t, *numbers, duration_s=duration_s)
         batches: dict[int, list[complex]] = {}
         entries, distrusted = body.values, set()
         if body.quality:
@@ -149,7 +162,7 @@ def _batch(raw: Any, read: Callable[[Any], complex | None]) -> list[complex] | N
 
 
 def _number(raw: Any) -> float | None:
-    return float(raw) if type(raw) in _NUMBERS and -1e100 < raw < 1e100 else None
+    return float(raw) if type(raw) in _NUMBERS and -_LARGEST < raw < _LARGEST else None
 
 
 def _status(raw: Any) -> float | None:

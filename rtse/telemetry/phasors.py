@@ -31,6 +31,9 @@ class PhasorReducer:
         """From samples in time order to the distinct points and their median phasors."""
         if not self._already_referred:
             self._measure_slip(t, point, samples)
+        if t[0] == t[-1]:  # a window for each frame
+            return point, samples
+        if not self._already_referred:
             samples = self._turn_back(t, point, samples)
         points, magnitude = medians(point, np.abs(samples))
         centre = np.zeros(self._steady.size, complex)
@@ -42,7 +45,7 @@ class PhasorReducer:
         order = np.argsort(point, kind="stable")
         order = order[self._steady[point[order]]]
         t, point, samples = t[order], point[order], samples[order]
-        follows = np.diff(point, prepend=-1) == 0
+        follows = np.append(False, point[1:] == point[:-1])[: point.size]
         elapsed_s = t - np.where(follows, np.roll(t, 1), self._last_t[point])
         turned = samples * np.where(follows, np.roll(samples, 1), self._last[point]).conj()
         usable = (elapsed_s > _SAME_INSTANT_S) & (elapsed_s < 5) & (turned != 0)

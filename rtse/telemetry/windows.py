@@ -179,12 +179,16 @@ class Aligner:
         values = np.concatenate([np.zeros(0, complex), *(frame[2] for frame in frames)])
         self._pending_readings -= t.size + _FRAME_OVERHEAD * len(frames)
         order = np.lexsort((point, t))
-        order = order[(np.diff(t[order], prepend=-1) != 0) | (np.diff(point[order], prepend=-1) != 0)]
+        first = np.ones(order.size, bool)
+        first[1:] = (t[order[1:]] != t[order[:-1]]) | (point[order[1:]] != point[order[:-1]])
+        order = order[first]
         return t[order], point[order], values[order]
 
     def _take_settings(self, t: Floats, point: Ints, values: Complexes) -> None:
         """Statuses and taps never expire: one of bad quality leaves the last good one standing."""
         usable = self._discrete[point] & ~np.isnan(values) & (t >= self._held_t[point])
+        if not usable.any():
+            return
         t, point, values = t[usable], point[usable], values[usable]
         moved = point[np.abs(values.real - self._standing[point]) > 1e-6]
         for k in np.flatnonzero(np.isin(point, moved)):
@@ -213,7 +217,7 @@ class Aligner:
         age_s = np.maximum(index * settings.seconds - self._held_t, 0)
         expired = ~self._discrete & ((age_s > settings.hold_s) | (self._held_t < self._switched_t))
         self._held[expired] = np.nan
-        sigma_scale = np.where(expired | self._discrete, 1, np.hypot(1, age_s / settings.widen_s))
+        sigma_scale = np.where(expired | self._discrete, 1, np.sqrt(1 + (age_s / settings.widen_s) ** 2))
 
         readings, renewed = self._held.copy(), np.zeros(self._held.size, bool)
         renewed[point[current]] = True

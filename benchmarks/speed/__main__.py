@@ -1,0 +1,66 @@
+"""Prints the tables of docs/speed.md. Leave the machine otherwise idle.
+
+python -m benchmarks.speed [PART ...]
+"""
+
+from benchmarks.speed import frame_rate, l1, lasso, sizes, stages, start_up, windows
+from benchmarks.speed.feeders import feeder_case
+from benchmarks.speed.frame_rate import Load
+from benchmarks.speed.grids import grid_case
+from benchmarks.tables import Rows, print_chosen
+from rtse.cli.output import configure_logging
+
+
+def grids() -> Rows:
+    yield windows.HEADER
+    for name, count in (("case118", 1000), ("case1354pegase", 300), ("case9241pegase", 100)):
+        yield from windows.rows(grid_case(name, count))
+
+
+def feeders() -> Rows:
+    yield windows.HEADER
+    for phasors in (True, False):
+        for buses, count in ((1000, 300), (10_000, 100)):
+            yield from windows.rows(feeder_case(buses, count if phasors else count // 5, phasors))
+
+
+def lav() -> Rows:
+    yield l1.HEADER
+    yield from l1.rows(grid_case("case1354pegase", 10))
+
+
+def pmus() -> Rows:
+    yield frame_rate.HEADER
+    yield from frame_rate.rows([Load(50, 60)])
+
+
+def more_pmus() -> Rows:
+    yield frame_rate.HEADER
+    yield from frame_rate.rows([Load(100, 60, 30), Load(150, 60, 30), Load(200, 60, 30), Load(50, 120, 30)])
+
+
+def where() -> Rows:
+    yield stages.HEADER
+    yield from stages.rows(Load(50, 60, 20))
+
+
+def growth() -> Rows:
+    yield from sizes.growth()
+
+
+def memory() -> Rows:
+    yield from sizes.daemons()
+
+
+def start() -> Rows:
+    yield from start_up.rows()
+
+
+def sag_lasso() -> Rows:
+    yield lasso.HEADER
+    yield from lasso.rows()
+
+
+if __name__ == "__main__":
+    configure_logging()
+    print_chosen(__doc__, [grids, feeders, lav, pmus, more_pmus, where, growth, memory, start, sag_lasso])
