@@ -29,8 +29,8 @@ class Descent:
         """The optimum and the weighted rows' estimates there, or None if the factor is too old to reach it."""
         state, h, model = start.copy(), np.empty(readings.weight.size), self._model
         limits = model.options.tolerance_pu, min(model.options.max_iterations, _MOST_KEPT_STEPS)
-        sizes = model.weighted_forms, model.most_links, self._nodes, *limits
-        converged, steps = iterate(model.rows, chord, state, *readings[:3], h, *sizes)
+        sizes = model.weighted_forms, model.most_links, self._nodes
+        converged, steps = iterate(model.rows, chord, state, *readings[:3], h, *sizes, *limits)
         self.iterations += steps
         return (state, h) if converged else None
 

@@ -90,7 +90,7 @@ class Estimator:
 
 
 def one_a_point(points: Sequence[Point], name: str, given: ArrayLike, dtype: type) -> Any:
-    array = np.asarray(given, dtype, order="C")
+    array: np.ndarray = np.asarray(given, dtype, order="C")
     if array.shape != (len(points),):
         cause = f"{name} has the shape {array.shape} for {len(points)} points"
         raise bad_input(cause, "Give one entry a point, in the points' order")

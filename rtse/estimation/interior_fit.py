@@ -86,7 +86,7 @@ def _along_one_path(
     model: MeasurementModel, state: Complexes, readings: Readings, l1: Ints, settled: float
 ) -> Optimum | None:
     """Linearise anew at each step. From near the optimum, that takes no more steps than one linear problem does."""
-    path, gap, arrived = None, 1e-4 * settled, False
+    path, gap, arrived, near = None, 1e-4 * settled, False, False
     for _ in range(min(_MOST_ON_ONE_PATH, model.options.max_iterations)):
         h, slope = model.evaluate(state, readings, damped=False)
         weight, rhs, vanishing = model.linear_problem(readings, h, model.violations(state, h), None)
@@ -94,11 +94,14 @@ def _along_one_path(
         path = path or Path(rhs[l1], readings.weight[l1])
         with np.errstate(all="ignore"):
             step, length = path.step(model.tree, model.jacobian(slope), weight, rhs, damping, l1, gap)
+        if near and not length > 0.5:  # this close to a vertex, the least change of linearisation can jam the path
+            return Optimum(state, h[: model.weighted], ())
         move = length * step.view(complex)
         if not (moved_pu := np.abs(move[: model.topology.live.size]).max()) < _NEAR_PU:
             return None
         state = state + move
-        if arrived and length > 0.9 and moved_pu < model.options.tolerance_pu * settled / _SETTLED:
+        near = path.gap < 10 * gap and length > 0.7 and moved_pu < model.options.tolerance_pu * settled / _SETTLED
+        if arrived and near and length > 0.9:
             return Optimum(state, model.evaluate(state, readings)[0][: model.weighted], ())
         arrived = path.gap < gap
     return None

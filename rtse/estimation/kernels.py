@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
-from rtse.numerics.jit import at, following, in_place, inlined, kernel
+from rtse.numerics.jit import at, following, in_place, inlined, kernel, wide
 
 ACTIVE = 0  # Re sum(v conj(i)), over pairs of forms (v, i), less the real part of any odd form at the end
 REACTIVE = 1
@@ -56,7 +56,7 @@ def form_values(rows: Rows, x: Complexes, u: Complexes) -> None:
 @inlined
 def _row(rows: Rows, r: int, u: Complexes, target: Floats, direction: Complexes, slope: Complexes, at0: int) -> float:
     """Row r's value. Its slopes, one for each link, go into `slope` from `at0`."""
-    link, kind, first = rows.link, rows.kind[at(r)], np.int64(rows.link_ptr[at(r)])
+    link, kind, first = rows.link, rows.kind[at(r)], wide(rows.link_ptr[at(r)])
     if kind <= REACTIVE:
         total, last = 0.0, rows.link_ptr[at(r + 1)] - 1
         if (last - first) & 1 == 0:
@@ -101,7 +101,7 @@ def _times(scale: float, value: complex) -> complex:
 def evaluate(rows: Rows, u: Complexes, target: Floats, direction: Complexes, h: Floats, slope: Complexes) -> None:
     """Overwrite h with the first len(h) rows' values, and `slope` with theirs, one for each link."""
     for r in range(h.size):
-        h[r] = _row(rows, r, u, target, direction, slope, np.int64(rows.link_ptr[r]))
+        h[r] = _row(rows, r, u, target, direction, slope, wide(rows.link_ptr[r]))
 
 
 @in_place
@@ -132,11 +132,11 @@ def pulls(
         pull[v] += force * powers_at[i]
         pull[i] += np.conj(force) * powers_at[v]
     for single in rows.singles:
-        r = np.int64(single)
-        value = h[at(r)] = _row(rows, r, u, target, direction, slope, np.int64(0))
+        r = wide(single)
+        value = h[at(r)] = _row(rows, r, u, target, direction, slope, wide(0))
         if rows.kind[at(r)] <= REACTIVE:
-            _row(rows, r, powers_at, target, direction, slope, np.int64(0))
-        scale, first = weight[at(r)] ** 2 * (target[at(r)] - value), np.int64(rows.link_ptr[at(r)])
+            _row(rows, r, powers_at, target, direction, slope, wide(0))
+        scale, first = weight[at(r)] ** 2 * (target[at(r)] - value), wide(rows.link_ptr[at(r)])
         objective += scale * (target[at(r)] - value)
         k, end = first, rows.link_ptr[at(r + 1)]
         while k < end:

@@ -42,7 +42,7 @@ class Path:
         start = 1 + np.where(boxed, np.abs(r), np.maximum(r, 0)).sum() / max(r.size, 1)
         over, under = boxed * (np.maximum(r, 0) + start), np.maximum(-r, 0) + start
         self._point = np.array([over, under, np.where(boxed, 1, start / under), np.ones(r.size)])
-        self._pairs = max(r.size + np.count_nonzero(boxed), 1)
+        self._pairs = max(r.size + int(boxed.sum()), 1)
 
     @property
     def gap(self) -> float:

@@ -15,6 +15,8 @@ from rtse.numerics.cache import cached
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+wide = cast(Callable[[Any], int], np.int64)  # neither a literal nor a narrow integer, so that a callee compiles once
+
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 

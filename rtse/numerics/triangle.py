@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtse.arrays import Floats, Ints
-from rtse.numerics.jit import at, following, in_place, inlined, kernel
+from rtse.numerics.jit import at, following, in_place, inlined, kernel, wide
 from rtse.numerics.simd import fma, fourfold, load, padded, store, total
 
 
@@ -92,13 +92,13 @@ def back_substitute(factor: Factor, x: Floats, work: Floats) -> None:
 @inlined
 def _gather(work: Floats, x: Floats, col: Ints, first: int, n: int) -> None:
     store(work, (n - 1) & ~3, fourfold(0.0))
-    j = np.int64(0)
+    j = wide(0)
     while j < n:
         work[at(j)], j = x[at(col[at(first + j)])], following(j)
 
 
 @inlined
 def _scatter(work: Floats, x: Floats, col: Ints, first: int, n: int) -> None:
-    j = np.int64(0)
+    j = wide(0)
     while j < n:
         x[at(col[at(first + j)])], j = work[at(j)], following(j)

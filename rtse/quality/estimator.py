@@ -49,10 +49,13 @@ class SagEstimator:
             raise bad_input(f"the fault resistance is {fault_ohm:g}", "Give a positive number of ohms")
         self.network, self.points = network, tuple(points)
         self._method, self._fault_ohm = method, fault_ohm
-        self._meters = Voltmeters(network, self.points)
+        self._meters = self._voltmeters()
         self._tapped = [control.winding for control in self._meters.switching.controls if control.winding]
         self._topologies: Recent[bytes, Topology] = Recent(_CACHED_TOPOLOGIES)
         self._studies: Recent[bytes, tuple[ShortCircuit, Response]] = Recent(_CACHED_TOPOLOGIES)
+
+    def _voltmeters(self) -> Voltmeters:
+        return Voltmeters(self.network, self.points)
 
     def estimate(self, values: ArrayLike, *, duration_s: float | None = None) -> SagResult:
         """From one value a point, in its own unit: residual voltages, statuses and taps. NaN is missing."""

@@ -41,12 +41,15 @@ def nominal_levels(network: Network) -> Floats:
 
 
 class Voltmeters:
-    """One entry for each `v` or `v_phasor` point on a phase. `forms` makes their voltages from the nodes'."""
+    """One entry for each `v` or `v_phasor` point on a phase. `forms` makes their voltages from the nodes'.
 
-    def __init__(self, network: Network, points: Sequence[Point]) -> None:
+    Those that are `live` leave out SCADA, which scans too slowly to see an event.
+    """
+
+    def __init__(self, network: Network, points: Sequence[Point], live: bool = False) -> None:
         meters = Meters(network, points, math.inf)
         self.switching, scales = meters.switching, meters.scales
-        real = ~meters.is_pseudo[scales.row[:-1]]
+        real = ~np.isin([points[k].source for k in scales.point], ("pseudo", "scada") if live else "pseudo")
         kept = np.flatnonzero(meters.is_voltage & real & ~network.node_is_neutral[meters.node])
         self.point, self.node, self.to_pu = scales.point[kept], meters.node[kept], scales.to_pu[kept]
         self.ids = np.array([points[k].id for k in self.point], object)

@@ -40,7 +40,9 @@ class ShortCircuit:
         self.norton: Complexes = landing.T @ (self.y_drawn @ self.emf)
         if network.balanced:
             self.norton = self._holding_the_case()
-        self.transfer = np.ascontiguousarray(earthed(self.solve(forms.T.toarray(), transposed=True)))
+        self.transfer = np.zeros((self.norton.size + 1, forms.shape[0]), complex)  # GROUND picks the last row
+        for some in (slice(first, first + _AT_ONCE) for first in range(0, forms.shape[0], _AT_ONCE)):
+            self.transfer[:-1, some] = self.solve(forms[some].T.toarray(), transposed=True)
 
         lines = self.lines
         on = np.where(lines.conductor < 0, topology.live[lines.ports[..., 0]], topology.carrying[lines.conductor])

@@ -5,7 +5,6 @@ No sockets and no wall clock: time comes in as arguments.
 
 import math
 from collections import deque
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, NamedTuple
 
@@ -18,7 +17,6 @@ from rtse.quality.meters import Voltmeters
 from rtse.quality.standards import HYSTERESIS_PU, INTERRUPTION_PU, LONG_S, SAG_PU, SWELL_PU
 from rtse.quality.views import Trace
 from rtse.telemetry.frames import Frame
-from rtse.telemetry.points import Point
 from rtse.telemetry.windows import Disturbance
 
 _TRANSIENT_S = 3.0  # longer than this, a voltage is the steady state
@@ -61,12 +59,11 @@ class Capture:
 class Trigger:
     """`disturbances` are the spans of time whose readings are no steady state."""
 
-    def __init__(self, meters: Voltmeters, points: Sequence[Point], settings: EventSettings) -> None:
+    def __init__(self, meters: Voltmeters, points: int, settings: EventSettings) -> None:
         self._settings = settings
-        watched = np.flatnonzero([points[k].source in ("pq", "pmu") for k in meters.point])
-        self.watching = bool(watched.size)
-        meter_of = np.full(len(points), -1)
-        meter_of[meters.point[watched]] = watched
+        self.watching = bool(meters.point.size)
+        meter_of = np.full(points, -1)
+        meter_of[meters.point] = np.arange(meters.point.size)
         limits = settings.sag_pu, settings.swell_pu, settings.hysteresis_pu
         self._levels = Levels(meter_of, meters.to_pu / meters.nominal_pu, *limits)
         self._blocks: deque[_Block] = deque()

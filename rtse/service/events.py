@@ -14,6 +14,7 @@ from rtse.network.topology import Topology
 from rtse.quality.detection import Sighting, sightings
 from rtse.quality.estimator import SagEstimator
 from rtse.quality.events import Surroundings, estimated, payload
+from rtse.quality.meters import Voltmeters
 from rtse.quality.store import EventStore
 from rtse.quality.trigger import traces_of
 from rtse.service.complaints import Complaints
@@ -35,11 +36,20 @@ class _Steady(NamedTuple):
     vm_pu: Floats | None
 
 
+class _LiveEstimator(SagEstimator):
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        super().__init__(site.network, site.points)
+
+    def _voltmeters(self) -> Voltmeters:
+        return self._site.voltmeters
+
+
 class EventDesk:
     """`note` may be called from one thread while another calls the rest."""
 
     def __init__(self, site: Site) -> None:
-        self._site, self._estimator = site, SagEstimator(site.network, site.points)
+        self._site, self._estimator = site, _LiveEstimator(site)
         self._meters = self._estimator._meters
         self._store = EventStore(site.store_file) if site.store_file else None
         self._complaints = Complaints(site.settings.name)

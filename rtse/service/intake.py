@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtse.arrays import Floats
-from rtse.quality.meters import Voltmeters
 from rtse.quality.trigger import Capture, Trigger
 from rtse.service.complaints import Complaints
 from rtse.service.site import Site
@@ -43,7 +42,7 @@ class Intake:
         settings = site.settings
         self._points = site.points
         self._decoder = FrameDecoder(settings.name, site.points)
-        meters = Voltmeters(site.network, site.points)
+        meters = site.voltmeters
         self._switching = meters.switching
         self._settings = np.full(self._switching.point.size, np.nan)
         self._settings_t = np.full(self._settings.size, -np.inf)
@@ -53,7 +52,7 @@ class Intake:
         self._is_setting = ~np.isnan(standing)
         self._complaints = Complaints(settings.name)
         self.aligner = Aligner(site.points, settings.window, standing, settings.estimator.fixed_reference)
-        self.trigger = Trigger(meters, site.points, settings.events)
+        self.trigger = Trigger(meters, len(site.points), settings.events)
         self.aligner.disturbances = self.trigger.disturbances
         self._disturbed: list[Disturbed] = []
         self.frames: Counter[tuple[str, str]] = Counter()  # by source and outcome

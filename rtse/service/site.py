@@ -3,6 +3,7 @@
 import os
 import time
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -13,6 +14,7 @@ from rtse.estimation.options import Options
 from rtse.files import read_toml
 from rtse.network import load_network
 from rtse.network.model import Network
+from rtse.quality.meters import Voltmeters
 from rtse.quality.trigger import EventSettings
 from rtse.telemetry.points import Point, read_snapshot
 from rtse.telemetry.windows import WindowSettings
@@ -89,6 +91,10 @@ class Site:
     store_file: Path | None = None
     data_folder: Path | None = None  # for recordings, and what is kept across a restart
     loaded_at: float = field(default_factory=time.time)
+
+    @cached_property
+    def voltmeters(self) -> Voltmeters:
+        return Voltmeters(self.network, self.points, live=True)
 
     def topic(self, rest: str) -> str:
         return f"rtse/{self.settings.name}/{rest}"

@@ -24,6 +24,7 @@ _NUMBERS, _LARGEST = (float, int), 1e100
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _STEPS = bytes.maketrans(b"[]{}", b"\x01\xff\x01\xff")
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+Read = Callable[[Any], complex | None]  # None for a value of the wrong form
 _Span = Annotated[float, msgspec.Meta(ge=1e-4, le=86400)]
 
 
@@ -79,7 +80,9 @@ def too_deep(payload: bytes) -> bool:
 class FrameDecoder:
     def __init__(self, site: str, points: Sequence[Point]) -> None:
         self._prefix = f"rtse/{site}/in/"
-        self._points = {point.id: (index, _READERS.get(point.kind, _number)) for index, point in enumerate(points)}
+        self._points: dict[str, tuple[int, Read]] = {
+            point.id: (index, _READERS.get(point.kind, _number)) for index, point in enumerate(points)
+        }
         self._scalars = {point.id: index for index, point in enumerate(points) if point.kind not in PHASORS}
         self._json = msgspec.json.Decoder(_Payload)
 
@@ -153,7 +156,7 @@ def _span(key: str, raw: Any) -> float:
         raise MalformedFrameError(f"{key} is not a time from 0.0001 to 86400 seconds") from None
 
 
-def _batch(raw: Any, read: Callable[[Any], complex | None]) -> list[complex] | None:
+def _batch(raw: Any, read: Read) -> list[complex] | None:
     """None unless it is a list of readings, with null for those that are missing."""
     if type(raw) is not list:
         return None
@@ -175,7 +178,7 @@ def _phasor(raw: Any) -> complex | None:
     return None if (angle_deg := _number(raw[1])) is None else cmath.rect(size, math.radians(angle_deg))
 
 
-_READERS: dict[str, Callable[[Any], complex | None]] = {"status": _status, **dict.fromkeys(PHASORS, _phasor)}
+_READERS: dict[str, Read] = {"status": _status, **dict.fromkeys(PHASORS, _phasor)}
 
 
 def _seconds(t: float | str) -> float:

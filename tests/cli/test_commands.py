@@ -9,7 +9,7 @@ import pytest
 
 import rtse
 from tests.networks import DATA, shared
-from tests.sites import run_rtse
+from tests.sites import RTSE, run_rtse
 
 
 @pytest.fixture
@@ -121,3 +121,12 @@ def test_a_head_meter_alone_with_and_without_pseudo_measurements(folder, command
         name for name, vm_pu in zip(state["nodes"]["name"], state["nodes"]["vm_pu"], strict=True) if vm_pu is None
     ]
     assert {"w4.1"} < set(state["observability"]["unobservable"]) <= set(unknown)
+
+
+def test_a_first_run_says_that_it_is_compiling(folder, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(folder / "empty"))
+    command = [*RTSE, "estimate", DATA / "substation.dss", folder / "s.csv"]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+        first = process.stderr.readline()
+        process.kill()
+    assert "compiling the numerical kernels" in first

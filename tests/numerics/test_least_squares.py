@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from rtse.numerics.factor import EXACT, factorize
 from rtse.numerics.inverse import row_variances
-from rtse.numerics.symbolic import analyse
+from rtse.numerics.symbolic import Order, analyse
 from rtse.numerics.triangle import solve_gain
 
 
@@ -73,3 +73,19 @@ def test_rows_too_stiff_for_the_normal_equations_keep_their_variance():
     _, x, variance = sparse_solution(a, np.ones(n + 1), rhs, np.full(n, 1e-9), np.arange(n))
     np.testing.assert_allclose(x, 2, atol=1e-5)
     np.testing.assert_allclose(variance, [0.5, 0.5] + [1.0] * (n - 1), atol=1e-5)
+
+
+def test_a_free_column_without_damping_is_said_aloud():
+    matrix = sp.csr_array([[1.0, -1], [2, -2], [0, 0]])
+    tree = analyse(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), np.arange(2))
+    assert np.isnan(factorize(tree, matrix.data, np.array([1.0, 0, 1]), np.ones(3), np.zeros(2))[2])
+
+
+@pytest.mark.parametrize("seed", range(0, 20, 2))
+def test_an_order_kept_from_another_pattern_gives_the_same_solution(seed):
+    order = Order()
+    for a, weight, rhs, damping, group in (random_problem(seed + 100), random_problem(seed), random_problem(seed)):
+        matrix = sp.csr_array(a)
+        tree = analyse(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), group, order)
+        x = factorize(tree, matrix.data, weight, rhs, damping)[1]
+        np.testing.assert_allclose(x, dense_solution(a, weight, rhs, damping)[0], atol=1e-8)

@@ -115,3 +115,26 @@ def test_the_demo_estimates_and_names_its_bad_meter():
     assert done.returncode == 0, done.stderr
     assert done.stdout.count(" s  ok ") >= 3
     assert "ALARM     normalized_residual: RTU1_line.t4-t5_PA" in done.stdout
+
+
+async def test_thinned_out_states_and_a_brief_of_every_window(tmp_path):
+    site_file, mqtt, http = live_site("substation.dss", tmp_path, ("[http]", "[publish]\nstate_s = 2\n[http]"))
+    (tmp_path / "scenario.toml").write_text("scan_s = 0.5")
+    async with (
+        broker(mqtt, tmp_path),
+        aiomqtt.Client(LOOPBACK, mqtt) as client,
+        listening(client, "rtse/substation") as heard,
+        rtse_process("run", site_file, log=tmp_path / "log"),
+    ):
+        await until(lambda: get(http, "/readyz")[0] == 200)
+        simulate = "simulate", "run", site_file, "--scenario", tmp_path / "scenario.toml"
+        async with rtse_process(*simulate, log=tmp_path / "field"):
+            await until(lambda: sum(brief["status"] == "ok" for brief in heard["brief"]) >= 10)
+    briefs = {brief["t"]: brief for brief in heard["brief"]}
+    states = [state for state in heard["state"] if state["status"] == "ok"]
+    assert 2 <= len(states) <= 5
+    for state in states:
+        brief = briefs[state["t"]]
+        assert brief["chi2"] == state["chi2"]
+        for name in ("vm_pu", "va_deg"):
+            np.testing.assert_allclose(brief[name], state["nodes"][name], atol=1e-5)

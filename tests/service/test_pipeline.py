@@ -154,3 +154,11 @@ def test_an_unobservable_alarm_says_what_would_end_it(demo):
     changes = [alarm for outcome in played(demo, 12, Event(1, "dropout", "RTU4")) for alarm in outcome.alarm_changes]
     (details,) = [alarm["details"] for alarm in changes if alarm["type"] == "unobservable"]
     assert {point["kind"] for point in details["extra_points"]} >= {"p", "q"}
+
+
+def test_a_thinned_out_state_is_still_sent_when_nodes_are_lost_or_switched(tmp_path):
+    edit = ("seconds = 1.0", "stale_s = 3\nhold_s = 4\n[estimator]\npseudo = false\n[publish]\nstate_s = 1e6")
+    events = Event(2, "dropout", "RTU1", for_s=8), Event(14, "open", "line.recloser")
+    outcomes = played(load_site(starter_site("substation.dss", tmp_path, edit)), 18, *events)
+    sent = [(o.result.status, bool(o.result.topology.deenergized)) for o in outcomes if o.state_is_due]
+    assert sent == [("ok", False), ("partial", False), ("ok", False), ("ok", True)]

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import tomllib
 
 import msgspec
@@ -41,3 +43,27 @@ def test_the_example_site_shows_every_key_at_its_default():
 def test_the_example_scenario_plays_on_the_example_site():
     field = Field(load_site(ROOT / "config" / "site.toml"), read_scenario(ROOT / "config" / "scenario.toml"))
     assert sum(len(tick.happenings) for tick in field.ticks(0, 60)) == 7
+
+
+def test_a_site_has_its_kernels_loaded_before_it_goes_live():
+    script = """
+from rtse.service.runner import prepared
+from rtse.service.site import load_site
+from rtse_sim.scenario import Event
+from rtse_sim.show import DEMO
+from tests.sites import played
+import numba, sys
+
+def loaded():
+    modules = [module for name, module in sys.modules.items() if name.startswith("rtse.")]
+    kernels = {k for each in modules for k in vars(each).values() if isinstance(k, numba.core.dispatcher.Dispatcher)}
+    return {(kernel.__name__, signature) for kernel in kernels for signature in kernel.signatures}
+
+prepared(site := load_site(DEMO / "site.toml"))
+before = loaded()
+events = Event(2, "bad_meter", "RTU1_line.t4-t5_PA", 2), Event(5, "close", "line.tie"), Event(7, "dropout", "RTU4")
+outcomes = played(site, 9, *events)
+print(len(outcomes), len(before) > 10, sorted(name for name, _ in loaded() - before))
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True)
+    assert printed.splitlines()[-1] == "9 True []"
