@@ -16,7 +16,7 @@ from rtse.arrays import Floats, Ints
 from rtse.numerics.factor import EXACT
 from rtse.numerics.symbolic import Tree
 
-HEADER = "Case", "Contender", "Mean, ms", "Over rtse", "Most from rtse, pu", "RMS error, pu"
+HEADER = "Case", "Contender", "Mean, ms", "Over rtse", "Most from rtse, pu", "Objective", "RMS error, pu"
 _WINDOWS = 10
 
 
@@ -42,7 +42,7 @@ class _Cvxpy:
 
 def rows(case: Case) -> Iterable[tuple[object, ...]]:
     estimators = {name: rtse.Estimator(case.network, case.points, method="lav") for name in ("rtse", "cvxpy")}
-    figures: dict[str, list[tuple[float, float, float]]] = {name: [] for name in estimators}
+    figures: dict[str, list[tuple[float, ...]]] = {name: [] for name in estimators}
     for window in case.windows[: _WINDOWS + 1]:
         for name, estimator in estimators.items():
             swap = patch.multiple("rtse.estimation.interior_fit", minimise=_Cvxpy(), _along_one_path=lambda *_: None)
@@ -54,9 +54,11 @@ def rows(case: Case) -> Iterable[tuple[object, ...]]:
                 raise ArithmeticError(f"{name} found no l1 estimate")
             if name == "rtse":
                 ours = result.voltage
-            figures[name].append((taken_ms, np.abs(result.voltage - ours).max(), window.error_pu(result.voltage)))
+            readings, apart_pu = result._fit.readings, np.abs(result.voltage - ours).max()
+            objective = np.abs(readings.target - result._fit.h) @ readings.weight
+            figures[name].append((taken_ms, apart_pu, objective, window.error_pu(result.voltage)))
     ours_ms = np.mean(figures["rtse"][1:], axis=0)[0]
     for name, table in figures.items():
-        taken_ms, apart_pu, error_pu = np.transpose(table[1:])
+        taken_ms, apart_pu, objective, error_pu = np.transpose(table[1:])
         cells = f"{taken_ms.mean():.0f}", f"{taken_ms.mean() / ours_ms:.1f}", f"{apart_pu.max():.0e}"
-        yield case.name, name, *cells, f"{error_pu.mean():.1e}"
+        yield case.name, name, *cells, f"{objective.mean():.4f}", f"{error_pu.mean():.1e}"

@@ -16,6 +16,7 @@ from rtse.estimation.diagnosis.rejections import Rejections
 from rtse.estimation.interior_fit import interior_fit
 
 _MOST_WIDENINGS = 8
+_LEAST_REVERSAL = 10.0  # in normalised residual: `is_reversed` accepts no reading that is out by less than 12
 _UNBALANCE = "the source's phases are more unbalanced than source_unbalance_pu allows"
 _BY_L1 = "least squares could not single out the bad readings, so the l1 estimator did"
 
@@ -103,7 +104,8 @@ class Cleaner(Rejections):
         found = rivals_of(self._wls, cleaned.fit, self.problem.readings, [s.meter for s in new], self.threshold)
         for suspect, rivals in zip(new, list(found), strict=True):
             if rivals:
-                cleaned = self._preferring_a_sign(cleaned, suspect, rivals, len(new) < 5)
+                look = len(new) < 5 and suspect.normalized_residual > _LEAST_REVERSAL
+                cleaned = self._preferring_a_sign(cleaned, suspect, rivals, look)
         return cleaned
 
     def _preferring_a_sign(self, cleaned: Cleaned, suspect: Suspect, rivals: dict[int, bool], look: bool) -> Cleaned:
