@@ -7,6 +7,8 @@ if TYPE_CHECKING:
     from rtse.errors import InputError
     from rtse.estimation.estimator import Estimator
     from rtse.estimation.result import Result
+    from rtse.flow.load_flow import LoadFlow
+    from rtse.flow.result import FlowResult
     from rtse.network import load_network
     from rtse.network.model import Network
     from rtse.quality.estimator import SagEstimator
@@ -15,7 +17,9 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Estimator",
+    "FlowResult",
     "InputError",
+    "LoadFlow",
     "Network",
     "Point",
     "Result",
@@ -29,7 +33,9 @@ __all__ = [
 # Imported on first use, so that `rtse --help` does not wait for numba.
 _HOMES = {
     "Estimator": "estimation.estimator",
+    "FlowResult": "flow.result",
     "InputError": "errors",
+    "LoadFlow": "flow.load_flow",
     "Network": "network.model",
     "Point": "telemetry.points",
     "Result": "estimation.result",

@@ -118,7 +118,7 @@ async def rtse_process(*arguments, log, within=()):
 @asynccontextmanager
 async def listening(client, topic):
     """Gives the payloads heard so far, by the last word of their topic."""
-    heard = {"state": [], "brief": [], "alarms": [], "topology": [], "status": [], "events": []}
+    heard = {"state": [], "brief": [], "harmonics": [], "alarms": [], "topology": [], "status": [], "events": []}
 
     async def collect():
         async for message in client.messages:

@@ -3,7 +3,7 @@
 python -m benchmarks.accuracy [PART ...]
 """
 
-from benchmarks.accuracy import bad_meters, cold_start, few_meters, wrong_topology
+from benchmarks.accuracy import bad_meters, cold_start, few_meters, harmonic_intervals, harmonic_sources, wrong_topology
 from benchmarks.accuracy.faults import ROWS
 from benchmarks.accuracy.sags import accuracy, one_meter_off
 from benchmarks.tables import Rows, print_chosen
@@ -154,5 +154,62 @@ def miscalibrated() -> Rows:
         )
 
 
-EVERY = cold, ieee13, twenty, l1, clean, head, statuses, taps, hybrid, sags, locations, miscalibrated
+def harmonics() -> Rows:
+    yield (
+        *(
+            "Other loads",
+            "Readings",
+            "Runs",
+            "THD, mean %",
+            "Its error, mean points",
+            "Worst node, mean",
+            "95% intervals cover",
+        ),
+        *(
+            "Source named first",
+            "Among the candidates",
+            "Within 3 buses",
+            "False sources a run",
+            "Good meter blamed",
+            "Seconds",
+        ),
+    )
+    for background, currents in ((0.0, False), (0.0, True), (3.0, False), (3.0, True)):
+        r = harmonic_sources.unknown_sources(200, background, currents)
+        errors = f"{r['thd']:.2f}", f"{r['error']:.3f}", f"{r['worst']:.3f}"
+        shares = (f"{r[key]:.1%}" for key in ("covered", "first", "listed", "near"))
+        rest = f"{r['false']:.2f}", f"{r['blamed']:.1%}", f"{r['seconds']:.2f}"
+        yield (
+            f"up to {background:g}% fifth" if background else "linear",
+            "V and I" if currents else "V",
+            200,
+            *errors,
+            *shares,
+            *rest,
+        )
+
+
+def intervals() -> Rows:
+    yield "Case", "Ranges", "Samples enclosed", "Width over the samples': V RMS, median", "V THD", "I RMS", "I THD"
+    for name in harmonic_intervals.CASES:
+        ranges, enclosed, widths = harmonic_intervals.against_samples(name, 1000)
+        yield name, ranges, f"{enclosed} of 1000", *(f"{width:.2f}" for width in widths)
+
+
+EVERY = (
+    cold,
+    ieee13,
+    twenty,
+    l1,
+    clean,
+    head,
+    statuses,
+    taps,
+    hybrid,
+    sags,
+    locations,
+    miscalibrated,
+    harmonics,
+    intervals,
+)
 print_chosen(__doc__, EVERY)

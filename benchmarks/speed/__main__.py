@@ -3,7 +3,7 @@
 python -m benchmarks.speed [PART ...]
 """
 
-from benchmarks.speed import frame_rate, l1, lasso, sizes, stages, start_up, windows
+from benchmarks.speed import flow, frame_rate, l1, lasso, sizes, stages, start_up, windows
 from benchmarks.speed.feeders import feeder_case
 from benchmarks.speed.frame_rate import Load
 from benchmarks.speed.grids import grid_case
@@ -56,6 +56,10 @@ def start() -> Rows:
     yield from start_up.rows()
 
 
+def load_flow() -> Rows:
+    yield from flow.rows()
+
+
 def sag_lasso() -> Rows:
     yield lasso.HEADER
     yield from lasso.rows()
@@ -63,4 +67,4 @@ def sag_lasso() -> Rows:
 
 if __name__ == "__main__":
     configure_logging()
-    print_chosen(__doc__, [grids, feeders, lav, pmus, more_pmus, where, growth, memory, start, sag_lasso])
+    print_chosen(__doc__, [grids, feeders, lav, pmus, more_pmus, where, growth, memory, start, load_flow, sag_lasso])

@@ -144,6 +144,10 @@ def quality() -> Iterator[Any]:
         "none",
         {"lowest": of("event_voltage_min_pu"), "highest": of("event_voltage_max_pu")},
     )
+    distortion = {"THD": of("voltage_thd_max_ratio"), "order {{order}}": of("voltage_distortion_max_ratio")}
+    yield trend("Highest voltage distortion", "percentunit", distortion)
+    yield trend("Harmonic sources, by their likeliest element", "amp", {"{{element}}": of("harmonic_source_amperes")})
+    yield trend("Voltages beyond IEEE 519", "none", {"nodes": of("ieee519_nodes")})
     yield trend("Late frames and lost events", "none", {"{{problem}}": of("event_problems_total")})
 
 

@@ -172,3 +172,13 @@ tests:
         exp_alerts:
           - exp_labels: {kind: sag, site: ill, severity: info}
             exp_annotations: {summary: "A sag, swell or interruption"}
+  - interval: 10s
+    input_series:
+      - {series: 'rtse_alarms_active{type="ieee519",site="ill"}', values: 1x70}
+      - {series: 'rtse_alarms_active{type="ieee519",site="well"}', values: 0x30 1x40}
+    alert_rule_test:
+      - alertname: RtseHarmonics
+        eval_time: 700s
+        exp_alerts:
+          - exp_labels: {type: ieee519, site: ill, severity: warning}
+            exp_annotations: {summary: "Voltage distortion is beyond IEEE 519"}

@@ -49,7 +49,7 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "A switch or tap is not as reported"}
       - alert: RtseTelemetryLost
-        expr: rtse_alarms_active{type=~"stale_device|silent_branch|clock_skew"} > 0
+        expr: rtse_alarms_active{type=~"stale_device|silent_branch|clock_skew|harmonic_readings"} > 0
         for: 2m
         labels: {severity: warning}
         annotations: {summary: "A device is silent, or its clock is wrong"}
@@ -83,3 +83,8 @@ groups:
         expr: increase(rtse_events_total[5m]) > 0
         labels: {severity: info}
         annotations: {summary: "A sag, swell or interruption"}
+      - alert: RtseHarmonics
+        expr: rtse_alarms_active{type=~"ieee519"} > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "Voltage distortion is beyond IEEE 519"}

@@ -7,7 +7,17 @@ from typing import Annotated, Any
 import typer
 
 import rtse
-from rtse.cli.output import NO_RESULT, AsJson, number, print_json, print_observability, print_table, some
+from rtse.cli.output import (
+    NO_RESULT,
+    AsJson,
+    DerFile,
+    NetworkFile,
+    number,
+    print_json,
+    print_observability,
+    print_table,
+    some,
+)
 
 
 class Method(StrEnum):
@@ -33,7 +43,7 @@ def _flag(name: str, text: str) -> Any:
 
 
 def estimate(
-    network: Annotated[Path, typer.Argument(help="An OpenDSS (.dss) or MATPOWER (.m) model.")],
+    network: NetworkFile,
     snapshot: Annotated[Path, typer.Argument(help="A points table with its values filled in.")],
     method: Annotated[Method, typer.Option(help="The estimator.")] = Method.WLS,
     no_zero_injection: Annotated[bool, _flag("--no-zero-injection", "Let unloaded nodes inject current too.")] = False,
@@ -43,6 +53,7 @@ def estimate(
     ] = False,
     no_pseudo: Annotated[bool, _flag("--no-pseudo", "Add no pseudo-measurements of unmetered loads.")] = False,
     allocation: Annotated[Allocation, typer.Option(help="How unmetered loads share a zone's.")] = Allocation.NOMINAL,
+    der: DerFile = None,
     bound: Annotated[list[Bound] | None, typer.Option(help="Keep these within bounds; may be repeated.")] = None,
     trust_topology: Annotated[bool, _flag("--trust-topology", "Correct no status or tap.")] = False,
     observability: Annotated[
@@ -51,6 +62,8 @@ def estimate(
     as_json: AsJson = False,
 ) -> None:
     """Estimate the state from one snapshot of readings."""
+    from rtse.flow.der_settings import read_der
+
     readings = rtse.read_snapshot(snapshot)
     options = {
         "method": method.value,
@@ -59,6 +72,7 @@ def estimate(
         "fixed_reference": fixed_reference,
         "pseudo": not no_pseudo,
         "allocation": allocation.value,
+        "der": read_der(der) if der else (),
         "bounds": [name.value for name in bound or ()],
         "correct_topology": not trust_topology,
     }

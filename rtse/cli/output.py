@@ -6,6 +6,7 @@ import math
 import sys
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -14,6 +15,8 @@ from rtse.errors import bad_input
 
 NO_RESULT, BAD_INPUT = 1, 2
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+NetworkFile = Annotated[Path, typer.Argument(help="An OpenDSS (.dss) or MATPOWER (.m) model.")]
+DerFile = Annotated[Path | None, typer.Option(help="IEEE 1547 settings of the DER, in TOML.")]
 _WHEN = "Unix seconds, or a date or RFC 3339 time, in UTC unless it says otherwise."
 Since = Annotated[str | None, typer.Option("--from", help=_WHEN)]
 Until = Annotated[str | None, typer.Option("--to", help="Likewise; it is not included.")]
@@ -97,6 +100,14 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     widths = [max(len(line[k]) for line in lines) for k in range(len(header))]
     for first, *others in lines:
         print("  ".join([first.ljust(widths[0]), *map(str.rjust, others, widths[1:])]).rstrip())
+
+
+def print_columns(table: dict[str, Any] | list[dict[str, Any]], /, **forms: str) -> None:
+    """These columns of a table that is given by columns or by rows, and a blank line; or nothing if it is empty."""
+    columns = [table[name] if isinstance(table, dict) else [row[name] for row in table] for name in forms]
+    if columns[0]:
+        print_table(list(forms), (list(map(number, row, forms.values())) for row in zip(*columns, strict=True)))
+        print()
 
 
 def number(value: float | None, form: str) -> str:

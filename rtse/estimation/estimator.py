@@ -18,6 +18,7 @@ from rtse.estimation.observability.report import coverage
 from rtse.estimation.options import Method, checked_options
 from rtse.estimation.result import ChiSquare, Result, Status
 from rtse.estimation.solver import Scan
+from rtse.flow.inverters import inverters_of
 from rtse.network.model import Network
 from rtse.telemetry.points import Point
 
@@ -36,6 +37,8 @@ class Estimator:
         self._meters = Meters(network, self.points, self._options.rating_mva or network.rating_mva)
         if self._options.pseudo and self._options.allocation != "nominal":
             allocated_pu(network, self._options.allocation)  # so that a lack of figures is said now, not in some window
+        if self._options.der:
+            inverters_of(network, self._options.der)  # likewise
         self._diagnosis = Diagnosis(network, self._meters, self._options)
         self._unwidened = np.ones(len(self.points))
 

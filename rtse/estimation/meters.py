@@ -45,9 +45,10 @@ class Meters:
     """The analogue points of a table, bound to a network.
 
     `select` picks each form from `Topology.quantities`. `branch` is the element whose flow a meter reads, or -1.
+    Unless they are `harmonic`, the points that have an order are passed over.
     """
 
-    def __init__(self, network: Network, points: Sequence[Point], rating_mva: float) -> None:
+    def __init__(self, network: Network, points: Sequence[Point], rating_mva: float, harmonic: bool = False) -> None:
         self._network = network
         self._power_limit_pu = _GROSS * rating_mva / network.base_mva
         self._forms: dict[_Form, int] = {}
@@ -60,6 +61,8 @@ class Meters:
             point = points[index]
             if point.kind in DISCRETE:
                 Switching(network, [point])  # so that its faults are reported along with the meters'
+                return
+            if point.order > 1 and not harmonic:
                 return
             place = find_place(network, point)
             node, forms, line_to_line = self._bind(point, place)

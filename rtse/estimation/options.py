@@ -8,6 +8,7 @@ from msgspec import Meta, Struct
 
 from rtse.errors import bad_input, suggest
 from rtse.files import allowed
+from rtse.flow.der_settings import DerSettings
 
 Positive = Annotated[float, Meta(gt=0, le=1e12)]
 Method = Literal["wls", "lav", "two-stage"]
@@ -27,6 +28,7 @@ class Options(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     pseudo: bool = True
     allocation: Allocation = "nominal"
     load_sigma: Annotated[float, Meta(gt=0, le=10)] = 0.2
+    der: tuple[DerSettings, ...] = ()
     bounds: tuple[Bound, ...] = ()
     max_angle_deg: Annotated[float, Meta(gt=0, le=90)] = 90.0
     tolerance_pu: Positive = 1e-6

@@ -14,6 +14,7 @@ from rtse.arrays import Complexes, Floats, Ints, Sparse
 from rtse.estimation.allocation import allocated_pu
 from rtse.estimation.meters import Meters
 from rtse.estimation.options import Options
+from rtse.flow.inverters import Inverters
 from rtse.network.legs import legs_of
 from rtse.network.topology import Topology
 from rtse.network.zones import zones
@@ -25,7 +26,9 @@ _ZONE_LEVEL = (0.2, 0.1)
 _ACROSS_LOAD = 0.5  # of load_sigma
 _OF_RATING = {"der": (0.3, 0.2), "storage": (0.6, 0.3)}
 _LEAST_LOAD = 0.01  # of the network's small power: a load of nothing is not known exactly
-_LOADS, _DER, _FIRST_ZONE = range(3)
+_CURVED_LEVEL = (0.5, 0.01)  # a curve leaves no doubt that all DER share about their reactive power
+_CURVE_ERRORS = 0.05, 0.01  # what IEEE 1547 allows in Q, in pu of the rating; and in the voltage
+_LOADS, _DER, _CURVED, _FIRST_ZONE = range(4)
 
 
 class Guesses(NamedTuple):
@@ -41,18 +44,29 @@ class Guesses(NamedTuple):
     level_sigma: Floats  # (levels, 2)
 
 
-def guesses_for(meters: Meters, topology: Topology, start: Complexes, options: Options) -> Guesses:
+def guesses_for(
+    meters: Meters, topology: Topology, start: Complexes, options: Options, inverters: Inverters
+) -> Guesses:
     """For the legs that are energised. `start` is the topology's cold state."""
     network, legs = topology.network, legs_of(topology.network)
     across = legs.voltage @ (topology.quantities @ start)
     on = np.flatnonzero(topology.carrying[legs.conductor] & (np.abs(across) > 0.05))
     expected_pu, kind = allocated_pu(network, options.allocation)[on], legs.kind[on]
+    curved = np.flatnonzero(np.isin(legs.element[on], inverters.element))
+    unit, share = np.searchsorted(inverters.element, legs.element[on][curved]), legs.share[on][curved]
+    expected_pu[curved] = (
+        -np.abs(inverters.available_pu[unit]) * share - 1e-30 + 0j
+    )  # so that output counts as positive
     size_pu, node = np.abs(expected_pu), network.conductors.node[legs.conductor[on]]
 
     scale_pu = np.maximum(size_pu, _LEAST_LOAD * network.small_pu)
     sigma_pu = np.outer(scale_pu * options.load_sigma, (1, _ACROSS_LOAD))
     for name, shares in _OF_RATING.items():
         sigma_pu[kind == name] = np.outer(np.maximum(legs.rating_pu[on], scale_pu)[kind == name], shares)
+    by_voltage, by_power = (slope[unit] for slope in inverters.steepest())
+    of_rating = np.where(kind[curved] == "der", _OF_RATING["der"][0], _OF_RATING["storage"][0])
+    across_rating = np.hypot(np.hypot(_CURVE_ERRORS[0], _CURVE_ERRORS[1] * by_voltage), of_rating * by_power / 2)
+    sigma_pu[curved] = np.column_stack([of_rating, across_rating]) * (inverters.rating_pu[unit] * share)[:, None]
 
     # A leg's phase is told by its voltage's angle, since node numbers start afresh behind a service transformer.
     cut = meters.on_branch.copy()
@@ -61,7 +75,9 @@ def guesses_for(meters: Meters, topology: Topology, start: Complexes, options: O
     loads, der = np.flatnonzero(kind == "load"), np.flatnonzero(kind == "der")
     keys, zone = np.unique((6 * zones(network, cut)[network.node_bus[node]] + phase)[loads], return_inverse=True)
     rows = np.concatenate([loads, der, loads])
-    columns = np.concatenate([np.full(loads.size, _LOADS), np.full(der.size, _DER), _FIRST_ZONE + zone])
+    columns = np.concatenate(
+        [np.full(loads.size, _LOADS), np.where(np.isin(der, curved), _CURVED, _DER), _FIRST_ZONE + zone]
+    )
     return Guesses(
         legs.element[on],
         node,
@@ -70,5 +86,5 @@ def guesses_for(meters: Meters, topology: Topology, start: Complexes, options: O
         sp.csr_array((size_pu[rows] + 0j, (rows, columns)), shape=(on.size, _FIRST_ZONE + keys.size)),
         size_pu,
         sigma_pu,
-        np.array([_SYSTEM_LEVEL] * _FIRST_ZONE + [_ZONE_LEVEL] * keys.size),
+        np.array([_SYSTEM_LEVEL] * _CURVED + [_CURVED_LEVEL] + [_ZONE_LEVEL] * keys.size),
     )

@@ -12,7 +12,7 @@ from rtse.arrays import Bools, Complexes, Floats, plain
 from rtse.estimation.diagnosis.findings import BadReading, Inferred
 from rtse.estimation.diagnosis.suspicion import silent_branches
 from rtse.estimation.fit import Fit, Spread
-from rtse.estimation.flows import Flows
+from rtse.estimation.flows import EstimatedFlows
 from rtse.estimation.model import MeasurementModel
 from rtse.estimation.observability.report import Observability, critical_rows, observability, point_ids
 from rtse.estimation.options import Method
@@ -155,9 +155,9 @@ class Result:
         return np.where(live, values, 0.0)
 
     @cached_property
-    def _flows(self) -> Flows:
+    def _flows(self) -> EstimatedFlows:
         alone = (self._problem.solver.plain.model.topology, self._alone) if self._alone else None
-        return Flows(self._model.topology, self._published, alone)
+        return EstimatedFlows(self._model.topology, self._published, alone)
 
     def to_dict(self) -> dict[str, Any]:
         """The payload of `out/state`. It holds None, never NaN."""

@@ -8,16 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from rtse.arrays import Bools, Complexes, Floats
+from rtse.estimation.curves import Curves
 from rtse.estimation.fit import Fit, Spread, analyse
 from rtse.estimation.meters import Meters
 from rtse.estimation.model import MeasurementModel
 from rtse.estimation.options import Options
 from rtse.estimation.pseudo import guesses_for
 from rtse.estimation.readings import Readings
-from rtse.estimation.recent import Recent
 from rtse.estimation.wls import Wls
+from rtse.flow.inverters import Inverters, inverters_of
 from rtse.network.start import cold_state
 from rtse.network.topology import Topology
+from rtse.recent import Recent
 
 _OPEN = 100.0  # times a guess's sigma: the readings say nothing useful of that power
 _LOOSE = 5.0
@@ -60,10 +62,18 @@ class Solver:
     def _guessing(self) -> Wls:
         """Kept apart, so that a window that needs no guesses does not pay for their rows."""
         model, topology = self.plain.model, self.plain.model.topology
-        guesses = guesses_for(model.meters, topology, self.plain.cold, model.options)
+        guesses = guesses_for(model.meters, topology, self.plain.cold, model.options, self._inverters)
         parameters = topology.parameters._replace(levels=len(guesses.level_sigma))
         topology = Topology(topology.network, topology.closed, topology.taps, parameters)
         return Wls(MeasurementModel(model.meters, topology, model.options, guesses))
+
+    @property
+    def _inverters(self) -> Inverters:
+        return inverters_of(self.plain.model.topology.network, self.plain.model.options.der)
+
+    @cached_property
+    def _curves(self) -> Curves:
+        return Curves(self._guessing, self._inverters)
 
     def plain_problem(self, scan: Scan) -> Problem:
         """With no pseudo-measurements but the user's."""
@@ -81,7 +91,10 @@ class Solver:
             weight = self._guess_weights.get(_pattern(used), lambda: self._weigh_guesses(readings, used, spread))
             if weight.any():
                 readings.weight[self._guessing.model.guessed] = weight
-                return Problem(self, self._guessing, readings, guessing=True)
+                problem = Problem(self, self._guessing, readings, guessing=True)
+                if self.plain.model.options.der:
+                    self._curves.follow(problem.without(dormant))
+                return problem
         return plain
 
     def found_wanting(self, readings: Readings, fit: Fit | None) -> bool:

@@ -8,9 +8,9 @@ import numpy as np
 from rtse.arrays import Bools, Complexes, Floats
 from rtse.errors import each_checked
 from rtse.estimation.places import find_place, phase_numbers
-from rtse.estimation.recent import Recent
 from rtse.network.model import Network
 from rtse.network.topology import Topology, Winding
+from rtse.recent import Recent
 from rtse.telemetry.points import DISCRETE, Point
 
 

@@ -1,5 +1,6 @@
 """The network model, its readers and the topology processor."""
 
+from functools import lru_cache
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -28,3 +29,20 @@ def load_network(path: str | PathLike[str]) -> "Network":
     from rtse.network.matpower import read_matpower
 
     return read_matpower(file)
+
+
+@lru_cache(maxsize=4)
+def at_orders(network: "Network", orders: tuple[int, ...]) -> "dict[int, Network]":
+    """The same nodes and elements, with their admittances at these multiples of the frequency."""
+    assert network.file
+    if network_format(network.file) == "opendss":
+        from rtse.network.opendss import opendss_at_orders
+
+        found = opendss_at_orders(network, network.file, orders)
+    else:
+        from rtse.network.matpower import matpower_at_orders
+
+        found = matpower_at_orders(network.file, orders)
+    if any(other.element_index != network.element_index for other in found):
+        raise bad_input("the model has changed since it was read", "Load it again", network.file)
+    return dict(zip(orders, found, strict=True))

@@ -1,6 +1,6 @@
 """MATPOWER cases as balanced networks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,22 @@ _TAP_STEPS = 32  # either way
 
 
 def read_matpower(path: Path) -> Network:
-    case = read_case(path)
+    return _network(read_case(path), path)
+
+
+def matpower_at_orders(path: Path, orders: Sequence[int]) -> list[Network]:
+    """A negative reactance or a positive susceptance is a capacitor's. Phase shifts follow each order's sequence."""
+    found = []
+    for order in orders:
+        case = read_case(path)
+        for column in (case.branch["x"], case.branch["b"], case.bus["bs"]):
+            column *= np.where(column > 0, order, 1 / order)
+        case.branch["shift_deg"][:] *= (order + 1) % 3 - 1
+        found.append(_network(case, path))
+    return found
+
+
+def _network(case: Case, path: Path) -> Network:
     index: dict[float, int] = {}
     for row, number in enumerate(case.bus["id"].tolist()):
         if number != int(number) or number in index:
@@ -38,6 +53,8 @@ def read_matpower(path: Path) -> Network:
         node_is_neutral=np.zeros(count, bool),
         node_vm_pu=case.bus["vm"],
         elements=[*_branches(case, index), *_generators(case, index, names), *_demand(case, index, names)],
+        node_va_deg=case.bus["va"],
+        file=path.resolve(),
     )
 
 
@@ -84,15 +101,18 @@ def _generators(case: Case, index: dict[float, int], names: list[str]) -> Iterat
     drawn_pu = -(table["pg"] + 1j * table["qg"])[:, None] / case.base_mva
     # A slack bus balances the system whether or not the case gives it a machine.
     for bus in np.setdiff1d(np.flatnonzero(case.bus["type"] == _SLACK), nodes[in_service]):
-        yield Element(f"slack.{names[bus]}", Role.SOURCE, np.array([[bus]]), np.ones((1, 1), bool))
+        held = float(case.bus["vm"][bus]), True
+        yield Element(f"slack.{names[bus]}", Role.SOURCE, np.array([[bus]]), np.ones((1, 1), bool), holds=held)
     for k in np.lexsort((-capacity_mw * (kind != _SLACK), nodes.ravel() * (kind == _SLACK), kind != _SLACK)):
         role = Role.SOURCE if kind[k] == _SLACK or capacity_mw[k] > 0 else Role.INJECTION
         rating_mva = float(np.hypot(capacity_mw[k], table["qg"][k]))
         closed = in_service[k].reshape(1, 1)
         # A machine that holds a voltage has no reactive power to expect.
         demand = Demand("der", complex(drawn_pu[k, 0])) if kind[k] == _PQ else None
-        name = f"gen.{k + 1}"
-        yield Element(name, role, nodes[k], closed, rating_mva=rating_mva, drawn_pu=drawn_pu[k], demand=demand)
+        name, holds = f"gen.{k + 1}", None if demand else (float(table["vg"][k]), bool(kind[k] == _SLACK))
+        yield Element(
+            name, role, nodes[k], closed, rating_mva=rating_mva, drawn_pu=drawn_pu[k], demand=demand, holds=holds
+        )
 
 
 def _demand(case: Case, index: dict[float, int], names: list[str]) -> Iterator[Element]:
@@ -107,4 +127,6 @@ def _demand(case: Case, index: dict[float, int], names: list[str]) -> Iterator[E
         yield Element(f"shunt.{names[bus]}", Role.BRANCH, np.array([[bus]]), closed, y_shunt[bus].reshape(1, 1))
     # To the AC network, each end of a DC link is an injection.
     for k, nodes in enumerate(_buses(case.dcline, ("from", "to"), index)):
-        yield Element(f"dcline.{k + 1}", Role.INJECTION, nodes, np.full((2, 1), case.dcline["status"][k] != 0))
+        status, pf, pt, qf, qt = case.dcline.values[k, 2:]
+        drawn_pu = np.array([pf - 1j * qf, -pt - 1j * qt]) / case.base_mva
+        yield Element(f"dcline.{k + 1}", Role.INJECTION, nodes, np.full((2, 1), status != 0), drawn_pu=drawn_pu)

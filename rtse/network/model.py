@@ -1,15 +1,17 @@
 """One model for balanced and unbalanced networks: nodes, and elements whose conductors land on them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
+from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from rtse.arrays import Bools, Complexes, Floats, Ints, Sparse
+from rtse.network.controls import Controls
 
 GROUND = -1
 STIFF_PU = 1e5  # a series admittance above this is given a current of its own
@@ -36,13 +38,30 @@ class TapChanger:
 
 
 class VoltageLaw(NamedTuple):
-    """P and Q go as powers of the voltage across each leg, between limits that are in units of its rated voltage."""
+    """P and Q go as powers of the voltage across each leg, between limits that are in units of its rated voltage.
+
+    That is, but for their shares that are a constant impedance or current.
+    """
 
     rated_kv: float
     p_exponent: float
     q_exponent: float
     lowest: float
     highest: float
+    p_impedance: float = 0.0
+    q_impedance: float = 0.0
+    p_current: float = 0.0
+    q_current: float = 0.0
+
+
+Spectrum = tuple[tuple[int, complex], ...]  # by order, the current's share of a fundamental at angle zero
+
+
+def spectrum_of(rows: Iterable[tuple[int, float, float]]) -> Spectrum:
+    """From orders with their percentages and degrees."""
+    rows = list(rows)
+    first_deg = next((degrees for order, _, degrees in rows if order == 1), 0.0)
+    return tuple((h, size / 100 * np.exp(1j * np.radians(deg - h * first_deg))) for h, size, deg in rows if h > 1)
 
 
 @dataclass(frozen=True)
@@ -53,7 +72,8 @@ class Demand:
     nominal_pu: complex  # drawn, over all its phases
     connected_kva: float = 0.0  # of a load's transformer; 0 where the model does not say
     kwh_a_day: float = 0.0
-    law: VoltageLaw | None = None
+    law: VoltageLaw | None = None  # of DER, only its rated voltage counts
+    spectrum: Spectrum = ()
 
 
 @dataclass(frozen=True)
@@ -84,6 +104,7 @@ class Element:
     drawn_pu: Complexes | None = None  # an injection's power by conductor, in the model's own solution
     demand: Demand | None = None
     length_m: float = 0.0  # of a line; 0 where the model gives no unit
+    holds: tuple[float, bool] | None = None  # in a balanced load flow: the voltage in pu, and whether its angle too
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +128,9 @@ class Network:
     node_vm_pu: Floats = field(repr=False)  # in the model's own solution
     elements: Sequence[Element] = field(repr=False)
     frequency_hz: float = field(default=60.0, repr=False)
+    node_va_deg: Floats | None = field(default=None, repr=False)  # those stored with a balanced case
+    controls: Controls = field(default=Controls(), repr=False)
+    file: Path | None = field(default=None, repr=False)  # it is read again for the admittances at harmonic orders
 
     @cached_property
     def node_names(self) -> list[str]:

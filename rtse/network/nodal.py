@@ -9,6 +9,7 @@ from rtse.network.topology import Topology
 from rtse.numerics.sparse import diagonal
 
 LEAK_PU = 1e-9  # keeps dead nodes, floating windings and loops of switches solvable
+_SUBTRANSIENT_PU = 0.2  # on a machine's own rating: a balanced case gives no reactance
 
 
 def nominal_admittance(topology: Topology, load: float = 1.0) -> Sparse:
@@ -16,6 +17,19 @@ def nominal_admittance(topology: Topology, load: float = 1.0) -> Sparse:
     wires = topology.network.conductors
     injecting = diagonal(topology.carrying & (wires.role != Role.BRANCH))
     return injecting @ wires.y_pu @ diagonal(np.where(wires.role == Role.SOURCE, 1, load)) @ injecting
+
+
+def machines_and_loads(topology: Topology, order: int = 1) -> Sparse:
+    """The same for a balanced network, with each load as a conductance and a susceptance side by side."""
+    network, wires = topology.network, topology.network.conductors
+    rating_pu = np.array([e.rating_mva for e in network.elements])[wires.element] / network.base_mva
+    sources = wires.role == Role.SOURCE
+    load_pu = np.abs(wires.drawn_pu[wires.role == Role.INJECTION]).sum()
+    # A lone source is a grid's infeed, whatever the case calls its rating.
+    rating_pu = np.where((rating_pu > 0) & (sources.sum() > 1), rating_pu, 4 * max(load_pu, 0.1))
+    loads = np.where(wires.drawn_pu.real > 0, wires.drawn_pu.conj(), 0)
+    loads = loads.real + 1j * loads.imag * np.where(loads.imag > 0, order, 1 / order)
+    return diagonal(topology.carrying * np.where(sources, rating_pu / (1j * _SUBTRANSIENT_PU * order), loads))
 
 
 def source_emf(network: Network) -> Complexes:

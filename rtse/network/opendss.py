@@ -1,8 +1,8 @@
 """OpenDSS models as multi-phase networks. The engine supplies every primitive admittance matrix."""
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +10,21 @@ import numpy as np
 
 from rtse.arrays import Bools, Complexes, Floats
 from rtse.errors import bad_input
-from rtse.network.model import GROUND, STIFF_PU, Demand, Element, Network, Role, Series, TapChanger, VoltageLaw
-from rtse.network.opendss_engine import SMALL_PU, as_input_errors, solved_engine
+from rtse.network.model import (
+    GROUND,
+    STIFF_PU,
+    Demand,
+    Element,
+    Network,
+    Role,
+    Series,
+    Spectrum,
+    TapChanger,
+    VoltageLaw,
+    spectrum_of,
+)
+from rtse.network.opendss_controls import controls_of, settings_of
+from rtse.network.opendss_engine import SMALL_PU, as_input_errors, harmonics_mode, solved_engine
 
 BASE_MVA = 1.0
 _ROLES = {
@@ -22,8 +35,8 @@ _ROLES = {
 _UNSUPPORTED = ("upfc", "vsconverter", "gicline", "gicsource", "gictransformer")
 _WHOLE_MATRIX = 2
 _METRES = {1: 1609.344, 2: 304.8, 3: 1000.0, 4: 1.0, 5: 0.3048, 6: 0.0254, 7: 0.01, 8: 0.001}  # by the engine's unit
-_EXPONENTS = {2: (2.0, 2.0), 3: (0.0, 2.0), 5: (1.0, 1.0), 7: (0.0, 2.0)}  # of P and Q, by its load model
-_EXPONENTIAL, _ZIP = 4, 8
+_SHARES = {2: (1.0, 1.0), 5: (0.0, 0.0, 1.0, 1.0), 7: (0.0, 1.0)}  # as in VoltageLaw, by the engine's load model
+_QUADRATIC_Q, _EXPONENTIAL, _ZIP = 3, 4, 8
 
 
 @dataclass
@@ -66,8 +79,11 @@ def read_opendss(path: Path) -> Network:
             base_kv[k] = circuit.ActiveBus.kVBase
             if circuit.ActiveBus.Coorddefined:
                 xy[k] = circuit.ActiveBus.x, circuit.ActiveBus.y
+        relays, controls_are_on = settings_of(circuit)
         raws = list(_close_everything(circuit, path))
-        _read_primitives(circuit, raws)
+        _read_primitives(circuit, raws, _spectra(engine))
+        _run_taps_out(circuit, raws)
+        _read_untapped(circuit, raws)
         name, frequency_hz = circuit.Name, circuit.Solution.Frequency
         engine.ClearAll()
 
@@ -90,7 +106,7 @@ def read_opendss(path: Path) -> Network:
     base_v = _fill_bases(np.where(bus_v > 100 * base_kv, 1000 * base_kv, 0.0), raws, bus_index)
     base_v = np.where(base_v > 0, base_v, np.where(base_kv > 0, 1000 * base_kv, base_v.max()))
     node_base_v = base_v[node_bus]
-    return Network(
+    network = Network(
         name=name,
         balanced=False,
         base_mva=BASE_MVA,
@@ -104,7 +120,33 @@ def read_opendss(path: Path) -> Network:
         node_vm_pu=node_v / node_base_v,
         elements=[_element(raw, node_index, node_base_v, path) for raw in raws],
         frequency_hz=frequency_hz,
+        file=path.resolve(),
     )
+    return replace(network, controls=controls_of(network, relays, controls_are_on))
+
+
+def opendss_at_orders(network: Network, path: Path, orders: Sequence[int]) -> list[Network]:
+    """As the engine's harmonics mode has them, in which DER have admittances too."""
+    engine, found = solved_engine(path), []
+    circuit = engine.ActiveCircuit
+    with as_input_errors(path), harmonics_mode(engine):
+        raws = list(_close_everything(circuit, path))
+        for order in orders:
+            circuit.Solution.Frequency = order * network.frequency_hz
+            found.append([replace(raw) for raw in raws])
+            _read_primitives(circuit, found[-1], {})
+            for raw in (raw for raw in found[-1] if raw.y_s is None and raw.demand and raw.enabled):
+                raw.y_s = np.nan_to_num(_y_siemens(circuit.CktElements(raw.place[0])), posinf=0, neginf=0)
+        _run_taps_out(circuit, found[0] if found else [])
+        for order, own in zip(orders, found, strict=True):
+            circuit.Solution.Frequency = order * network.frequency_hz
+            _read_untapped(circuit, own)
+        engine.ClearAll()
+    node_index, base_v = (
+        {name: k for k, name in enumerate(network.node_names)},
+        1000 * network.bus_base_kv[network.node_bus],
+    )
+    return [replace(network, elements=[_element(raw, node_index, base_v, path) for raw in own]) for own in found]
 
 
 def _node_names(raw: _Raw) -> list[str]:
@@ -150,7 +192,7 @@ def _y_siemens(element: Any) -> Complexes:
     return flat.reshape(size, size).T
 
 
-def _read_primitives(circuit: Any, raws: list[_Raw]) -> None:
+def _read_primitives(circuit: Any, raws: list[_Raw], spectra: Mapping[str, Spectrum]) -> None:
     element = circuit.ActiveCktElement
     circuit.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
     regulated = {control.Transformer.lower(): control.TapWinding - 1 for control in circuit.RegControls}
@@ -167,10 +209,9 @@ def _read_primitives(circuit: Any, raws: list[_Raw]) -> None:
             raw.length_m = circuit.Lines.Length * _METRES.get(int(circuit.Lines.Units), 0.0)
         elif raw.kind == "load":
             circuit.Loads.idx = raw.place[1]
-            _read_load(circuit.Loads, raw)
+            _read_load(circuit.Loads, raw, spectra)
         elif raw.kind in ("generator", "pvsystem", "storage", "indmach012"):
-            raw.rating_mva = float(element.Properties("kva").Val) / 1000
-            raw.demand = Demand("storage" if raw.kind in ("storage", "indmach012") else "der", _drawn_pu(raw))
+            _read_der(element, raw)
         elif raw.kind == "vsource":
             _read_source(element, raw)
         elif raw.kind == "autotrans":
@@ -181,17 +222,20 @@ def _read_primitives(circuit: Any, raws: list[_Raw]) -> None:
             _read_windings(circuit.Transformers, element.NumPhases, raw, regulated.get(short_name, 1))
             raw.is_regulator = regulated.get(short_name) in raw.taps
 
-    # With every tap far out, what remains of a transformer is its neutral impedance and anti-float admittance.
-    transformers = [raw for raw in raws if raw.kind == "transformer"]
-    for raw in transformers:
+
+def _run_taps_out(circuit: Any, raws: list[_Raw]) -> None:
+    """What then remains of a transformer is its neutral impedance and anti-float admittance."""
+    for raw in (raw for raw in raws if raw.kind == "transformer"):
         circuit.Transformers.idx = raw.place[1]
         for winding in range(len(raw.buses)):
             circuit.Transformers.Wdg = winding + 1
             circuit.Transformers.MaxTap = circuit.Transformers.Tap = 1e15
+
+
+def _read_untapped(circuit: Any, raws: list[_Raw]) -> None:
     circuit.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
-    for raw in transformers:
-        circuit.CktElements(raw.place[0])
-        y_s = _y_siemens(element)
+    for raw in (raw for raw in raws if raw.kind == "transformer"):
+        y_s = _y_siemens(circuit.CktElements(raw.place[0]))
         raw.y_untapped_s = np.where(np.abs(y_s) > 1e-20 * np.abs(raw.y_s).max(), y_s, 0)
 
 
@@ -199,18 +243,40 @@ def _drawn_pu(raw: _Raw) -> complex:
     return 0j if raw.drawn_kva is None else complex(raw.drawn_kva.sum()) / (1000 * BASE_MVA)
 
 
-def _read_load(load: Any, raw: _Raw) -> None:
+def _read_load(load: Any, raw: _Raw, spectra: Mapping[str, Spectrum]) -> None:
     rated_pu, drawn_pu = complex(load.kW, load.kvar) / (1000 * BASE_MVA), _drawn_pu(raw)
     raw.rating_mva = abs(rated_pu) * BASE_MVA
     nominal_pu = drawn_pu if abs(drawn_pu) > 1e-3 * abs(rated_pu) else rated_pu  # it may be dead in the model
-    exponents = _EXPONENTS.get(int(load.Model), (0.0, 0.0))
+    exponents, shares = (0.0, 2.0 * (load.Model == _QUADRATIC_Q)), _SHARES.get(int(load.Model), ())
     if load.Model == _EXPONENTIAL:
         exponents = load.CVRwatts, load.CVRvars
-    elif load.Model == _ZIP and len(shares := load.ZIPV) >= 6:
-        exponents = 2 * shares[0] + shares[1], 2 * shares[3] + shares[4]
+    elif load.Model == _ZIP and len(zipv := load.ZIPV) >= 6:
+        shares = zipv[0], zipv[3], zipv[1], zipv[4]
     leg_kv = load.kV / (1 if load.IsDelta or load.Phases == 1 else 3**0.5)
-    law = VoltageLaw(leg_kv, *exponents, load.Vminpu, load.Vmaxpu)
-    raw.demand = Demand("load", nominal_pu, load.xfkVA, load.kwh / (load.kwhdays or 30), law)
+    law = VoltageLaw(leg_kv, *exponents, load.Vminpu, load.Vmaxpu, *shares)
+    spectrum = spectra.get(load.Spectrum.lower(), ())
+    raw.demand = Demand("load", nominal_pu, load.xfkVA, load.kwh / (load.kwhdays or 30), law, spectrum)
+
+
+def _read_der(element: Any, raw: _Raw) -> None:
+    raw.rating_mva = float(element.Properties("kva").Val) / 1000
+    across_phases = element.NumPhases == 1 or element.Properties("conn").Val.lower() == "delta"
+    law = VoltageLaw(float(element.Properties("kv").Val) / (1 if across_phases else 3**0.5), 0, 0, 0, np.inf)
+    raw.demand = Demand("storage" if raw.kind in ("storage", "indmach012") else "der", _drawn_pu(raw), law=law)
+
+
+def _spectra(engine: Any) -> dict[str, Spectrum]:
+    """Their whole orders, with the angles referred to the fundamental's."""
+    engine.SetActiveClass("spectrum")
+    found, own = {}, engine.ActiveCircuit.ActiveDSSElement
+    for name in engine.ActiveClass.AllNames:
+        engine.ActiveClass.Name = name
+        columns = (
+            own.Properties(key).Val.strip("[]").replace(",", " ").split() for key in ("harmonic", "%mag", "angle")
+        )
+        rows = [(float(order), float(size), float(angle)) for order, size, angle in zip(*columns, strict=False)]
+        found[name.lower()] = spectrum_of((int(h), size, angle) for h, size, angle in rows if h.is_integer() and h >= 1)
+    return found
 
 
 def _fold_series_winding(raw: _Raw, phases: int) -> None:

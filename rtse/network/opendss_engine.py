@@ -2,6 +2,7 @@
 
 import logging
 import re
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -54,6 +55,16 @@ def solved_engine(path: Path) -> Any:
             if error.args[0] != _TOO_MANY_CONTROL_ITERATIONS:
                 raise
             settled = False
+            engine.Text.Command = "get mode"  # any command lifts the abort that would refuse every later matrix
         if not (settled and solution.Converged):
             _LOG.warning("%s: the model's own load flow does not settle; telemeter its taps and capacitors", path)
     return engine
+
+
+@contextmanager
+def harmonics_mode(engine: Any) -> Iterator[None]:
+    """From a solved circuit. On its way there the engine writes a file."""
+    with tempfile.TemporaryDirectory() as folder:
+        engine.DataPath = folder
+        engine.Text.Command = "set mode=harmonics"
+        yield

@@ -139,6 +139,12 @@ class Topology:
         reachable = (live | neutral)[one] & (live | neutral)[other]
         part = components(nodes, one[reachable], other[reachable])
         live = _marked(nodes, part[sources])[part]
+        if neutral.any():  # an earthed one that no load joins to the phases still carries what is induced in it
+            near = np.flatnonzero(wires.straight & (wires.terminal == 0))
+            ends = np.stack([near, near + wires.width[near]])
+            to_earth = wires.node[ends[:, self.closed[ends].all(axis=0) & (wires.node[ends] == GROUND).any(axis=0)]]
+            beside = neutral & _marked(len(network.bus_names), network.node_bus[live])[network.node_bus]
+            live |= (_marked(nodes, part[beside]) & _marked(nodes, part[to_earth[to_earth != GROUND]]))[part]
 
         powered = phases & live[one]
         bus_part = components(len(network.bus_names), network.node_bus[one[powered]], network.node_bus[other[powered]])

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from rtse.arrays import Complexes, Floats, Ints
 from rtse.errors import bad_input
 from rtse.estimation.estimator import one_a_point
-from rtse.estimation.recent import Recent
 from rtse.estimation.result import ChiSquare
 from rtse.network.model import Network
 from rtse.network.topology import Topology
@@ -26,6 +25,7 @@ from rtse.quality.result import BadMeter, SagMethod, SagResult, SagStatus
 from rtse.quality.screening import Screened, explained, misses_pu, screened
 from rtse.quality.shortcircuit import ShortCircuit
 from rtse.quality.standards import INTERRUPTION_PU, SAG_PU, SWELL_PU, category, kind_of
+from rtse.recent import Recent
 from rtse.telemetry.points import Point
 
 _CACHED_TOPOLOGIES = 8

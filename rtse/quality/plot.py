@@ -6,40 +6,19 @@ from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
 
-from rtse.errors import bad_input
 from rtse.network.geometry import distances
+from rtse.plotting import colour, figure, labelled, save
 from rtse.quality.meters import Readings, Voltmeters, nominal_levels, phase_name
 from rtse.quality.result import SagResult
 from rtse.quality.standards import SAG_PU, SWELL_PU
 from rtse.quality.views import Trace
 
-_COLOURS = {"a": "#0072b2", "b": "#d55e00", "c": "#009e73"}
-
-
-def _colour(phase: str) -> str:
-    return _COLOURS.get(phase[:1], "#777777")
-
 
 def _axes(title: str, across: str) -> Any:
-    axes = Figure(figsize=(10, 5.5), layout="constrained").subplots()
-    axes.set_title(title, parse_math=False)
-    axes.set(xlabel=across, ylabel="Voltage, pu")
+    axes = labelled(figure().subplots(), title, across, "Voltage, pu")
     axes.axhspan(SAG_PU, SWELL_PU, color="#f0f0f0", zorder=0)
-    axes.grid(alpha=0.3)
     return axes
-
-
-def _save(axes: Any, path: Path) -> None:
-    for text in axes.figure.legend(loc="outside lower center", ncols=6, frameon=False).get_texts():
-        text.set_parse_math(False)
-    try:
-        axes.figure.savefig(path, dpi=130)
-    except (OSError, ValueError) as error:
-        raise bad_input(
-            f"cannot be written ({error})", "Name a .png, .svg or .pdf file in a folder that exists", path
-        ) from None
 
 
 def plot_profile(result: SagResult, meters: Voltmeters, readings: Readings, path: Path) -> None:
@@ -57,7 +36,7 @@ def plot_profile(result: SagResult, meters: Voltmeters, readings: Readings, path
         near, far = distance[network.node_bus[ends]]
         for phase, vm_pu in line["vm_pu"].items():
             curves.append(np.column_stack([near + (far - near) * line["position"], vm_pu / level[ends[0]]]))
-            colours.append(_colour(phase))
+            colours.append(colour(phase))
         if best and name == best.element:
             axes.axvline(near + (far - near) * best.position, color="black", linestyle=":", label="likeliest fault")
     axes.add_collection(LineCollection(curves, colors=colours, linewidths=1.2))
@@ -65,13 +44,13 @@ def plot_profile(result: SagResult, meters: Voltmeters, readings: Readings, path
     for phase in sorted(set(phases[~network.node_is_neutral].tolist())):
         own = np.flatnonzero((phases == phase) & topology.live & ~network.node_is_neutral)
         x, y, error = distance[network.node_bus[own]], result.vm_pu[own] / level[own], 1.96 * result.vm_sigma_pu[own]
-        axes.errorbar(x, y, error, fmt=".", ms=4, elinewidth=0.5, color=_colour(phase), label=f"phase {phase}, 95%")
+        axes.errorbar(x, y, error, fmt=".", ms=4, elinewidth=0.5, color=colour(phase), label=f"phase {phase}, 95%")
     x, y = distance[meters.bus[readings.meter]], np.abs(readings.value) / meters.nominal_pu[readings.meter]
     bad = np.isin(meters.ids[readings.meter], [meter.id for meter in result.bad_data])
     axes.plot(x[~bad], y[~bad], "o", mfc="none", color="black", label="meter")
     if bad.any():
         axes.plot(x[bad], y[bad], "x", ms=9, color="red", label="left out")
-    _save(axes, path)
+    save(axes.figure, path)
 
 
 def plot_traces(traces: Sequence[Trace], title: str, path: Path) -> None:
@@ -79,5 +58,5 @@ def plot_traces(traces: Sequence[Trace], title: str, path: Path) -> None:
     axes, devices = _axes(title, "Seconds"), list(dict.fromkeys(trace.device for trace in traces))
     for trace in traces:
         style, label = ("-", "--", ":", "-.")[devices.index(trace.device) % 4], f"{trace.device} {trace.phase}"
-        axes.plot(trace.t - start_t, np.abs(trace.value), style, color=_colour(trace.phase), label=label)
-    _save(axes, path)
+        axes.plot(trace.t - start_t, np.abs(trace.value), style, color=colour(trace.phase), label=label)
+    save(axes.figure, path)

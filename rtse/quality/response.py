@@ -11,16 +11,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from rtse.arrays import Complexes, Floats, Sparse
+from rtse.arrays import Complexes, Floats
 from rtse.network.legs import legs_of
-from rtse.network.model import GROUND, Role, VoltageLaw
+from rtse.network.loads import LoadLegs
 from rtse.network.topology import Taps, Winding
 from rtse.numerics.sparse import diagonal, selection
 from rtse.quality.shortcircuit import ShortCircuit
 
 DER_LIMIT = 2.0  # times its rated current
-_IMPEDANCE_BELOW = 0.5  # of its rated voltage, any load
-_LINEAR = VoltageLaw(0.0, 2.0, 2.0, 0.9, 1.1)
 _LOADS, _DER, _SOURCE, _FIRST_TAP = slice(0, 5), slice(5, 7), 7, 8
 # Loads: all, each phase, and how they answer a sag. DER: all, and how they answer one. The source.
 _SIGMAS = (0.25, 0.06, 0.06, 0.06, 0.3, 0.5, 0.7, 0.02)
@@ -40,7 +38,10 @@ class Response:
         topology = study.topology
         network, wires = topology.network, topology.network.conductors
         self._norton, self._network = study.norton, network
-        self._bind_loads(study)
+        self._loads = LoadLegs(topology, study.y_drawn, smooth=True)
+        self._groups = np.column_stack(
+            [np.ones(self._loads.y.size), network.node_number[self._loads.node, None] == [1, 2, 3]]
+        )
         legs = legs_of(network)
         der = np.flatnonzero((legs.kind != "load") & topology.carrying[legs.conductor] & (not network.balanced))
         self._der = sp.csr_array(legs.voltage[der][:, : study.norton.size])
@@ -72,24 +73,6 @@ class Response:
         self.first_upstream = _FIRST_TAP + self._regulators
         self.at_rest = State(study.solve(study.norton), np.zeros(inside.size, complex))
 
-    def _bind_loads(self, study: ShortCircuit) -> None:
-        """A leg is an admittance between two of a load's conductors."""
-        network, wires, landing = self._network, self._network.conductors, study.topology.landing
-        y = (study.y_drawn if network.balanced else -sp.triu(study.y_drawn, 1)).tocoo()
-        kept = (wires.role[y.row] == Role.INJECTION) & (y.data != 0)
-        one, other, self._y = y.row[kept], y.col[kept], y.data[kept]
-        self._legs: Sparse = landing[one] if network.balanced else landing[one] - landing[other]
-        self._legs_back = self._legs.T.tocsr()
-        demands = [network.elements[element].demand for element in wires.element[one]]
-        laws = np.reshape([(demand and demand.law) or _LINEAR for demand in demands], (-1, 5))
-        rated_kv, self._p_exponent, self._q_exponent, lowest, highest = laws.T
-        self._lowest = np.maximum(lowest, _IMPEDANCE_BELOW + 0.01)
-        self._highest = np.maximum(highest, self._lowest)
-        node = np.where(wires.node[one] == GROUND, wires.node[other], wires.node[one])
-        base_kv = network.bus_base_kv[network.node_bus[node]]
-        self._rated_pu = np.divide(rated_kv, base_kv, out=np.ones(one.size), where=rated_kv > 0)
-        self._groups = np.column_stack([np.ones(one.size), network.node_number[node][:, None] == [1, 2, 3]])
-
     def sigmas(self, taps: Taps, upstream: bool, doubt: float) -> Floats:
         """Of the levels, before any reading. `doubt` scales those that a steady-state estimate would narrow."""
         hidden = [_TAP_SIGMA * (winding not in taps) for winding in self._windings[: self._regulators]]
@@ -120,17 +103,8 @@ class Response:
         changers = [(self._network.elements[e].taps[end], taps.get((e, end))) for e, end in self._windings]
         return np.array([0 if at is None else 1 - tap.ratio(tap.position) / tap.ratio(at) for tap, at in changers])
 
-    def _load_currents(self, across: Complexes) -> Complexes:
-        size = np.abs(across) / self._rated_pu
-        held = np.clip(size, self._lowest, self._highest)
-        y = self._y.real * held ** (self._p_exponent - 2) + 1j * self._y.imag * held ** (self._q_exponent - 2)
-        # Below its lowest voltage a load's current falls along a straight line to that of its nominal impedance.
-        low = np.clip(size, _IMPEDANCE_BELOW, self._lowest)
-        part = (low - _IMPEDANCE_BELOW) / (self._lowest - _IMPEDANCE_BELOW)
-        return across * (part * self._lowest * y + (1 - part) * _IMPEDANCE_BELOW * self._y) / low  # type: ignore[no-any-return]
-
     def _load_groups(self, across: Complexes) -> Floats:
-        return np.column_stack([self._groups, np.clip(0.9 - np.abs(across) / self._rated_pu, 0, 1)])
+        return np.column_stack([self._groups, np.clip(0.9 - np.abs(across) / self._loads.rated_pu, 0, 1)])
 
     def _der_currents(self, voltage: Complexes) -> Complexes:
         """A column for each of their levels. The first is the currents themselves."""
@@ -141,13 +115,13 @@ class Response:
 
     def injected(self, state: State, levels: Floats, shifts: Floats) -> tuple[Complexes, Complexes]:
         """The currents into the nodes for the next step towards the true state, and the boost that goes with them."""
-        across = self._legs @ state.voltage
+        across = self._loads.across @ state.voltage
         drawn = (
-            self._load_currents(across) * np.maximum(1 + self._load_groups(across) @ levels[_LOADS], 0)
-            - self._y * across
+            self._loads.currents(across) * np.maximum(1 + self._load_groups(across) @ levels[_LOADS], 0)
+            - self._loads.y * across
         )
         total = self._norton * (1 + levels[_SOURCE]) + self._upstream @ levels[self.first_upstream :]
-        total -= self._legs_back @ drawn
+        total -= self._loads.back @ drawn
         if self._der_pu.size:
             total -= self._der_back @ (self._der_currents(state.voltage) @ (levels[_DER] + [1, 0]))
         if not self._windings:
@@ -159,8 +133,8 @@ class Response:
 
     def slopes(self, state: State) -> Complexes:
         """Of those currents, with a column for each level."""
-        across = self._legs @ state.voltage
-        loads = -(self._legs_back @ (self._load_currents(across)[:, None] * self._load_groups(across)))
+        across = self._loads.across @ state.voltage
+        loads = -(self._loads.back @ (self._loads.currents(across)[:, None] * self._load_groups(across)))
         der = -(self._der_back @ self._der_currents(state.voltage))
         voltage = self._tap_landing @ state.voltage
         current = self._tap_y @ (voltage - state.boost)

@@ -7,14 +7,12 @@ from scipy.sparse.linalg import splu
 
 from rtse.arrays import Bools, Complexes, Floats, Ints, Sparse
 from rtse.network.model import GROUND, Role
-from rtse.network.nodal import nodal_matrix, nominal_admittance, source_emf
+from rtse.network.nodal import machines_and_loads, nodal_matrix, nominal_admittance, source_emf
 from rtse.network.start import cold_state
 from rtse.network.topology import Topology
-from rtse.numerics.sparse import diagonal
 from rtse.quality.lines import lines_of
 from rtse.quality.shapes import SHAPES
 
-_SUBTRANSIENT_PU = 0.2  # on a machine's own rating: a balanced case gives no reactance
 _AT_ONCE = 48  # right-hand sides
 _SMALL_OHM, _MOST_OHM = 0.25, 200.0  # the logarithm of R + small is equally likely anywhere
 
@@ -34,7 +32,7 @@ class ShortCircuit:
     def __init__(self, topology: Topology, forms: Sparse) -> None:
         self.topology, self.forms, self.lines = topology, forms, lines_of(topology.network)
         network, landing = topology.network, topology.landing
-        self.y_drawn = self._machines_and_loads() if network.balanced else nominal_admittance(topology)
+        self.y_drawn = machines_and_loads(topology) if network.balanced else nominal_admittance(topology)
         self._factors = splu(nodal_matrix(topology, self.y_drawn))
         self.emf = (network.conductors.role == Role.SOURCE) + 0j if network.balanced else source_emf(network)
         self.norton: Complexes = landing.T @ (self.y_drawn @ self.emf)
@@ -61,16 +59,6 @@ class ShortCircuit:
         rhs = np.zeros((self._factors.shape[0], *injected.shape[1:]), complex, order="F")
         rhs[: len(injected)] = injected
         return self._factors.solve(rhs, "T" if transposed else "N")[: len(injected)]  # type: ignore[no-any-return]
-
-    def _machines_and_loads(self) -> Sparse:
-        network, wires = self.topology.network, self.topology.network.conductors
-        rating_pu = np.array([e.rating_mva for e in network.elements])[wires.element] / network.base_mva
-        sources = wires.role == Role.SOURCE
-        load_pu = np.abs(wires.drawn_pu[wires.role == Role.INJECTION]).sum()
-        # A lone source is a grid's infeed, whatever the case calls its rating.
-        rating_pu = np.where((rating_pu > 0) & (sources.sum() > 1), rating_pu, 4 * max(load_pu, 0.1))
-        loads = np.where(wires.drawn_pu.real > 0, wires.drawn_pu.conj(), 0)
-        return diagonal(self.topology.carrying * np.where(sources, rating_pu / (1j * _SUBTRANSIENT_PU), loads))
 
     def _holding_the_case(self) -> Complexes:
         """The injections that give a feeder its source's voltage, and a grid the voltages stored with its case."""

@@ -11,6 +11,7 @@ from rtse.estimation.diagnosis.findings import BadReading
 from rtse.estimation.result import Result
 from rtse.network.earthing import service_voltages
 from rtse.service.alarms import Condition, Key
+from rtse.service.harmonics import HARMONIC_ALARMS
 from rtse.service.site import Site
 from rtse.telemetry.points import Point
 from rtse.telemetry.windows import Window
@@ -24,7 +25,15 @@ _BY_REASON = {
 }
 _VOLTAGE = ("voltage_low", "voltage_high")
 _OF_THE_ESTIMATE = ("chi_square", *dict.fromkeys(_BY_REASON.values()), "inferred_status", *_VOLTAGE)
-ALARM_TYPES = (*_OF_THE_ESTIMATE, "stale_device", "silent_branch", "clock_skew", "unobservable", "diverged")
+ALARM_TYPES = (
+    *_OF_THE_ESTIMATE,
+    "stale_device",
+    "silent_branch",
+    "clock_skew",
+    "unobservable",
+    "diverged",
+    *HARMONIC_ALARMS,
+)
 _BEYOND_CHANCE = 8.0  # a normalised residual that noise does not reach
 _STATES = {0.0: "open", 1.0: "closed"}
 _Found = Iterator[tuple[Key, Condition]]

@@ -14,6 +14,7 @@ from prometheus_client.utils import floatToGoString
 
 from rtse.estimation.result import Status
 from rtse.network.earthing import service_names, service_voltages
+from rtse.quality.harmonics.estimate import HarmonicStatus
 from rtse.quality.result import SagStatus
 from rtse.service.broker import Cause
 from rtse.service.conditions import ALARM_TYPES
@@ -87,6 +88,12 @@ FAMILIES = {
     "rtse_event_voltage_min_pu": ("Lowest voltage at a meter in the last event",),
     "rtse_event_voltage_max_pu": ("Highest voltage at a meter in the last event",),
     "rtse_event_loads_outside_itic": ("Loads outside the ITIC curve in the last event",),
+    "rtse_harmonic_estimates_total": ("Harmonic estimates", "status"),
+    "rtse_harmonics_timestamp_seconds": ("End of the window of the last harmonic estimate",),
+    "rtse_voltage_thd_max_ratio": ("Highest total harmonic distortion of a service voltage",),
+    "rtse_voltage_distortion_max_ratio": ("Highest share of one order in a service voltage", "order"),
+    "rtse_ieee519_nodes": ("Service voltages beyond a limit of IEEE 519",),
+    "rtse_harmonic_source_amperes": ("Harmonic current of each source found, by its likeliest element", "element"),
 }
 _Sample = tuple[str, tuple[str, ...], float]
 
@@ -119,7 +126,7 @@ class SiteCollector(Collector):
             samples = list(_tended(slot))
             if runner := slot.runner:
                 solving = runner.solving
-                samples += [*_running(runner), *_events(runner)]
+                samples += [*_running(runner), *_events(runner), *_harmonics(runner)]
                 samples += [*_latest(solving.latest), *_nodes(runner.site, solving.latest)] if solving.latest else []
                 buckets = [(floatToGoString(bound), count) for bound, count in solving.solve_counts.items()]  # type: ignore[no-untyped-call]
                 solve.add_metric([site], buckets, solving.solve_total_s)
@@ -190,6 +197,24 @@ def _events(runner: SiteRunner) -> Iterator[_Sample]:
         yield "rtse_event_loads_outside_itic", (), outside
 
 
+def _harmonics(runner: SiteRunner) -> Iterator[_Sample]:
+    """An estimate that has grown old leaves only its time."""
+    watch, settings, outcome = runner.solving.chain.pipeline.harmonics, runner.site.settings, runner.solving.latest
+    yield from _each("rtse_harmonic_estimates_total", get_args(HarmonicStatus), watch.counts)
+    if watch.latest is None or outcome is None:
+        return
+    t, found = watch.latest
+    yield "rtse_harmonics_timestamp_seconds", (), t
+    if found.voltage is None or outcome.window.t - t > settings.harmonics.every_s + settings.window.hold_s:
+        return
+    yield "rtse_voltage_thd_max_ratio", (), np.fmax.reduce(found.thd_percent) / 100
+    for order, percent in zip(found.orders[1:], found.distortion_percent[1:], strict=True):
+        yield "rtse_voltage_distortion_max_ratio", (str(order),), np.fmax.reduce(percent) / 100
+    yield "rtse_ieee519_nodes", (), len({excess["at"] for excess in found.excesses()})
+    for name, current_a in {source.candidates[0][0]: source.current_a for source in found.sources}.items():
+        yield "rtse_harmonic_source_amperes", (name,), current_a
+
+
 def _latest(outcome: Outcome) -> Iterator[_Sample]:
     window, result = outcome.window, outcome.result
     yield from _each("rtse_estimate_status", get_args(Status), {result.status: 1})
@@ -209,7 +234,7 @@ def _latest(outcome: Outcome) -> Iterator[_Sample]:
         "rtse_untestable_readings": len(result.untestable),
         "rtse_pseudo_measurements": len(result.pseudo_measurements),
         "rtse_silent_branches": len(result.silent_branches),
-        "rtse_missing_readings": np.isnan(window.values).sum(),
+        "rtse_missing_readings": np.isnan(window.values)[[point.order == 1 for point in outcome.site.points]].sum(),
         "rtse_islands": len(result.topology.islands),
         "rtse_voltage_min_pu": np.fmin.reduce(outcome.service_vm_pu, initial=np.nan),
         "rtse_voltage_max_pu": np.fmax.reduce(outcome.service_vm_pu, initial=np.nan),

@@ -15,6 +15,7 @@ from rtse.estimation.result import Result
 from rtse.network.topology import Configuration
 from rtse.service.alarms import Alarms, Key
 from rtse.service.conditions import ALARM_TYPES, Watch
+from rtse.service.harmonics import HarmonicWatch
 from rtse.service.site import Site
 from rtse.telemetry.windows import Window
 
@@ -41,6 +42,7 @@ class Outcome:
     alarm_changes: list[dict[str, Any]]
     standing_alarms: list[dict[str, Any]]
     service_vm_pu: Floats  # NaN where dead or unobservable
+    harmonics: Message | None  # only when there is a new estimate
 
     @cached_property
     def state(self) -> Message:
@@ -69,7 +71,7 @@ class Pipeline:
     def __init__(self, site: Site) -> None:
         self._site = site
         self._estimator = Estimator(site.network, site.points, **msgspec.structs.asdict(site.settings.estimator))
-        self._watch = Watch(site)
+        self._watch, self.harmonics = Watch(site), HarmonicWatch(site)
         self._alarms = Alarms(site.settings.alarms.raise_after, site.settings.alarms.clear_after)
         self._configuration: Configuration | None = None
         self._restored: set[Key] = set()
@@ -95,13 +97,16 @@ class Pipeline:
     def process(self, window: Window) -> Outcome:
         result = self._estimator.estimate(window.values, t=window.t, sigma_scale=window.sigma_scale)
         conditions, unjudged = self._watch.conditions(window, result, self._alarms.active)
+        distortion = self.harmonics.estimate(window, result)
+        more, more_unjudged = self.harmonics.conditions(distortion, self._alarms.active)
+        conditions, unjudged = conditions | more, unjudged + more_unjudged
         # An alarm from before a restart is not cleared until every device has had the time to report.
         self._windows, timing = self._windows + 1, self._site.settings.window
         self._restored = (
             self._restored - conditions.keys() if self._windows * timing.seconds <= timing.stale_s else set()
         )
         changes = self._alarms.update(window.t, conditions, [*unjudged, *self._restored])
-        topology = None
+        topology, spectra = None, ({"t": window.t} | distortion.to_dict() if distortion else None)
         if result.topology is not self._configuration and result.topology != self._configuration:
             self._configuration = result.topology
             topology = encoded(
@@ -117,6 +122,7 @@ class Pipeline:
             alarm_changes=changes,
             standing_alarms=self.standing_alarms,
             service_vm_pu=self._watch.service_vm_pu(result),
+            harmonics=encoded(self._site, "out/harmonics", spectra, retain=True) if spectra else None,
         )
 
     def _state_is_due(self, t: float, status: str) -> bool:

@@ -89,7 +89,7 @@ class _Run:
                 continue
             if isinstance(work, Window):
                 outcome = self.chain.solve(work)
-                found = [*filter(None, [outcome.topology]), *outcome.alarms, outcome.state]
+                found = [*filter(None, [outcome.topology, *outcome.alarms, outcome.state, outcome.harmonics])]
             else:
                 found = (work() or []) if due >= self._span.from_t else []
             yield from ((due, message) for message in found if due >= self._span.from_t)

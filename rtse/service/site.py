@@ -14,6 +14,7 @@ from rtse.estimation.options import Options
 from rtse.files import read_toml
 from rtse.network import load_network
 from rtse.network.model import Network
+from rtse.quality.harmonics.study import Study, read_study
 from rtse.quality.meters import Voltmeters
 from rtse.quality.trigger import EventSettings
 from rtse.telemetry.points import Point, read_snapshot
@@ -53,6 +54,12 @@ class PublishSettings(Struct, frozen=True):
     state_s: Annotated[float, Meta(ge=0, le=1e6)] = 0.0
 
 
+class HarmonicSettings(Struct, frozen=True):
+    every_s: Annotated[float, Meta(ge=0.001, le=1e6)] = 3.0
+    study: Text | None = None
+    method: Literal["l1", "wls"] | None = None
+
+
 class LimitSettings(Struct, frozen=True):
     frames_per_s: Annotated[float, Meta(ge=1)] = 5000.0
     mb_per_s: Annotated[float, Meta(ge=0.001)] = 20.0
@@ -76,6 +83,7 @@ class SiteSettings(Struct, frozen=True):
     publish: PublishSettings = PublishSettings()
     http: HttpSettings = HttpSettings()
     estimator: Options = Options()
+    harmonics: HarmonicSettings = HarmonicSettings()
     alarms: AlarmSettings = AlarmSettings()
     events: EventSettings = EventSettings()
     recording: RecordingSettings = RecordingSettings()
@@ -90,6 +98,7 @@ class Site:
     points: tuple[Point, ...]
     store_file: Path | None = None
     data_folder: Path | None = None  # for recordings, and what is kept across a restart
+    harmonic_study: Study | None = None
     loaded_at: float = field(default_factory=time.time)
 
     @cached_property
@@ -134,4 +143,5 @@ def load_site(path: Path) -> Site:
     points = read_snapshot(path.parent / settings.points).points
     network_file = path.parent / settings.network
     network = load_network(network_file)
-    return Site(settings, network_file, network, points, store_file(path, settings), data_folder(path, settings))
+    study = read_study(path.parent / settings.harmonics.study) if settings.harmonics.study else None
+    return Site(settings, network_file, network, points, store_file(path, settings), data_folder(path, settings), study)

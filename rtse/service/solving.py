@@ -131,6 +131,8 @@ class Solving:
         for message in filter(None, [outcome.topology, *outcome.alarms]):
             self._link.send_event(message)
         self._link.send_state(outcome.brief or outcome.state)
+        if outcome.harmonics:
+            self._link.send_state(outcome.harmonics)
         if outcome.brief and outcome.state_is_due:
             await asyncio.sleep(_HEAD_START_S)
             self._link.send_state(await self._aside(attrgetter("state"), outcome))

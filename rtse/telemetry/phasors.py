@@ -7,6 +7,7 @@ import numpy as np
 from rtse.arrays import Bools, Complexes, Floats, Ints
 
 _SAME_INSTANT_S = 1e-5
+_SAME_HARMONIC_S = 2e-3  # in which order 25 turns a degree, at 0.05 Hz off nominal
 
 
 def medians(point: Ints, samples: Floats) -> tuple[Ints, Floats]:
@@ -15,6 +16,13 @@ def medians(point: Ints, samples: Floats) -> tuple[Ints, Floats]:
     points, first, count = np.unique(point[order], return_index=True, return_counts=True)
     ranked = samples[order]
     return points, (ranked[first + (count - 1) // 2] + ranked[first + count // 2]) / 2
+
+
+def fullest_instant(t: Floats) -> Bools:
+    """The samples, of those in time order, of the latest instant that has the most. Others have turned since."""
+    first = np.searchsorted(t, t - _SAME_HARMONIC_S)
+    last = t.size - 1 - int((np.arange(t.size) - first)[::-1].argmax())
+    return (t >= t[first[last]]) & (t <= t[last])  # type: ignore[no-any-return]
 
 
 class PhasorReducer:

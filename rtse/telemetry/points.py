@@ -14,7 +14,8 @@ from rtse.arrays import Complexes
 from rtse.errors import InputError, bad_input, each_checked, suggest
 from rtse.telemetry.table import Row, Table, read_table
 
-COLUMNS = ("id", "kind", "at", "phase", "value", "angle", "sigma", "sigma_angle", "unit", "source")
+COLUMNS = ("id", "kind", "at", "phase", "value", "angle", "sigma", "sigma_angle", "unit", "source", "order")
+HIGHEST_ORDER = 50
 SOURCES = ("scada", "pmu", "pq", "pseudo")
 PHASORS = ("v_phasor", "i_phasor")
 DISCRETE = ("status", "tap")
@@ -45,7 +46,9 @@ _DEFAULTS = {
     "pq": (0.002, 0.005, 0.0035),
     "pseudo": (0.05, 0.3, 0.1),
 }
-_NUMERIC = ("value", "angle", "sigma", "sigma_angle")
+# A third of the errors that IEC 61000-4-7 allows class I: floors in pu and in small currents, a share; and an angle.
+_HARMONIC = {"v": 0.00017, "i": 0.005}, 0.017, 0.017
+_NUMERIC = ("value", "angle", "sigma", "sigma_angle", "order")
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,6 +65,7 @@ class Point:
     source: str = "scada"
     file: Path | None = field(default=None, compare=False, repr=False)
     line: int | None = field(default=None, compare=False, repr=False)
+    order: int = field(default=1, kw_only=True)  # of a harmonic
 
     def __post_init__(self) -> None:
         if not self.id:
@@ -70,6 +74,12 @@ class Point:
             raise self.error(f"unknown kind '{self.kind}'", suggest(self.kind, _UNITS, f"Use {', '.join(_UNITS)}"))
         if self.source not in SOURCES:
             raise self.error(f"unknown source '{self.source}'", f"Use {', '.join(SOURCES)}")
+        if self.order not in range(1, HIGHEST_ORDER + 1):
+            raise self.error(
+                f"the order is {self.order:g}", f"Give a whole number up to {HIGHEST_ORDER}, or leave it empty"
+            )
+        if self.order > 1 and (self.kind not in PHASORS or self.source != "pq"):
+            raise self.error("a harmonic is a power-quality meter's phasor", "Use v_phasor or i_phasor, and source pq")
         if self.kind in DISCRETE:
             if self.kind == "tap" and self.unit.lower() not in ("", "step", "steps"):
                 raise self.error(f"a tap is in steps from neutral, not '{self.unit}'", "Leave its unit empty")
@@ -85,11 +95,13 @@ class Point:
 
         `small_pu` is a power or current that is small for the network.
         """
-        voltage_pu, share, angle_rad = _DEFAULTS[self.source]
+        voltage_pu, share, angle_rad = _DEFAULTS[self.source] if self.order == 1 else (0.0, *_HARMONIC[1:])
         if self.sigma_angle is not None:
             angle_rad = math.radians(self.sigma_angle)
         if self.sigma is not None:
             return self.sigma * to_pu, 0.0, angle_rad
+        if self.order > 1:
+            return _HARMONIC[0][self.kind[0]] * (nominal_pu if self.kind[0] == "v" else small_pu), share, angle_rad
         if self.kind.startswith("v"):
             return voltage_pu * nominal_pu, 0.0, angle_rad
         return share * small_pu, share, angle_rad  # no meter is exact near zero
@@ -140,7 +152,7 @@ def _read_row(table: Table, row: Row, file: Path) -> tuple[Point, complex]:
             example = "1251,4" if table.decimal_comma else "1251.4"
             remedy = f"Write it like {example}, with no unit or thousands mark, or leave it empty"
             raise bad_input(f"{name} '{cells[name]}' is not a number", remedy, file, row.line) from None
-    kind = cells["kind"].lower()
+    kind, order = cells["kind"].lower(), 1.0 if math.isnan(numbers["order"]) else numbers["order"]
     point = Point(
         id=cells["id"],
         kind=kind,
@@ -149,7 +161,8 @@ def _read_row(table: Table, row: Row, file: Path) -> tuple[Point, complex]:
         sigma=None if math.isnan(numbers["sigma"]) else numbers["sigma"],
         sigma_angle=None if math.isnan(numbers["sigma_angle"]) else numbers["sigma_angle"],
         unit=next((unit for unit in _UNITS.get(kind, ()) if unit.lower() == cells["unit"].lower()), cells["unit"]),
-        source=cells["source"].lower() or ("pmu" if kind in PHASORS else "scada"),
+        source=cells["source"].lower() or ("pq" if order > 1 else "pmu" if kind in PHASORS else "scada"),
+        order=int(order) if order.is_integer() else order,  # type: ignore[arg-type]
         file=file,
         line=row.line,
     )
@@ -164,7 +177,8 @@ def write_snapshot(path: Path, points: Sequence[Point], values: Complexes | None
     """Write a snapshot, or without `values` a points table."""
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(COLUMNS)
+        width = len(COLUMNS) - all(point.order == 1 for point in points)
+        writer.writerow(COLUMNS[:width])
         for point, value in zip(points, [math.nan] * len(points) if values is None else values.tolist(), strict=True):
             reading: tuple[float | None, float | None] = (value.real, None)
             if cmath.isnan(value):
@@ -172,4 +186,5 @@ def write_snapshot(path: Path, points: Sequence[Point], values: Complexes | None
             elif point.kind in PHASORS:
                 reading = (abs(value), math.degrees(cmath.phase(value)))
             numbers = ["" if n is None else f"{n:.12g}" for n in (*reading, point.sigma, point.sigma_angle)]
-            writer.writerow([point.id, point.kind, point.at, point.phase, *numbers, point.unit, point.source])
+            cells = [point.id, point.kind, point.at, point.phase, *numbers, point.unit, point.source, point.order]
+            writer.writerow(cells[:width])

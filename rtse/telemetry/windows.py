@@ -13,7 +13,7 @@ from rtse.arrays import Bools, Complexes, Floats, Ints
 from rtse.numerics.jit import momentary
 from rtse.telemetry.clock import FieldClock
 from rtse.telemetry.frames import Frame
-from rtse.telemetry.phasors import PhasorReducer, medians
+from rtse.telemetry.phasors import PhasorReducer, fullest_instant, medians
 from rtse.telemetry.points import DISCRETE, PHASORS, Point
 
 Seconds = Annotated[float, Meta(ge=0.001, le=1e6)]
@@ -77,7 +77,9 @@ class Aligner:
         source = np.array([point.source for point in points])
         self._discrete, self._phasor = np.isin(kind, DISCRETE), np.isin(kind, PHASORS)
         self._streamed = self._phasor | ((source == "pmu") & ~self._discrete)
-        steady = kind == "v_phasor" if (kind == "v_phasor").any() else self._phasor
+        self._harmonic = np.array([point.order > 1 for point in points], bool)
+        self._phasor &= ~self._harmonic
+        steady = self._phasor & (kind == "v_phasor") if (self._phasor & (kind == "v_phasor")).any() else self._phasor
         self._reducer = PhasorReducer(steady, fixed_reference)
         self._is_pq = source == "pq"
         self.disturbances: Iterable[Disturbance] = ()
@@ -222,6 +224,10 @@ class Aligner:
         readings, renewed = self._held.copy(), np.zeros(self._held.size, bool)
         renewed[point[current]] = True
         streamed = current & self._streamed[point] & ~np.isnan(values)
+        if (harmonic := streamed & self._harmonic[point]).any():
+            streamed &= ~harmonic
+            harmonic[harmonic] = fullest_instant(t[harmonic])
+            readings[point[harmonic]] = values[harmonic]
         if (scalars := streamed & ~self._phasor[point]).any():
             points, median = medians(point[scalars], values.real[scalars])
             readings[points] = median

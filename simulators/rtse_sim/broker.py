@@ -1,8 +1,10 @@
 """An embedded MQTT broker for the demo, and for tests where Mosquitto is absent."""
 
+import itertools
+import os
 import socket
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 
 from amqtt.broker import Broker
 from amqtt.errors import BrokerError
@@ -12,13 +14,12 @@ from rtse.errors import bad_input
 LOOPBACK = "127.0.0.1"  # the broker lets anyone in, so it must not face a network
 
 
-def free_port(preferred: int = 0) -> int:
-    with socket.socket() as probe:
-        try:
-            probe.bind((LOOPBACK, preferred))
-        except OSError:
-            probe.bind((LOOPBACK, 0))
-        return int(probe.getsockname()[1])
+def free_port() -> int:
+    """From below the range that the system hands out, so that no connection takes it before it is listened on."""
+    while True:
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind((LOOPBACK, 20_000 + next(_TRIED) % 12_000))
+            return int(probe.getsockname()[1])
 
 
 @asynccontextmanager

@@ -41,7 +41,7 @@ class Faults:
         self._site, self._scenario, self._grid, self._file = site, scenario, grid, file
         self._events = [event for event in scenario.event if event.action == "fault"]
         self._faults = each_checked(self._checked, self._events)
-        self._discrete = np.array([point.kind in ("status", "tap") for point in site.points], bool)
+        self._unmoved = np.array([point.kind in ("status", "tap") or point.order > 1 for point in site.points], bool)
         self.step_s = 0.5 / site.network.frequency_hz
 
     def _checked(self, event: Event) -> LineFault:
@@ -79,7 +79,7 @@ class Faults:
                 assert isinstance(self._grid, OpenDssGrid)
                 with self._grid.faulted(fault):
                     values = self._grid.measure(self._site.points).values
-                scan.faults.append((start_s, end_s, np.where(self._discrete, scan.normal.values, values)))
+                scan.faults.append((start_s, end_s, np.where(self._unmoved, scan.normal.values, values)))
                 scan.bursts.append(steps.astype(float) * self.step_s)
                 if from_s <= start_s < to_s:
                     text = f"{event.type} fault on {event.phases} of {fault.line}, through {event.ohms:g} ohms"

@@ -48,7 +48,7 @@ def device_of(point: Point) -> str:
 class Field:
     def __init__(self, site: Site, scenario: Scenario, scenario_file: Path | None = None) -> None:
         self._site, self._scenario, self._file = site, scenario, scenario_file
-        Meters(site.network, site.points, math.inf)  # the solvers take the points on trust
+        Meters(site.network, site.points, math.inf, harmonic=True)  # the solvers take the points on trust
         self._devices: dict[tuple[str, str], list[int]] = {}
         for index, point in enumerate(site.points):
             source = "scada" if point.source == "pseudo" else point.source
@@ -58,6 +58,7 @@ class Field:
         self._grid = open_grid(site.network_file)
         self._faults = Faults(site, scenario, self._grid, scenario_file)
         self._is_phasor = np.array([point.kind in PHASORS for point in site.points])
+        self._order = np.array([point.order for point in site.points])
         self._rng = np.random.default_rng(scenario.seed)
         self._departure = np.zeros(self._grid.movable)
         self._running: set[int] = set()
@@ -72,6 +73,11 @@ class Field:
                     event.target, known, "Take it from the points table, where a device is an id's first word"
                 )
                 raise bad_input(f"{event.action}: there is no {noun} '{event.target}'", remedy, self._file)
+        elif event.action == "harmonics":
+            loads = [name for name in self._site.network.element_index if name.startswith("load.")]
+            if event.target.lower() not in loads:
+                remedy = suggest(event.target, loads, "Write load.NAME")
+                raise bad_input(f"harmonics: there is no load '{event.target}'", remedy, self._file)
         elif event.action != "fault":
             kind = "tap" if event.action == "tap" else "status"
             Switching(self._site.network, [Point(event.action, kind, event.target, file=self._file)])
@@ -106,7 +112,7 @@ class Field:
 
     def _read_at(self, exact: Exact, now_s: float) -> Complexes:
         turn = cmath.exp(1j * math.tau * self._scenario.frequency_offset_hz * now_s)
-        return self._read(exact) * np.where(self._is_phasor, turn, 1)
+        return self._read(exact) * np.where(self._is_phasor, turn**self._order, 1)
 
     def _play(self, elapsed_s: float) -> list[str]:
         """Begin and end the events that are due."""
@@ -120,6 +126,9 @@ class Field:
                 closed = (event.action == "close") == due
                 self._grid.switch(event.target.lower(), closed)
                 text = f"{event.target} {'closes' if closed else 'opens'}"
+            elif event.action == "harmonics":
+                self._grid.set_spectrum(event.target.lower(), event.spectrum if due else None)
+                text = f"{event.target} {'begins to draw' if due else 'no longer draws'} strong harmonics"
             elif event.action == "tap":
                 if not due:
                     continue
@@ -146,7 +155,7 @@ class Field:
             values[self._point_index[event.target]] *= -1
         for event in self._now("angle_offset"):
             turned = self._is_phasor & [device_of(point) == event.target for point in self._site.points]
-            values[turned] *= cmath.rect(1, math.radians(event.degrees))
+            values[turned] *= cmath.rect(1, math.radians(event.degrees)) ** self._order[turned]
         stuck = [self._point_index[event.target] for event in self._now("stuck")]
         values[stuck] = self._last[stuck]
         self._last = values
@@ -174,7 +183,7 @@ class Field:
         points = self._site.points
 
         def voltages(members: list[int]) -> dict[str, Any]:
-            own = [k for k in members if points[k].kind[0] == "v"]
+            own = [k for k in members if points[k].kind[0] == "v" and points[k].order == 1]
             return {points[k].id: [self._spelt(k, value) for value in values[:, k].tolist()] for k in own}
 
         return [

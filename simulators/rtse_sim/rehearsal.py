@@ -4,6 +4,7 @@ import numpy as np
 
 from rtse.estimation.estimator import Estimator
 from rtse.estimation.options import Method
+from rtse.flow.load_flow import LoadFlow
 from rtse.quality.estimator import SagEstimator
 from rtse.service.runner import prepared
 from rtse.service.site import load_site
@@ -24,5 +25,6 @@ def rehearse() -> None:
             result = estimator.estimate(spoilt)
             result.to_dict()
             result.observability()
+    LoadFlow(site.network).solve()
     with grid.faulted(LineFault("line.s5-s6", "LG", (1,), 1.0)):
         SagEstimator(site.network, site.points, method="l1").estimate(grid.measure(site.points).values)

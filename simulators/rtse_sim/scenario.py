@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from rtse.files import read_toml
+from rtse.quality.harmonics.study import Degrees, Order, Size
 
 Seconds = Annotated[float, Meta(ge=0.001, le=1e9)]
 
@@ -14,7 +15,9 @@ class Event(Struct, frozen=True):
     """`target` is a device for dropout and angle_offset; a point's id for a meter's fault; else an element."""
 
     at_s: Annotated[float, Meta(ge=0, le=1e9)]
-    action: Literal["open", "close", "tap", "bad_meter", "reversed", "stuck", "angle_offset", "dropout", "fault"]
+    action: Literal[
+        "open", "close", "tap", "bad_meter", "reversed", "stuck", "angle_offset", "dropout", "fault", "harmonics"
+    ]
     target: str
     for_s: Seconds | None = None  # then it is undone; a tap stays
     sigmas: Annotated[float, Meta(ge=-1e9, le=1e9)] = 50.0  # a bad meter's error
@@ -25,6 +28,7 @@ class Event(Struct, frozen=True):
     ohms: Annotated[float, Meta(ge=0, le=1e6)] = 1.0
     along: Annotated[float, Meta(ge=0, le=1)] = 0.5  # the line, from its first terminal
     say: str = ""
+    spectrum: tuple[tuple[Order, Size, Degrees], ...] = ()  # a load's: orders, percent of its fundamental, degrees
 
 
 class Scenario(Struct, frozen=True):

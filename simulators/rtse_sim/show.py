@@ -87,6 +87,7 @@ class _Screen:
             "alarms": self._alarm,
             "topology": self._topology,
             "events": self._event,
+            "harmonics": self._harmonics,
             "status": lambda _: self.online.set(),
         }
         async for message in client.messages:
@@ -124,6 +125,13 @@ class _Screen:
         else:
             text += f" at {', '.join(view['device'] for view in event['meters'][:3])}"
         self._line(event["t"], text, "bold yellow")
+
+    def _harmonics(self, found: dict[str, Any]) -> None:
+        """Only while a source stands out."""
+        for source in found["sources"][:1]:
+            highest = np.nanmax(np.array(found["voltages"]["thd_percent"], float))
+            places = ", ".join(f"{c['element']} {c['probability']:.0%}" for c in source["candidates"][:2])
+            self._line(found["t"], f"HARMONICS THD up to {highest:.1f}%, from {places}", "yellow")
 
     def _topology(self, topology: dict[str, Any]) -> None:
         opened = ", ".join(topology["open"]) or "nothing"

@@ -37,7 +37,7 @@ event = [
 
 
 def by_kind(output):
-    found = {"state": [], "alarms": [], "topology": [], "events": []}
+    found = {"state": [], "alarms": [], "topology": [], "events": [], "harmonics": []}
     for line in map(json.loads, output.splitlines()):
         found[line["topic"].rpartition("/")[2]].append(line["payload"])
     return found

@@ -12,11 +12,11 @@ from rtse.estimation.diagnosis.detection import Cleaned, Suspect, chi2_threshold
 from rtse.estimation.meters import Meters
 from rtse.estimation.options import Options
 from rtse.estimation.readings import CONTRADICTS_TOPOLOGY
-from rtse.estimation.recent import Recent
 from rtse.estimation.solver import Problem, Scan, Solver
 from rtse.estimation.switching import Control
 from rtse.network.start import cold_state
 from rtse.network.taps import OperatingPoint, with_free_taps
+from rtse.recent import Recent
 
 Supposed = Mapping[Control, float]  # a status as corrected; a tap as an unknown, linearised at this position
 _CACHED_TOPOLOGIES = 8

@@ -2,18 +2,24 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from rtse.arrays import Complexes, Floats
+from rtse.errors import InputError, bad_input
 from rtse.telemetry.points import DISCRETE, PHASORS, UNIT_SIZE, Point
 
 
 class NoSolutionError(RuntimeError):
     """The load flow did not converge, so there is no truth to read."""
+
+
+def _no_harmonics() -> InputError:
+    return bad_input("harmonics are simulated only on OpenDSS models", "Leave out the points that have an order")
 
 
 class Port(NamedTuple):
@@ -74,12 +80,22 @@ class Grid(ABC):
     def position(self, point: Point) -> float:
         """A status or tap."""
 
+    def set_spectrum(self, at: str, rows: Sequence[tuple[int, float, float]] | None) -> None:
+        """Give a load these orders, percentages and degrees; or with None, the model's own again."""
+        raise _no_harmonics()
+
+    def at_orders(self, orders: Sequence[int]) -> Iterator[int]:
+        """While it waits at each, ports and voltages are that order's. It yields none during a fault."""
+        raise _no_harmonics()
+
     def measure(self, points: Sequence[Point]) -> Exact:
-        ports = {at: self.port(at) for at in {point.at for point in points if point.kind not in DISCRETE}}
-        rows = [
-            (self.position(point), 0.0, 0.0) if point.kind in DISCRETE else self._read(point, ports[point.at])
-            for point in points
-        ]
+        rows: list[tuple[complex, float, float]] = [(math.nan, math.nan, math.nan)] * len(points)
+        orders = sorted({point.order for point in points} - {1})
+        for order in chain([1], self.at_orders(orders) if orders else ()):
+            own = [(k, point) for k, point in enumerate(points) if point.order == order]
+            ports = {at: self.port(at) for at in {point.at for _, point in own if point.kind not in DISCRETE}}
+            for k, point in own:
+                rows[k] = (self.position(point), 0, 0) if point.kind in DISCRETE else self._read(point, ports[point.at])
         table = np.array(rows, complex).reshape(-1, 3)
         return Exact(table[:, 0].copy(), table[:, 1].real, table[:, 2].real)
 

@@ -1,13 +1,14 @@
 """Truth from OpenDSS's load flow, with its regulators and capacitor controls at work."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from rtse.arrays import Complexes, Floats
-from rtse.network.opendss_engine import SMALL_PU, solved_engine
+from rtse.network.opendss_engine import SMALL_PU, harmonics_mode, solved_engine
 from rtse.network.opendss_library import DSSException
 from rtse.telemetry.points import Point, split_at
 from rtse_sim.truth.faults import LineFault, faulted
@@ -41,7 +42,9 @@ class OpenDssGrid(Grid):
             if name.partition(".")[0].lower() in _INJECTING:
                 circuit.SetActiveElement(name)
                 self._injecting.setdefault(self._element.BusNames[0].partition(".")[0].lower(), []).append(name)
-        self._turn = 1 + 0j
+        self._turn, self._is_faulted = 1 + 0j, False
+        self._own_spectra: dict[str, str] = {}
+        self._made_spectra: set[str] = set()
         self.solve()
 
     def scale_loads(self, factors: Floats) -> None:
@@ -108,9 +111,51 @@ class OpenDssGrid(Grid):
         self.circuit.SetActiveElement("vsource.source")
         self._turn = np.exp(-1j * np.angle(_complexes(self._element.Voltages)[0]))
 
-    def faulted(self, fault: LineFault) -> AbstractContextManager[None]:
+    @contextmanager
+    def faulted(self, fault: LineFault) -> Iterator[None]:
         """Within it, the grid reads as it does during the fault."""
-        return faulted(self._engine, fault)
+        self._is_faulted = True
+        try:
+            with faulted(self._engine, fault):
+                yield
+        finally:
+            self._is_faulted = False
+
+    def set_spectrum(self, at: str, rows: Sequence[tuple[int, float, float]] | None) -> None:
+        load = self._named(self.circuit.Loads, at)
+        name = self._own_spectra.setdefault(at, load.Spectrum)
+        if rows is not None:
+            rows = sorted({1: (1, 100.0, 0.0), **{row[0]: row for row in rows}}.values())
+            name, (orders, sizes, angles) = (
+                f"rtse{abs(hash(tuple(rows)))}",
+                (list(column) for column in zip(*rows, strict=True)),
+            )
+            if name not in self._made_spectra:
+                self._made_spectra.add(name)
+                self._engine.Text.Command = (
+                    f"new spectrum.{name} numharm={len(rows)} harmonic={orders} %mag={sizes} angle={angles}"
+                )
+        self._named(self.circuit.Loads, at).Spectrum = name
+
+    def at_orders(self, orders: Sequence[int]) -> Iterator[int]:
+        if self._is_faulted:
+            return
+        # A change of mode would put what these control back as it was at first.
+        names = [
+            name for name in self.circuit.AllElementNames if name.lower().startswith(("capcontrol.", "swtcontrol."))
+        ]
+        controls, turn = [name for name in names if self.circuit.CktElements(name).Enabled], self._turn
+        for name in controls:
+            self.circuit.Disable(name)
+        with harmonics_mode(self._engine):
+            for order in orders:
+                self._engine.Text.Command = f"solve harmonics=[{order}]"
+                self._turn = turn**order
+                yield order
+            self._engine.Text.Command = "set mode=snapshot"
+        for name in controls:
+            self.circuit.Enable(name)
+        self.solve()
 
     def _base_v(self, bus: str) -> float:
         self.circuit.SetActiveBus(bus)

@@ -1,0 +1,1 @@
+"""Load flow, and the controls of regulators, capacitors and DER."""

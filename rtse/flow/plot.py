@@ -1,0 +1,87 @@
+"""A load flow's picture: the network coloured by voltage, and its voltage profile."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+
+from rtse.arrays import Floats
+from rtse.flow.result import FlowResult
+from rtse.network.earthing import service_voltages
+from rtse.network.geometry import bus_positions, distances
+from rtse.network.topology import Topology
+from rtse.network.zones import bus_edges
+from rtse.plotting import colour, figure, labelled, save
+
+_MOST_NAMED = 60
+
+
+def plot_flow(result: FlowResult, path: Path) -> None:
+    topology, network = result._topology, result._topology.network
+    one, other, nominal_pu = service_voltages(network)
+    voltage, vm_pu = np.append(result.voltage, 0), np.full((len(network.bus_names), 4), np.nan)
+    phase = (
+        np.minimum(
+            np.where(
+                nominal_pu > 1,
+                (network.node_number[one] + network.node_number[other]) % 3 + 1,
+                network.node_number[one],
+            ),
+            4,
+        )
+        - 1
+    )
+    vm_pu[network.node_bus[one], phase] = np.where(
+        topology.live[one], np.abs(voltage[one] - voltage[other]) / nominal_pu, np.nan
+    )
+    picture = figure(14, 6)
+    left, right = picture.subplots(1, 2)
+    _draw_network(left, topology, vm_pu, [unit["element"] for unit in result.der])
+    _draw_profile(right, topology, vm_pu)
+    save(picture, path)
+
+
+def _draw_network(axes: Any, topology: Topology, vm_pu: Floats, der: list[str]) -> None:
+    """Each bus shows its voltage that is furthest from nominal."""
+    network, wires = topology.network, topology.network.conductors
+    xy, (element, one, other) = bus_positions(network), bus_edges(network)
+    opened = np.isin(element, wires.element[~topology.closed])
+    for shown, style in (
+        (~opened, {"colors": "#555555"}),
+        (opened, {"colors": "red", "linestyles": ":", "label": "open"}),
+    ):
+        if shown.any():
+            axes.add_collection(
+                LineCollection(np.stack([xy[one[shown]], xy[other[shown]]], 1), linewidths=0.8, **style)
+            )  # type: ignore[arg-type]
+    worst = np.take_along_axis(vm_pu, np.nan_to_num(np.abs(vm_pu - 1), nan=-1).argmax(axis=1)[:, None], 1)[:, 0]
+    reach, size = max(np.fmax.reduce(np.abs(worst - 1), initial=0), 0.05), np.clip(3000 / len(xy), 4, 45)
+    dots = axes.scatter(*xy.T, size, worst, cmap="coolwarm", vmin=1 - reach, vmax=1 + reach, zorder=3, lw=0.2, ec="k")
+    axes.figure.colorbar(dots, label="Voltage, pu", shrink=0.7)
+    marked: dict[str, tuple[str, Any]] = {
+        "s": ("source", topology.references),
+        "^": ("DER", [network.elements[network.element_index[n]].nodes.max() for n in der]),
+    }
+    for marker, (label, nodes) in marked.items():
+        if len(nodes):
+            axes.plot(*xy[network.node_bus[nodes]].T, marker, mfc="none", color="black", ms=11, label=label)
+    for name, place in zip(network.bus_names, xy, strict=True) if len(xy) <= _MOST_NAMED else ():
+        axes.annotate(name, place, (4, 4), textcoords="offset points", fontsize=7, parse_math=False)
+    axes.set_title(network.name, parse_math=False)
+    axes.set_axis_off()
+
+
+def _draw_profile(axes: Any, topology: Topology, vm_pu: Floats) -> None:
+    (distance, unit), network = distances(topology), topology.network
+    labelled(axes, "Voltage profile", f"Distance from the source, {unit}", "Voltage, pu")
+    element, *ends = bus_edges(network)
+    buses = np.column_stack(ends)[~np.isin(element, network.conductors.element[~topology.closed])]
+    for phase, values in zip("abcn", vm_pu.T, strict=True):
+        if not np.isnan(values).all():
+            axes.add_collection(
+                LineCollection(np.stack([distance[buses], values[buses]], 2), colors=colour(phase), linewidths=0.8)
+            )  # type: ignore[arg-type]
+            axes.plot(
+                distance, values, ".", ms=3, color=colour(phase), label="bus" if network.balanced else f"phase {phase}"
+            )

@@ -1,0 +1,1 @@
+"""Harmonic load flow, and harmonic state estimation."""
