@@ -3,7 +3,15 @@
 python -m benchmarks.accuracy [PART ...]
 """
 
-from benchmarks.accuracy import bad_meters, cold_start, few_meters, harmonic_intervals, harmonic_sources, wrong_topology
+from benchmarks.accuracy import (
+    bad_meters,
+    cold_start,
+    few_meters,
+    harmonic_intervals,
+    harmonic_sources,
+    placement,
+    wrong_topology,
+)
 from benchmarks.accuracy.faults import ROWS
 from benchmarks.accuracy.sags import accuracy, one_meter_off
 from benchmarks.tables import Rows, print_chosen
@@ -196,20 +204,45 @@ def intervals() -> Rows:
         yield name, ranges, f"{enclosed} of 1000", *(f"{width:.2f}" for width in widths)
 
 
-EVERY = (
-    cold,
-    ieee13,
-    twenty,
-    l1,
-    clean,
-    head,
-    statuses,
-    taps,
-    hybrid,
-    sags,
-    locations,
-    miscalibrated,
-    harmonics,
-    intervals,
-)
-print_chosen(__doc__, EVERY)
+def pmu_plans() -> Rows:
+    yield "Case", "PMUs", "With zero injections", "Surviving a loss", "Both"
+    for name in ("case14", "case118", "case300", "case1354pegase", "case9241pegase"):
+        yield name, *(placement.pmus(name, zero, loss) for loss in (False, True) for zero in (False, True))
+
+
+def meter_plans() -> Rows:
+    yield "Network", "Meters", "Search", "Sum of sigmas, pu", "Fall", "Seconds", "Sites"
+    yield from placement.searches()
+
+
+def allocation() -> Rows:
+    yield "Allocation", "Meters", "Error on a, %", "b", "c"
+    yield from placement.allocation_errors(200)
+
+
+def deviations() -> Rows:
+    yield "Runs", "Predicted sum, pu", "Found", "Nodes within 10%", "Worst node"
+    predicted, found = placement.monte_carlo(1000)
+    off = abs(found / predicted - 1)
+    yield 1000, f"{predicted.sum():.3f}", f"{found.sum():.3f}", f"{(off < 0.1).mean():.1%}", f"{off.max():.1%}"
+
+
+def pq_plans() -> Rows:
+    yield (
+        "Feeder",
+        "Plan",
+        "Meters",
+        "Sags seen",
+        "With the meters' errors",
+        "Nodes' sags in those",
+        "Swells seen",
+        "Voltage error, %",
+        "Sites",
+    )
+    for name in ("IEEE 34", "IEEE 123", "ckt7"):
+        yield from ((name, *row) for row in placement.pq_plans(name, 3000, 200))
+
+
+ESTIMATION = cold, ieee13, twenty, l1, clean, head, statuses, taps, hybrid
+QUALITY = sags, locations, miscalibrated, harmonics, intervals
+print_chosen(__doc__, [*ESTIMATION, *QUALITY, pmu_plans, meter_plans, allocation, deviations, pq_plans])

@@ -74,10 +74,14 @@ ROWS = {
 
 class Trial(NamedTuple):
     fault: LineFault
-    vm_pu: np.ndarray  # the truth, by node
+    voltage: np.ndarray  # the truth, by node
     phasors: np.ndarray  # as the meters read them, in a frame of their own
     triggers: bool
     taps: list[float]
+
+    @property
+    def vm_pu(self) -> np.ndarray:
+        return np.abs(self.voltage)
 
     def values(self, angles: bool, taps: bool = True) -> np.ndarray:
         return np.append(self.phasors if angles else np.abs(self.phasors), np.where(taps, self.taps, np.nan))
@@ -129,7 +133,7 @@ class Feeder:
             error = SIGMA * rng.normal(size=(2, len(self.metered)))
             read = voltage[self.metered] * (1 + error[0]) * np.exp(1j * (error[1] + rng.uniform(0, 2 * np.pi)))
             triggers = bool((np.abs(np.abs(read) - 1) > 0.1).any())
-            yield Trial(fault, np.abs(voltage), read, triggers, [grid.position(tap) for tap in self.taps])
+            yield Trial(fault, voltage, read, triggers, [grid.position(tap) for tap in self.taps])
 
 
 @cache

@@ -60,6 +60,10 @@ def load_flow() -> Rows:
     yield from flow.rows()
 
 
+def placing() -> Rows:
+    yield from sizes.placing()
+
+
 def sag_lasso() -> Rows:
     yield lasso.HEADER
     yield from lasso.rows()
@@ -67,4 +71,6 @@ def sag_lasso() -> Rows:
 
 if __name__ == "__main__":
     configure_logging()
-    print_chosen(__doc__, [grids, feeders, lav, pmus, more_pmus, where, growth, memory, start, load_flow, sag_lasso])
+    print_chosen(
+        __doc__, [grids, feeders, lav, pmus, more_pmus, where, growth, memory, start, load_flow, placing, sag_lasso]
+    )

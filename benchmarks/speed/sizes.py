@@ -16,6 +16,8 @@ from benchmarks.field import Firehose
 from benchmarks.speed.feeders import Feeder
 from benchmarks.tables import Rows
 from rtse.arrays import Complexes
+from rtse.placement.meters import Accuracy, Siting, searched
+from rtse.placement.terms import Terms
 from rtse.service.site import load_site
 from rtse_sim.broker import free_port
 from rtse_sim.field import Field
@@ -96,3 +98,21 @@ def daemons() -> Rows:
     for name in ("case9241pegase", "ieee8500"):
         with tempfile.TemporaryDirectory() as folder:
             yield asyncio.run(_daemon(name, Path(folder)))
+
+
+def _placed(name: str, count: int) -> tuple[object, ...]:
+    started = time.perf_counter()
+    plan = searched(Siting(rtse.load_network(path_of(name)), Terms(), Accuracy()), Terms(), count)
+    return (
+        name,
+        count,
+        f"{time.perf_counter() - started:.0f}",
+        f"{_peak_mb():.0f}",
+        f"{plan.figures['steps'][-1]['fall']:.1%}",
+    )
+
+
+def placing() -> Rows:
+    yield "Network", "Meters", "Seconds", "Peak memory, MB", "Fall in the sum of sigmas"
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        yield pool.submit(_placed, "ieee8500", 10).result()

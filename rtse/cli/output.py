@@ -4,7 +4,8 @@ import json
 import logging
 import math
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Any
@@ -40,6 +41,31 @@ def period(since: str | None, until: str | None) -> tuple[float, float]:
     if from_t >= to_t:
         raise bad_input("--from is not before --to", "Give the period's start, and the moment after its end")
     return from_t, to_t
+
+
+@contextmanager
+def progress_bar(shown: bool = True) -> Iterator[Callable[[str, float], None]]:
+    """On a terminal. It is told a stage, and the share of it that is done."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    hidden = not (shown and sys.stderr.isatty())
+    with Progress(console=Console(stderr=True), transient=True, disable=hidden, redirect_stdout=False) as bar:
+        task = bar.add_task("", total=1.0)
+        yield lambda stage, done: bar.update(task, description=stage, completed=done)
+
+
+def refuse_to_overwrite(path: Path) -> None:
+    if path.exists():
+        raise bad_input("already exists", "Choose another name, or remove the file", path)
+
+
+@contextmanager
+def writing(path: Path | None) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise bad_input(f"cannot be written ({error.strerror})", "Check the path and its permissions", path) from None
 
 
 def as_text(name: str) -> str:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtse.cli.output import NO_RESULT, Dask, Since, Until, period
+from rtse.cli.output import NO_RESULT, Dask, Since, Until, period, progress_bar
 from rtse.errors import Fault, bad_input, printable
 
 if TYPE_CHECKING:
@@ -24,13 +24,14 @@ _MOST_TOLD = 10
 
 @contextmanager
 def _progress(total: int, shown: bool) -> Iterator[Callable[[int], None]]:
-    from rich.console import Console
-    from rich.progress import Progress
+    read = Counter[str]()
+    with progress_bar(shown) as show:
 
-    hidden = not (shown and sys.stderr.isatty())
-    with Progress(console=Console(stderr=True), transient=True, disable=hidden, redirect_stdout=False) as bar:
-        task = bar.add_task("Replaying", total=total)
-        yield lambda count: bar.advance(task, count)
+        def advance(count: int) -> None:
+            read["bytes"] += count
+            show("Replaying", read["bytes"] / max(total, 1))
+
+        yield advance
 
 
 def replay(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtse.cli.output import NO_RESULT, AsJson, Dask, number, print_json, print_table
+from rtse.cli.output import NO_RESULT, AsJson, Dask, number, print_json, print_table, refuse_to_overwrite, writing
 from rtse.errors import bad_input
 
 if TYPE_CHECKING:
@@ -22,17 +22,11 @@ def _simulating(output: Path | None) -> Iterator[None]:
     from rtse_sim.truth.grid import NoSolutionError
 
     try:
-        yield
+        with writing(output):
+            yield
     except NoSolutionError as error:
         typer.echo(f"{error}, so there is no truth to simulate.", err=True)
         raise typer.Exit(NO_RESULT) from None
-    except OSError as error:
-        raise bad_input(f"cannot be written ({error.strerror})", "Check the path and its permissions", output) from None
-
-
-def _refuse_to_overwrite(path: Path) -> None:
-    if path.exists():
-        raise bad_input("already exists", "Choose another name, or remove the file", path)
 
 
 @app.command()
@@ -41,7 +35,7 @@ def init(network: Path, folder: Path) -> None:
     from rtse_sim.starter import write_starter
 
     for name in ("site.toml", "points.csv"):
-        _refuse_to_overwrite(folder / name)
+        refuse_to_overwrite(folder / name)
     with _simulating(folder):
         write_starter(network, folder)
     print(f"Wrote {folder / 'site.toml'} and {folder / 'points.csv'}")
@@ -60,7 +54,7 @@ def snapshot(
     from rtse_sim.field import Field
     from rtse_sim.scenario import Scenario
 
-    _refuse_to_overwrite(output)
+    refuse_to_overwrite(output)
     site = load_site(site_file)
     with _simulating(output):
         write_snapshot(output, site.points, Field(site, Scenario(seed=seed, noise=not exact)).snapshot())
@@ -92,7 +86,7 @@ def run(
             structlog.get_logger().info("scenario", t=tick.t, happening=happening)
 
     if output:
-        _refuse_to_overwrite(output)
+        refuse_to_overwrite(output)
         if duration is None:
             raise bad_input("a recording needs an end", "Add --duration SECONDS")
     site = load_site(site_file)

@@ -8,8 +8,9 @@ from matplotlib.collections import LineCollection
 
 from rtse.arrays import Floats
 from rtse.flow.result import FlowResult
+from rtse.network.drawing import draw_branches
 from rtse.network.earthing import service_voltages
-from rtse.network.geometry import bus_positions, distances
+from rtse.network.geometry import distances
 from rtse.network.topology import Topology
 from rtse.network.zones import bus_edges
 from rtse.plotting import colour, figure, labelled, save
@@ -44,32 +45,16 @@ def plot_flow(result: FlowResult, path: Path) -> None:
 
 def _draw_network(axes: Any, topology: Topology, vm_pu: Floats, der: list[str]) -> None:
     """Each bus shows its voltage that is furthest from nominal."""
-    network, wires = topology.network, topology.network.conductors
-    xy, (element, one, other) = bus_positions(network), bus_edges(network)
-    opened = np.isin(element, wires.element[~topology.closed])
-    for shown, style in (
-        (~opened, {"colors": "#555555"}),
-        (opened, {"colors": "red", "linestyles": ":", "label": "open"}),
-    ):
-        if shown.any():
-            axes.add_collection(
-                LineCollection(np.stack([xy[one[shown]], xy[other[shown]]], 1), linewidths=0.8, **style)
-            )  # type: ignore[arg-type]
+    network, xy = topology.network, draw_branches(axes, topology)
     worst = np.take_along_axis(vm_pu, np.nan_to_num(np.abs(vm_pu - 1), nan=-1).argmax(axis=1)[:, None], 1)[:, 0]
     reach, size = max(np.fmax.reduce(np.abs(worst - 1), initial=0), 0.05), np.clip(3000 / len(xy), 4, 45)
     dots = axes.scatter(*xy.T, size, worst, cmap="coolwarm", vmin=1 - reach, vmax=1 + reach, zorder=3, lw=0.2, ec="k")
     axes.figure.colorbar(dots, label="Voltage, pu", shrink=0.7)
-    marked: dict[str, tuple[str, Any]] = {
-        "s": ("source", topology.references),
-        "^": ("DER", [network.elements[network.element_index[n]].nodes.max() for n in der]),
-    }
-    for marker, (label, nodes) in marked.items():
-        if len(nodes):
-            axes.plot(*xy[network.node_bus[nodes]].T, marker, mfc="none", color="black", ms=11, label=label)
+    if der:
+        buses = network.node_bus[[network.elements[network.element_index[name]].nodes.max() for name in der]]
+        axes.plot(*xy[buses].T, "^", mfc="none", color="black", ms=11, label="DER")
     for name, place in zip(network.bus_names, xy, strict=True) if len(xy) <= _MOST_NAMED else ():
         axes.annotate(name, place, (4, 4), textcoords="offset points", fontsize=7, parse_math=False)
-    axes.set_title(network.name, parse_math=False)
-    axes.set_axis_off()
 
 
 def _draw_profile(axes: Any, topology: Topology, vm_pu: Floats) -> None:

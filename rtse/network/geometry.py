@@ -37,6 +37,15 @@ def distances(topology: Topology) -> tuple[Floats, str]:
     return np.where(np.isfinite(found), found, np.nan), "km" if in_km else "branches"
 
 
+def hops_from(network: Network, buses: Ints) -> Floats:
+    """How many branches, open or closed, lie between each bus and the nearest of these; 0 if none is reached."""
+    _, one, other = bus_edges(network)
+    if not buses.size:
+        return np.zeros(len(network.bus_names))
+    graph = _graph(len(network.bus_names), one, other, np.ones(one.size))
+    return np.nan_to_num(dijkstra(graph, False, buses, min_only=True), posinf=0)  # type: ignore[no-any-return]
+
+
 def _as_a_tree(graph: Sparse, root: int) -> Floats:
     """Outwards from the left; each leaf has a row, and a bus lies in the row of its longest branch."""
     order, parent = breadth_first_order(graph, root, directed=False)

@@ -12,14 +12,16 @@ from amqtt.errors import BrokerError
 from rtse.errors import bad_input
 
 LOOPBACK = "127.0.0.1"  # the broker lets anyone in, so it must not face a network
+_TRIED = itertools.count(os.getpid() * 1009)
 
 
-def free_port() -> int:
-    """From below the range that the system hands out, so that no connection takes it before it is listened on."""
-    while True:
+def free_port(preferred: int = 0) -> int:
+    """Or else one below the range that the system hands out, so that no connection takes it meanwhile."""
+    for port in itertools.chain([preferred] * bool(preferred), (20_000 + next(_TRIED) % 12_000 for _ in range(200))):
         with socket.socket() as probe, suppress(OSError):
-            probe.bind((LOOPBACK, 20_000 + next(_TRIED) % 12_000))
-            return int(probe.getsockname()[1])
+            probe.bind((LOOPBACK, port))
+            return port
+    raise bad_input("no port is free on loopback", "Give one, or stop what holds them")
 
 
 @asynccontextmanager

@@ -171,7 +171,10 @@ def test_a_faulty_study(text, message, tmp_path, command):
 
 def test_the_examples(command):
     report = json.loads(command("harmonics", path_of("demo"), ROOT / "config/study.toml", "--intervals", "--json")[1])
-    (low, high), nominal = np.transpose(report["intervals"]["voltages"]["thd_percent"]), report["voltages"]["thd_percent"]
+    (low, high), nominal = (
+        np.transpose(report["intervals"]["voltages"]["thd_percent"]),
+        report["voltages"]["thd_percent"],
+    )
     assert ((low < nominal) & (nominal < high)).all()
     assert report["devices"]["spectrum_a"][0][0] == pytest.approx(20 * 1000 / 277, rel=0.1)
     units = json.loads(command("flow", path_of("demo"), "--der", ROOT / "config/der.toml", "--json")[1])["der"]
