@@ -201,13 +201,17 @@ def test_the_daemon_loads_what_the_three_planners_write_in_turn(command, tmp_pat
     [
         (["pmu", "--forbid", "w11"], "Did you mean 'bus.w1'"),
         (["pq", "--fault-ohm", "1,2,3,4"], "not a mean"),
-        (["pq", "--fault-ohm", "99999"], "makes a sag"),
         (["pq", "--topology", "0.7:line.recloser", "--topology", "0.7:line.recloser"], "more than 1"),
         (["pq", "--topology", "line.recloser"], "no weight"),
         (["meters", "--forbid", "*"], "no line left"),
-        (["meters", "--budget", "nan"], "nan"),
+        (["meters", "--budget", "-1"], "--budget"),
     ],
 )
 def test_bad_options(command, options, message):
     code, out, error = command("place", options[0], DATA / "substation.dss", *options[1:])
     assert (code, out, message in error) == (2, "", True)
+
+
+def test_faults_too_weak_for_any_sag(command):
+    code, _, error = command("place", "pq", path_of("case14"), "--fault-ohm", "99999")
+    assert (code, "makes a sag" in error) == (2, True)
