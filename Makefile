@@ -17,7 +17,7 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/installed-bench
+bench: .venv/installed-dev
 	$(BIN)/rtse compile
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.speed $(ARGS)
 
@@ -43,7 +43,3 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml constraints-dev.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --constraint constraints-dev.txt --editable '.[dev]'
 	touch $@ .venv/installed
-
-.venv/installed-bench: .venv/installed-dev
-	$(BIN)/python -m pip install --quiet --constraint constraints-dev.txt --editable '.[dev,bench]'
-	touch $@

@@ -1,16 +1,18 @@
 """Reading users' text files, however they were saved."""
 
 import codecs
+import os
 import tomllib
 from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args, get_origin
 
 import msgspec
 
-from rtse.errors import Fault, InputError, bad_input, suggest
+from rtse.errors import Fault, InputError, bad_input, needing, suggest
 
 T = TypeVar("T", bound=msgspec.Struct)
 
+UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -34,33 +36,80 @@ def unmarked(raw: bytes) -> bytes:
 
 
 def read_text(path: Path, *, only_ascii_matters: bool = False) -> str:
-    """The file's text with "\\n" line ends. A code page cannot be told from its bytes, so it is not guessed."""
+    """The file's text with "\\n" line ends.
+
+    A code page cannot be told from its bytes. Unless RTSE_ENCODING names it, what is not UTF-8 becomes `UNREADABLE`,
+    which the caller refuses wherever it matters.
+    """
     raw = read_bytes(path)
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    try:
-        text = raw.decode(encoding, "replace" if only_ascii_matters else "strict")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise bad_input("the text is not UTF-8 or UTF-16", "Save the file as UTF-8", path, line) from None
+    if encoding == "utf-8-sig" and b"\0" in raw[:2] and raw[:2] != b"\0\0":
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    text = raw.decode(encoding, "replace")
+    if (
+        UNREADABLE in text
+        and encoding == "utf-8-sig"
+        and not only_ascii_matters
+        and (page := os.environ.get("RTSE_ENCODING"))
+    ):
+        try:
+            text = raw.decode(page, "replace")
+        except (LookupError, UnicodeError):
+            raise bad_input(f"RTSE_ENCODING names '{page}'", "Give a code page, such as cp1252") from None
     if "\0" in text:
-        raise bad_input("this is not a text file, or is UTF-16 with no byte-order mark", "Save it as UTF-8 text", path)
+        raise bad_input("this is not a text file", "Save it as UTF-8 text", path)
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def unreadable(path: Path, line: int | None) -> Fault:
+    remedy = "Save the file as UTF-8, or name its code page in the environment, as in RTSE_ENCODING=cp1252"
+    return Fault("the text is not UTF-8 or UTF-16, and its bytes do not say what it is", remedy, path, line)
+
+
+def read_pandapower(path: Path) -> Any:
+    text = read_text(path)
+    with needing("pandapower"):
+        import pandapower
+    try:
+        if isinstance(net := pandapower.from_json_string(text, convert=True), pandapower.pandapowerNet) and len(
+            net.bus
+        ):
+            return net
+        cause = "it holds no buses"
+    except Exception as error:  # it raises whatever the text leads to
+        cause = str(error)[:200]
+    raise bad_input(f"this is no pandapower network ({cause})", "Save one with pandapower.to_json", path)
 
 
 def read_toml(path: Path, schema: type[T]) -> T:
     """A TOML file as a struct. Every unknown key and wrong value is reported, each with its line."""
     text = read_text(path)
     try:
-        table = tomllib.loads(text)
+        table = _in_lower_case(tomllib.loads(text), path)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         cause, _, place = str(error).partition(" (at line ")
         line = int(place.partition(",")[0]) if place else None
         raise bad_input(f"not valid TOML: {cause}", 'Write key = value, with text in "quotes"', path, line) from None
     lines = text.split("\n")
     faults = [Fault(cause, remedy, path, _line_of(lines, keys)) for keys, cause, remedy in _check(table, schema, ())]
+    if UNREADABLE in str(table):
+        faults.append(
+            unreadable(path, next((k for k, line in enumerate(lines, 1) if UNREADABLE in line.partition("#")[0]), None))
+        )
     if faults:
         raise InputError(*faults)
     return msgspec.convert(table, schema)
+
+
+def _in_lower_case(value: Any, path: Path) -> Any:
+    """Its keys."""
+    if isinstance(value, dict):
+        if len({key.lower() for key in value}) < len(value):
+            raise bad_input(
+                f"two of the keys {', '.join(value)[:200]} differ only in their letter case", "Keep one", path
+            )
+        return {key.lower(): _in_lower_case(entry, path) for key, entry in value.items()}
+    return [_in_lower_case(entry, path) for entry in value] if isinstance(value, list) else value
 
 
 _Keys = tuple[str | int, ...]
@@ -104,7 +153,7 @@ def _is_struct(kind: Any) -> bool:
 
 def _line_of(lines: list[str], keys: _Keys) -> int | None:
     """Where a key stands. tomllib keeps no positions, so follow the path through the text."""
-    names = [line.partition("=")[0].partition("#")[0].strip(" \t[]\"'") for line in lines]
+    names = [line.partition("=")[0].partition("#")[0].strip(" \t[]\"'").lower() for line in lines]
     position, name = -1, ""
     for key in keys:
         repeats = key if isinstance(key, int) else 1

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from rtse.cli import check, demo, estimate, flow, harmonics, place, replay, run, sag, sarfi, simulate
+from rtse.cli import bridge, check, demo, estimate, flow, harmonics, place, replay, run, sag, sarfi, simulate
 from rtse.cli.compile import compile_kernels
 from rtse.cli.output import BAD_INPUT, configure_logging, configure_logging_when_needed
 from rtse.errors import InputError
@@ -19,6 +19,7 @@ for command in (demo.demo, run.run, replay.replay, check.check, estimate.estimat
 app.command()(flow.flow)
 app.command()(harmonics.harmonics)
 app.command("compile")(compile_kernels)
+app.add_typer(bridge.app, name="bridge")
 app.add_typer(place.app, name="place")
 app.add_typer(simulate.app, name="simulate")
 

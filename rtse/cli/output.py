@@ -16,7 +16,9 @@ from rtse.errors import bad_input
 
 NO_RESULT, BAD_INPUT = 1, 2
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
-NetworkFile = Annotated[Path, typer.Argument(help="An OpenDSS (.dss) or MATPOWER (.m) model.")]
+NetworkFile = Annotated[
+    Path, typer.Argument(help="OpenDSS .dss, MATPOWER .m, PSS/E .raw, CGMES .zip or pandapower .json.")
+]
 DerFile = Annotated[Path | None, typer.Option(help="IEEE 1547 settings of the DER, in TOML.")]
 _WHEN = "Unix seconds, or a date or RFC 3339 time, in UTC unless it says otherwise."
 Since = Annotated[str | None, typer.Option("--from", help=_WHEN)]

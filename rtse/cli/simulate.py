@@ -71,12 +71,16 @@ def run(
     output: Annotated[
         Path | None, typer.Option(help="Write a recording (.jsonl or .jsonl.gz), not to the broker.")
     ] = None,
+    c37118: Annotated[
+        int | None, typer.Option(min=1, max=65535, help="Serve the PMUs as a C37.118 stream on this loopback port.")
+    ] = None,
 ) -> None:
     """Publish a site's frames to its broker in real time."""
     import structlog
 
     from rtse.service.daemon import run_until_stopped
     from rtse.service.site import load_site
+    from rtse_sim.c37118 import Stream, serving
     from rtse_sim.field import Field
     from rtse_sim.publish import next_window_start, publish, write_recording
     from rtse_sim.scenario import read_scenario
@@ -85,17 +89,29 @@ def run(
         for happening in tick.happenings:
             structlog.get_logger().info("scenario", t=tick.t, happening=happening)
 
+    async def with_stream(port: int) -> None:
+        stream = Stream(site, script.pmu_hz)
+
+        def take(tick: "Tick") -> None:
+            report(tick)
+            stream.take(tick)
+
+        async with serving(stream, port):
+            await publish(site, field, duration, take)
+
     if output:
         refuse_to_overwrite(output)
+        if c37118:
+            raise bad_input("a recording holds no C37.118 stream", "Give --output or --c37118")
         if duration is None:
             raise bad_input("a recording needs an end", "Add --duration SECONDS")
     site = load_site(site_file)
     with _simulating(output):
-        field = Field(site, read_scenario(scenario), scenario)
+        field = Field(site, script := read_scenario(scenario), scenario)
         if output:
             write_recording(output, field.ticks(next_window_start(site), duration), report)
         else:
-            run_until_stopped(publish(site, field, duration, report))
+            run_until_stopped(with_stream(c37118) if c37118 else publish(site, field, duration, report))
 
 
 @app.command()

@@ -82,8 +82,8 @@ def _lossless(network: Network) -> Network:
     y_pu, series = _ENDS.T @ _ENDS / (1j * _REACTANCE_PU), Series(_ENDS, np.array([[1j * _REACTANCE_PU]]))
 
     def simplified(element: Element) -> Element:
-        if element.series:
-            return replace(element, y_pu=None, series=series)
+        if element.series:  # an ideal switch passes the voltage on, whether or not its current is known
+            return replace(element, y_pu=None, series=series if element.series.z_pu.any() else element.series)
         return replace(element, y_pu=y_pu if element.straight else None) if element.role == Role.BRANCH else element
 
     return replace(network, elements=[simplified(element) for element in network.elements])

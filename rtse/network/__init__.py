@@ -12,20 +12,28 @@ if TYPE_CHECKING:
 
 
 def network_format(path: Path) -> str:
-    formats = {".dss": "opendss", ".m": "matpower"}
+    formats = {".dss": "opendss", ".m": "matpower", ".json": "pandapower", **dict.fromkeys((".raw", ".zip"), "powsybl")}
     if path.suffix.lower() not in formats:
-        remedy = "Give an OpenDSS master file (.dss) or a MATPOWER case (.m)"
+        remedy = "Give OpenDSS (.dss), MATPOWER (.m), PSS/E (.raw), CGMES in one .zip, or pandapower (.json)"
         raise bad_input(f"'{path.suffix}' is not a known kind of network file", remedy, path)
     return formats[path.suffix.lower()]
 
 
 def load_network(path: str | PathLike[str]) -> "Network":
-    """Read an OpenDSS (.dss) or MATPOWER (.m) model. Raises InputError if it cannot be used."""
+    """Read a model, whose extension says what it is. Raises InputError if it cannot be used."""
     file = Path(path)
     if network_format(file) == "opendss":
         from rtse.network.opendss import read_opendss
 
         return read_opendss(file)
+    if network_format(file) == "powsybl":
+        from rtse.network.powsybl import read_powsybl
+
+        return read_powsybl(file)
+    if network_format(file) == "pandapower":
+        from rtse.network.pandapower import read_net
+
+        return read_net(file)
     from rtse.network.matpower import read_matpower
 
     return read_matpower(file)
@@ -34,7 +42,8 @@ def load_network(path: str | PathLike[str]) -> "Network":
 @lru_cache(maxsize=4)
 def at_orders(network: "Network", orders: tuple[int, ...]) -> "dict[int, Network]":
     """The same nodes and elements, with their admittances at these multiples of the frequency."""
-    assert network.file
+    if network.file is None or network_format(network.file) not in ("opendss", "matpower"):
+        raise bad_input("harmonics need an OpenDSS or MATPOWER model", "Give the network as one of those", network.file)
     if network_format(network.file) == "opendss":
         from rtse.network.opendss import opendss_at_orders
 

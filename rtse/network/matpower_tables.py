@@ -10,6 +10,7 @@ import numpy as np
 from rtse.arrays import Floats
 from rtse.errors import InputError, bad_input
 from rtse.files import read_text
+from rtse.network.matpower_code import Conversions
 
 # The leading columns of each table, in MATPOWER's order.
 COLUMNS = {
@@ -25,6 +26,8 @@ _STATEMENT = re.compile(
     r"[\s;,]*(?:function\b[^\n]*|(?:end|endfunction|return)\b"
     r"|\w+\.(?P<name>[\w.]+)\s*=\s*(?:\[(?P<table>[^\]]*)\]|\{[^}]*\}|(?P<scalar>[^;\n\[{]+))(?=[ \t]*(?:[;,\n]|$)))"
 )
+_CODE = re.compile(r"[\s;,]*+((?:\.\.\.[^\n]*\n|[^;\n])++)")
+_BLOCK = re.compile(r"[\s;,]*+if (\w+) *\n(.*?)\n\s*end\b", re.DOTALL)
 _SAVE_SOLVED = "Load the case in MATPOWER and write it out with savecase, which leaves plain numbers"
 
 
@@ -63,7 +66,16 @@ def read_case(path: Path) -> Case:
     tables: dict[str, Table] = {}
     base_mva = None
     position, line = 0, 1
-    while statement := _STATEMENT.match(text, position):
+    values: dict[str, Floats] = {}
+    code = Conversions(values, {})
+    while (statement := _STATEMENT.match(text, position)) or _CODE.match(text, position):
+        if not statement:
+            code.scalars |= {"baseMVA": base_mva} if base_mva else {}
+            values |= {name: table.values for name, table in tables.items()}
+            if (end := _worked_out(code, text, position)) is None:
+                break
+            position, line = end, line + text.count("\n", position, end)
+            continue
         name = statement["name"]
         if name in COLUMNS or name == "baseMVA":
             start = line + text.count("\n", position, statement.start("name"))
@@ -79,13 +91,31 @@ def read_case(path: Path) -> Case:
         line += text.count("\n", position, len(text) - len(rest))
         if "[" in rest.partition("\n")[0] and "]" not in rest:
             raise bad_input("this table has no closing bracket", "Check that the file is complete", path, line)
-        cause = f"'{rest.partition(chr(10))[0][:60].strip()}' is code, which may change the tables and is not executed"
+        shown = rest.partition("\n")[0][:60].strip()
+        cause = f"'{shown}' is code that may change the tables, and is more than plain arithmetic"
         raise bad_input(cause, _SAVE_SOLVED, path, line)
     missing = [name for name in ("bus", "gen", "branch") if name not in tables] + ["baseMVA"] * (base_mva is None)
     if base_mva is None or missing:
         raise bad_input(f"mpc.{missing[0]} is missing", "Give a MATPOWER case in format version 2", path)
     dcline = tables.get("dcline") or _table("dcline", "", path, 0)
     return Case(base_mva, tables["bus"], tables["gen"], tables["branch"], dcline)
+
+
+def _worked_out(code: Conversions, text: str, position: int) -> int | None:
+    """Where one statement of plain arithmetic ends, or a block that is switched off; None for any other code."""
+    if block := _BLOCK.match(text, position):
+        return (
+            block.end()
+            if code.scalars.get(block[1]) == 0 and not re.search(r"\b(if|else|elseif|for|while)\b", block[2])
+            else None
+        )
+    found = _CODE.match(text, position)
+    assert found
+    try:
+        code.apply(re.sub(r"\.\.\.[^\n]*\n", " ", found[1]).strip())
+    except ValueError:
+        return None
+    return found.end()
 
 
 def _number(word: str) -> float:

@@ -18,6 +18,7 @@ from rtse.placement.covering import Cover, cheapest, gap
 from rtse.placement.terms import Device, Plan, Terms
 from rtse.telemetry.points import PHASORS, Point
 
+_FALLBACK_S = 20.0
 _MOST_CHECKS = 8
 
 
@@ -169,6 +170,9 @@ def place_pmus(network: Network, terms: Terms, zero_injection: bool = False, sur
         cover = _searched(problem, forts, spare, deadline, terms)
         if cover.chosen is None and np.isinf(cover.bound):
             return refused(forts)
+        if cover.chosen is None and zero_injection:  # out of time; a plan that counts on none is quickly found
+            plain = _Problem(network, terms, False).solve(forts, spare, _FALLBACK_S)
+            cover = cover._replace(chosen=plain.chosen)
         chosen = np.isfinite(problem.costs) if cover.chosen is None else cover.chosen
         terms.progress("Confirming with the estimator", 0.5)
         points = problem.points(chosen)

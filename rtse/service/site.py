@@ -132,7 +132,8 @@ def _completed(path: Path, mqtt: MqttSettings) -> MqttSettings:
     return structs.replace(mqtt, **{key: str(path.parent / getattr(mqtt, key)) for key in keys})
 
 
-def load_site(path: Path) -> Site:
+def load_settings(path: Path) -> tuple[SiteSettings, tuple[Point, ...]]:
+    """All that a bridge needs."""
     settings = read_toml(path, SiteSettings)
     if set(settings.name) & set("/+#") or not settings.name.isprintable() or len(settings.name) > 200:
         cause = f"the name {settings.name!r} cannot be one level of an MQTT topic"
@@ -140,7 +141,11 @@ def load_site(path: Path) -> Site:
     if settings.alarms.vm_min_pu >= settings.alarms.vm_max_pu:
         raise bad_input("vm_min_pu is not below vm_max_pu", "Correct the limits under [alarms]", path)
     settings = structs.replace(settings, mqtt=_completed(path, settings.mqtt))
-    points = read_snapshot(path.parent / settings.points).points
+    return settings, read_snapshot(path.parent / settings.points).points
+
+
+def load_site(path: Path) -> Site:
+    settings, points = load_settings(path)
     network_file = path.parent / settings.network
     network = load_network(network_file)
     study = read_study(path.parent / settings.harmonics.study) if settings.harmonics.study else None

@@ -37,6 +37,11 @@ class FieldClock:
         """A device that was known before a restart."""
         self._devices.setdefault(name, _Device(heard))
 
+    def give_up(self, name: str, now: float) -> None:
+        """A device that is known to be gone is stale at once."""
+        if device := self._devices.get(name):
+            device.heard = now - 1.001 * self._stale_s
+
     def observe(self, name: str, t: float, received: float) -> float:
         """Take note of a frame. Returns its skew: 0 if it agrees with the field's time."""
         device = self._devices.get(name) or self._devices.setdefault(name, _Device(received))

@@ -38,6 +38,7 @@ class _Payload(msgspec.Struct):
     quality: dict[str, Any] | None = None
     step_s: Any = None
     duration_s: Any = None
+    offline: Any = None
 
 
 @dataclass(slots=True, eq=False)
@@ -57,6 +58,7 @@ class Frame:
     samples: Complexes | None = None  # (sample, point)
     step_s: float = 0.0
     duration_s: float = 0.0
+    offline: bool = False  # the device is known to be gone
 
     def series(self) -> tuple[Floats, Complexes]:
         """Any frame as samples and their times. A report's last sample marks its end."""
@@ -84,6 +86,9 @@ class FrameDecoder:
             point.id: (index, _READERS.get(point.kind, _number)) for index, point in enumerate(points)
         }
         self._scalars = {point.id: index for index, point in enumerate(points) if point.kind not in PHASORS}
+        self._scaling = None
+        if any(point.factor != 1 or point.offset for point in points):
+            self._scaling = np.array([point.factor for point in points]), np.array([point.offset for point in points])
         self._json = msgspec.json.Decoder(_Payload)
 
     def _plain_numbers(self, entries: dict[str, Any]) -> tuple[Ints, Complexes] | None:
@@ -98,6 +103,14 @@ class FrameDecoder:
 
     def decode(self, topic: str, payload: bytes) -> Frame:
         """Raises MalformedFrameError. One faulty value costs only that value."""
+        frame = self._as_sent(topic, payload)
+        if self._scaling:
+            factor, offset = (part[frame.point] for part in self._scaling)
+            frame.values = frame.values * factor + offset
+            frame.samples = None if frame.samples is None else frame.samples * factor + offset
+        return frame
+
+    def _as_sent(self, topic: str, payload: bytes) -> Frame:
         device = topic.removeprefix(self._prefix)
         source, _, name = device.partition("/")
         if source not in FRAME_SOURCES or not name or len(name) > 200:
@@ -114,7 +127,7 @@ class FrameDecoder:
         if source == "pq":
             step_s, duration_s = _span("step_s", body.step_s), _span("duration_s", body.duration_s)
         if not (body.quality or step_s) and (numbers := self._plain_numbers(body.values)):
-            return Frame(device, t, *numbers, duration_s=duration_s)
+            return Frame(device, t, *numbers, duration_s=duration_s, offline=body.offline is True)
         batches: dict[int, list[complex]] = {}
         entries, distrusted = body.values, set()
         if body.quality:
@@ -139,7 +152,7 @@ class FrameDecoder:
             values.append(value)
         found = np.array(point, np.int64), np.array(values, complex), bad_quality, unknown, invalid
         if not batches:
-            return Frame(device, t, *found, duration_s=duration_s)
+            return Frame(device, t, *found, duration_s=duration_s, offline=body.offline is True)
         count = len(next(iter(batches.values())))
         if any(len(batch) != count for batch in batches.values()) or count * len(point) > _MOST_SAMPLES:
             raise MalformedFrameError(f"the lists of a batch differ in length, or hold over {_MOST_SAMPLES} samples")

@@ -14,7 +14,8 @@ from rtse.arrays import Complexes
 from rtse.errors import InputError, bad_input, each_checked, suggest
 from rtse.telemetry.table import Row, Table, read_table
 
-COLUMNS = ("id", "kind", "at", "phase", "value", "angle", "sigma", "sigma_angle", "unit", "source", "order")
+COLUMNS = ("id", "kind", "at", "phase", "value", "angle", "sigma", "sigma_angle", "unit", "source")
+_OPTIONAL = {"order": 1, "scale": 1.0, "offset": 0.0, "angle_offset": 0.0}  # with their defaults
 HIGHEST_ORDER = 50
 SOURCES = ("scada", "pmu", "pq", "pseudo")
 PHASORS = ("v_phasor", "i_phasor")
@@ -48,7 +49,7 @@ _DEFAULTS = {
 }
 # A third of the errors that IEC 61000-4-7 allows class I: floors in pu and in small currents, a share; and an angle.
 _HARMONIC = {"v": 0.00017, "i": 0.005}, 0.017, 0.017
-_NUMERIC = ("value", "angle", "sigma", "sigma_angle", "order")
+_NUMERIC = ("value", "angle", "sigma", "sigma_angle", *_OPTIONAL)
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,6 +67,9 @@ class Point:
     file: Path | None = field(default=None, compare=False, repr=False)
     line: int | None = field(default=None, compare=False, repr=False)
     order: int = field(default=1, kw_only=True)  # of a harmonic
+    scale: float = field(default=1.0, kw_only=True)  # these three turn what is sent into a reading in `unit`
+    offset: float = field(default=0.0, kw_only=True)
+    angle_offset: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
         if not self.id:
@@ -78,6 +82,10 @@ class Point:
             raise self.error(
                 f"the order is {self.order:g}", f"Give a whole number up to {HIGHEST_ORDER}, or leave it empty"
             )
+        if not (self.scale and math.isfinite(self.scale + self.offset + self.angle_offset)):
+            raise self.error(f"scale is {self.scale:g}", "Give finite numbers, and a scale other than 0")
+        if self.offset if self.kind in PHASORS else self.angle_offset:
+            raise self.error("a phasor takes angle_offset, and any other kind offset", "Leave the other empty")
         if self.order > 1 and (self.kind not in PHASORS or self.source != "pq"):
             raise self.error("a harmonic is a power-quality meter's phasor", "Use v_phasor or i_phasor, and source pq")
         if self.kind in DISCRETE:
@@ -89,6 +97,13 @@ class Point:
         for name, sigma in (("sigma", self.sigma), ("sigma_angle", self.sigma_angle if self.kind in PHASORS else None)):
             if sigma is not None and not 0 < sigma < math.inf:
                 raise self.error(f"{name} is {sigma:g}", "Give a positive number, or leave it empty for the default")
+
+    @property
+    def factor(self) -> complex:
+        return cmath.rect(self.scale, math.radians(self.angle_offset))
+
+    def as_sent(self, reading: complex) -> complex:
+        return (reading - self.offset) / self.factor
 
     def accuracy(self, to_pu: float, nominal_pu: float, small_pu: float) -> tuple[float, float, float]:
         """(floor_pu, share, angle_rad): a reading z has the sigma max(floor_pu, share |z|), and its angle angle_rad.
@@ -128,14 +143,20 @@ class Snapshot:
 def read_snapshot(path: str | PathLike[str]) -> Snapshot:
     """Read a snapshot or a points table. Raises InputError with every faulty row."""
     file = Path(path)
-    table = read_table(file, COLUMNS, required=("id", "kind", "at"), numeric=_NUMERIC)
+    if file.suffix.lower() == ".json":
+        from rtse.telemetry.pandapower import read_measurements
+
+        if not (found := read_measurements(file)):
+            raise bad_input("the network has no measurements", "Add them with pandapower.create_measurement", file)
+        return Snapshot(tuple(point for point, _ in found), np.array([value for _, value in found], complex))
+    table = read_table(file, (*COLUMNS, *_OPTIONAL), required=("id", "kind", "at"), numeric=_NUMERIC)
     points: dict[str, Point] = {}
 
     def read(row: Row) -> complex:
         point, value = _read_row(table, row, file)
         if points.setdefault(point.id, point) is not point:
             raise point.error(f"line {points[point.id].line} has the same id", "Give each point its own")
-        return value
+        return value * point.factor + point.offset
 
     values = each_checked(read, table.rows)
     if not points:
@@ -152,7 +173,8 @@ def _read_row(table: Table, row: Row, file: Path) -> tuple[Point, complex]:
             example = "1251,4" if table.decimal_comma else "1251.4"
             remedy = f"Write it like {example}, with no unit or thousands mark, or leave it empty"
             raise bad_input(f"{name} '{cells[name]}' is not a number", remedy, file, row.line) from None
-    kind, order = cells["kind"].lower(), 1.0 if math.isnan(numbers["order"]) else numbers["order"]
+    numbers |= {name: float(default) for name, default in _OPTIONAL.items() if math.isnan(numbers[name])}
+    kind, order = cells["kind"].lower(), numbers["order"]
     point = Point(
         id=cells["id"],
         kind=kind,
@@ -163,6 +185,9 @@ def _read_row(table: Table, row: Row, file: Path) -> tuple[Point, complex]:
         unit=next((unit for unit in _UNITS.get(kind, ()) if unit.lower() == cells["unit"].lower()), cells["unit"]),
         source=cells["source"].lower() or ("pq" if order > 1 else "pmu" if kind in PHASORS else "scada"),
         order=int(order) if order.is_integer() else order,  # type: ignore[arg-type]
+        scale=numbers["scale"],
+        offset=numbers["offset"],
+        angle_offset=numbers["angle_offset"],
         file=file,
         line=row.line,
     )
@@ -177,14 +202,17 @@ def write_snapshot(path: Path, points: Sequence[Point], values: Complexes | None
     """Write a snapshot, or without `values` a points table."""
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        width = len(COLUMNS) - all(point.order == 1 for point in points)
-        writer.writerow(COLUMNS[:width])
+        more = [name for name, default in _OPTIONAL.items() if any(getattr(point, name) != default for point in points)]
+        writer.writerow([*COLUMNS, *more])
         for point, value in zip(points, [math.nan] * len(points) if values is None else values.tolist(), strict=True):
+            value = point.as_sent(value)
             reading: tuple[float | None, float | None] = (value.real, None)
             if cmath.isnan(value):
                 reading = (None, None)
             elif point.kind in PHASORS:
                 reading = (abs(value), math.degrees(cmath.phase(value)))
             numbers = ["" if n is None else f"{n:.12g}" for n in (*reading, point.sigma, point.sigma_angle)]
-            cells = [point.id, point.kind, point.at, point.phase, *numbers, point.unit, point.source, point.order]
-            writer.writerow(cells[:width])
+            optional = (f"{getattr(point, name):.15g}" for name in more)
+            writer.writerow(
+                [point.id, point.kind, point.at, point.phase, *numbers, point.unit, point.source, *optional]
+            )

@@ -4,13 +4,17 @@ import csv
 import io
 import math
 import re
+import warnings
+import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 from rtse.errors import Fault, InputError, bad_input, suggest
-from rtse.files import read_text
+from rtse.files import UNREADABLE, read_bytes, read_text, unreadable
 
+_MOST_UNPACKED_BYTES, _MOST_ROWS, _MOST_COLUMNS = 300e6, 1 << 20, 120
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
@@ -40,7 +44,7 @@ class Table:
 
 def read_table(path: Path, known: Sequence[str], required: Sequence[str], numeric: Sequence[str]) -> Table:
     """Find the header, whatever the delimiter and whatever stands above it, and return the rows below it."""
-    lines = read_text(path).split("\n")
+    lines = (_sheet_text(path, required) if path.suffix.lower() in (".xlsx", ".xlsm") else read_text(path)).split("\n")
     skipped, delimiter = max(
         ((k, mark) for k in range(min(len(lines), 50)) for mark in ",;\t|"),
         key=lambda guess: len({_column(cell) for cell in lines[guess[0]].split(guess[1])} & set(known)),
@@ -60,6 +64,8 @@ def read_table(path: Path, known: Sequence[str], required: Sequence[str], numeri
                 cause = f"the row has {len(cells)} cells and the header {len(columns)}"
                 faults.append(Fault(cause, f"Put quotes around any cell that holds a {delimiter!r}", path, line))
             rows.append(Row(line, dict.fromkeys(known, "") | dict(zip(columns, cells, strict=False))))
+            if any(UNREADABLE in rows[-1].cells.get(name, "") for name in known):
+                faults.append(unreadable(path, line))
     except csv.Error as error:
         raise bad_input(f"not valid CSV: {error}", "Check the quotes", path, skipped + reader.line_num) from None
     if faults:
@@ -68,6 +74,44 @@ def read_table(path: Path, known: Sequence[str], required: Sequence[str], numeri
     # "1,234" could be a thousand, so a comma is a decimal mark only where some cell leaves no doubt.
     commas = [n for n in numbers if "," in n and not re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", n)]
     return Table(columns, rows, len(commas) > sum("." in n for n in numbers))
+
+
+def _sheet_text(path: Path, required: Sequence[str]) -> str:
+    """The one sheet that has such a header, with tabs between its cells and a line for each row."""
+    import openpyxl
+
+    content, sheets = io.BytesIO(read_bytes(path)), {}
+    try:
+        if sum(member.file_size for member in zipfile.ZipFile(content).infolist()) > _MOST_UNPACKED_BYTES:
+            raise ValueError("it is too large")
+        with warnings.catch_warnings(action="ignore"):
+            books = [openpyxl.load_workbook(content, read_only=True, data_only=flag) for flag in (True, False)]
+            for pair in zip(*(book.worksheets for book in books), strict=True):
+                values, formulas = (
+                    islice(sheet.iter_rows(max_col=_MOST_COLUMNS, values_only=True), _MOST_ROWS) for sheet in pair
+                )
+                # A formula that no spreadsheet has worked out has no value, and must not pass for an empty cell.
+                sheets[pair[0].title] = [
+                    ["" if cell is None else " ".join(str(cell).split()) for cell in map(_either, *both)]
+                    if any(both[1])
+                    else []
+                    for both in zip(values, formulas, strict=True)
+                ]
+    except Exception as error:  # whatever a damaged archive leads to
+        raise bad_input(
+            f"this is no readable workbook ({str(error)[:100]})", "Save it again as .xlsx or CSV", path
+        ) from None
+    found = [name for name, rows in sheets.items() if any(set(required) <= set(map(_column, row)) for row in rows[:50])]
+    if len(found) > 1:
+        raise bad_input(f"the sheets {', '.join(found)} all hold such a table", "Keep one, or merge them", path)
+    csv.writer(text := io.StringIO(), "excel-tab", lineterminator="\n").writerows(
+        sheets.get((found or [*sheets, ""])[0], [])
+    )
+    return text.getvalue()
+
+
+def _either(value: object, formula: object) -> object:
+    return formula if value is None else int(value) if isinstance(value, bool) else value
 
 
 def _column(cell: str) -> str:

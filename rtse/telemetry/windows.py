@@ -134,6 +134,8 @@ class Aligner:
         jumps = self._clock.jumps
         if (skew_s := self._clock.observe(frame.device, frame.t, received)) > 0:
             return "future"
+        if frame.offline:
+            self._clock.give_up(frame.device, received)
         index = self._index(frame.t)
         # One arrival time far ahead, as from a damaged recording, must not leave every later frame late.
         overrun = (

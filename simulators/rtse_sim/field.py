@@ -162,6 +162,7 @@ class Field:
         return values
 
     def _spelt(self, index: int, value: complex) -> float | list[float]:
+        value = self._site.points[index].as_sent(value)
         return [abs(value), math.degrees(cmath.phase(value))] if self._is_phasor[index] else value.real
 
     def _heard(self) -> Iterator[tuple[str, str, list[int]]]:

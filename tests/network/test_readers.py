@@ -43,7 +43,7 @@ def test_matpower_spellings(tmp_path, edit):
 @pytest.mark.parametrize(
     ("edits", "more", "line", "message"),
     [
-        ([], "mpc.branch(:, 3) = mpc.branch(:, 3) / 16;\n", 33, "is code"),
+        ([], "mpc.branch(:, 3) = rescaled(mpc.branch(:, 3));\n", 33, "is code"),
         ([("41  500  0.1", "41  501  0.1")], "", 30, "bus 501 is not in the bus table"),
         ([("13  1  4 ", "12  1  4 ")], "", 10, "repeated"),
         ([("0.97  30   1", "0.97  1")], "", 28, "10 columns, not 11"),

@@ -4,11 +4,13 @@ import cmath
 import math
 
 import numpy as np
+import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rtse
+from rtse.telemetry.frames import FrameDecoder
 from rtse.telemetry.points import write_snapshot
 
 TABLE = """id,kind,at,phase,value,angle,sigma,sigma_angle,unit,source
@@ -79,6 +81,37 @@ def test_all_faults_are_reported_at_once(tmp_path):
 def test_a_code_page_is_not_guessed(tmp_path):
     with pytest.raises(rtse.InputError, match=r":5: the text is not UTF-8"):
         read(tmp_path, TABLE.encode("cp1252"))
+
+
+def test_a_named_code_page(tmp_path, monkeypatch):
+    monkeypatch.setenv("RTSE_ENCODING", "cp1252")
+    assert read(tmp_path, TABLE.encode("cp1252")).points == read(tmp_path, TABLE).points
+
+
+def test_a_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes"])
+    sheet = book.create_sheet("Tags")
+    for line in ["Feeder 1", "", *TABLE.splitlines()]:
+        sheet.append([float(cell) if cell[-1:].isdigit() and cell[0] in "-012" else cell for cell in line.split(",")])
+    book.save(tmp_path / "t.xlsx")
+    ours, clean = rtse.read_snapshot(tmp_path / "t.xlsx"), read(tmp_path, TABLE)
+    assert ours.points == clean.points
+    np.testing.assert_array_equal(ours.values, clean.values)
+    sheet["G4"] = "=6*2"  # never worked out, so it has no value
+    book.save(tmp_path / "t.xlsx")
+    with pytest.raises(rtse.InputError, match=r"=6\*2"):
+        rtse.read_snapshot(tmp_path / "t.xlsx")
+
+
+def test_scale_and_offsets_apply_alike_to_snapshots_and_frames(tmp_path):
+    header = "id,kind,at,value,angle,unit,scale,offset,angle_offset\n"
+    snapshot = read(tmp_path, header + "P,p,bus.1,2000,,MW,-0.01,5,\nV,v_phasor,bus.1,63,-30,kV,2,,120\n")
+    payload = b'{"t": 1797750000, "values": {"P": 2000, "V": [63, -30]}}'
+    frame = FrameDecoder("s", snapshot.points).decode("rtse/s/in/scada/rtu", payload)
+    write_snapshot(tmp_path / "again.csv", snapshot.points, snapshot.values)
+    for values in (snapshot.values, frame.values, rtse.read_snapshot(tmp_path / "again.csv").values):
+        np.testing.assert_allclose(values, [-15, 126j])
 
 
 def test_what_is_written_reads_back(tmp_path):

@@ -1,0 +1,121 @@
+"""Building a balanced network from the tables of another program."""
+
+from pathlib import Path
+
+import numpy as np
+
+from rtse.errors import Fault, InputError, bad_input
+from rtse.network.model import STIFF_PU, Demand, Element, Network, Role, Series, TapChanger
+from rtse.numerics.sparse import components
+
+
+class Builder:
+    """All in per unit. Powers are drawn. Names are made lower case, and those that then collide are numbered."""
+
+    def __init__(self, path: Path, base_mva: float) -> None:
+        self._path, self.base_mva = path, base_mva
+        self._buses: dict[str, tuple[float, float, float]] = {}
+        self._elements: dict[str, Element] = {}
+        self._faults: list[Fault] = []
+
+    def refuse(self, name: str, what: str) -> None:
+        self._faults.append(Fault(f"{name} is {what}, which cannot be modelled", "Remove or replace it", self._path))
+
+    def _fresh(self, name: str, taken: dict[str, Element] | dict[str, tuple[float, float, float]]) -> str:
+        found = name = " ".join(name.lower().split())
+        while found in taken:
+            found = f"{name}~{len(found) - len(name) + len(taken)}"
+        return found
+
+    def bus(self, name: str, base_kv: float, vm_pu: float = np.nan, va_deg: float = np.nan) -> int:
+        self._buses[self._fresh(name, self._buses)] = base_kv, vm_pu, va_deg
+        return len(self._buses) - 1
+
+    def _add(self, name: str, role: Role, buses: list[int], closed: list[bool], **more: object) -> None:
+        name = self._fresh(name, self._elements)
+        self._elements[name] = Element(name, role, np.array(buses)[:, None], np.array(closed, bool)[:, None], **more)  # type: ignore[arg-type]
+
+    def branch(
+        self,
+        name: str,
+        buses: list[int],
+        closed: list[bool],
+        z_pu: complex,
+        shunts_pu: tuple[complex, complex] = (0, 0),
+        ratio: complex = 1,
+        taps: dict[int, TapChanger] | None = None,
+    ) -> None:
+        """A pi section, behind an ideal transformer that divides the first bus's voltage by `ratio`."""
+        if not np.isfinite([z_pu, *shunts_pu, ratio]).all() or not ratio:
+            return self.refuse(name, "a branch with no finite impedance or ratio")
+        incidence, stiff = np.array([[1 / ratio, -1]], complex), abs(z_pu) * STIFF_PU < 1
+        y_pu = np.diag([shunts_pu[0] / abs(ratio) ** 2, shunts_pu[1]]) + incidence.conj().T @ incidence * (
+            0 if stiff else 1 / z_pu
+        )
+        series = Series(incidence, np.full((1, 1), z_pu, complex)) if stiff else None
+        more = {"y_pu": y_pu, "series": series, "is_switch": stiff, "taps": {} if stiff else taps or {}}
+        return self._add(name, Role.BRANCH, buses, closed, straight=True, **more)
+
+    def shunt(self, name: str, bus: int, closed: bool, y_pu: complex) -> None:
+        self._add(name, Role.BRANCH, [bus], [closed], y_pu=np.full((1, 1), y_pu, complex))
+
+    def injection(
+        self, name: str, bus: int, closed: bool, drawn_pu: complex, kind: str | None = "load", rating_mva: float = 0
+    ) -> None:
+        """With no `kind`, nothing is expected of it."""
+        drawn_pu = complex(np.nan_to_num(drawn_pu))
+        rating_mva = float(np.fmax(rating_mva, abs(drawn_pu) * self.base_mva))
+        demand = Demand(kind, drawn_pu) if kind else None  # type: ignore[arg-type]
+        self._add(
+            name, Role.INJECTION, [bus], [closed], drawn_pu=np.array([drawn_pu]), rating_mva=rating_mva, demand=demand
+        )
+
+    def source(
+        self,
+        name: str,
+        bus: int,
+        closed: bool,
+        drawn_pu: complex,
+        holds: tuple[float, bool] | None,
+        rating_mva: float = 0,
+    ) -> None:
+        drawn_pu = complex(np.nan_to_num(drawn_pu))
+        rating_mva = float(
+            np.fmax(rating_mva if rating_mva < 9000 else 0, abs(drawn_pu) * self.base_mva)
+        )  # 9999 is none
+        self._add(name, Role.SOURCE, [bus], [closed], drawn_pu=np.array([drawn_pu]), rating_mva=rating_mva, holds=holds)
+
+    def network(self, frequency_hz: float) -> Network:
+        """The slack sources come first, and then the others by their size."""
+        if self._faults:
+            raise InputError(*self._faults)
+        elements = sorted(
+            self._elements.values(),
+            key=lambda e: (e.role, not (e.holds and e.holds[1]), -e.rating_mva * (e.role == Role.SOURCE)),
+        )
+        if not any(element.role == Role.SOURCE for element in elements):
+            raise bad_input("there is no generator or slack bus", "Give the model a source", self._path)
+        (base_kv, vm_pu, va_deg), count = np.transpose([*self._buses.values()]), len(self._buses)
+        # A bus with no stored voltage takes that of one that a closed switch joins it to.
+        joined = np.reshape([e.nodes.ravel() for e in elements if e.is_switch and e.closed.all()], (-1, 2))
+        part, stored = components(count, *joined.T), np.tile([[1.0], [0.0]], count)
+        known = (vm_pu > 0) & np.isfinite(va_deg)
+        stored[:, part[known]] = vm_pu[known], va_deg[known]
+        load_pu = [abs(e.demand.nominal_pu) for e in elements if e.demand and e.demand.nominal_pu]
+        return Network(
+            name=self._path.stem,
+            balanced=True,
+            base_mva=self.base_mva,
+            small_pu=min(0.1, float(np.median(load_pu or [0.1]))),
+            bus_names=list(self._buses),
+            bus_base_kv=base_kv,
+            bus_xy=np.full((count, 2), np.nan),
+            node_bus=np.arange(count),
+            node_number=np.ones(count, np.int64),
+            node_is_neutral=np.zeros(count, bool),
+            node_vm_pu=stored[0, part],
+            elements=elements,
+            frequency_hz=frequency_hz,
+            node_va_deg=stored[1, part],
+            file=self._path.resolve(),
+        )

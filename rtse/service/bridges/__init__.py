@@ -1,0 +1,1 @@
+"""From the protocols of the field to frames on MQTT."""
