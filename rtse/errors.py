@@ -70,9 +70,11 @@ def suggest(word: str, known: Iterable[str], otherwise: str) -> str:
 
 
 @contextmanager
-def needing(extra: str) -> Iterator[None]:
+def needing(extra: str, package: str = "") -> Iterator[None]:
     """Around the imports of an optional extra."""
     try:
         yield
     except ImportError as error:
-        raise bad_input(f"this needs {error.name}", f'Run pip install ".[{extra}]" in the folder of rtse') from None
+        raise bad_input(
+            f"this needs {package or error.name}", f'Run pip install ".[{extra}]" in the folder of rtse'
+        ) from None

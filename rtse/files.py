@@ -89,7 +89,13 @@ def read_toml(path: Path, schema: type[T]) -> T:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         cause, _, place = str(error).partition(" (at line ")
         line = int(place.partition(",")[0]) if place else None
-        raise bad_input(f"not valid TOML: {cause}", 'Write key = value, with text in "quotes"', path, line) from None
+        at_fault = text.split("\n")[line - 1] if line else ""
+        if UNREADABLE in at_fault:
+            raise InputError(unreadable(path, line)) from None
+        remedy = 'Write key = value, with text in "quotes"'
+        if "\N{NO-BREAK SPACE}" in at_fault:
+            remedy = "Retype the line's spaces: one is a no-break space"
+        raise bad_input(f"not valid TOML: {cause}", remedy, path, line) from None
     lines = text.split("\n")
     faults = [Fault(cause, remedy, path, _line_of(lines, keys)) for keys, cause, remedy in _check(table, schema, ())]
     if UNREADABLE in str(table):

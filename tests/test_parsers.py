@@ -152,3 +152,25 @@ def test_damaged_sparkplug(edits, topic):
     assert host.hear("spBv1.0/g/NBIRTH/n", birth) == [("g/n", {"values": {"P": -1}})]
     with only(MalformedPayloadError):
         host.hear(f"spBv1.0/g/{topic}", damaged(later, edits))
+
+
+@pytest.mark.parametrize("end", [b"\r\n", b"\r"])
+def test_a_recording_s_line_ends(tmp_path, end):
+    (tmp_path / "a").write_bytes(RECORDING.replace(b"\n", end) * 3)
+    assert [entry.payload for entry in recording(tmp_path / "a")] == [FRAME] * 3
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"), [('name = "表"'.encode("cp932"), "not UTF-8"), ('name =\xa0"a"'.encode(), "no-break space")]
+)
+def test_what_spoils_a_site_file_is_named(tmp_path, line, cause):
+    (tmp_path / "site.toml").write_bytes(line + b"\n")
+    with pytest.raises(rtse.InputError, match=cause):
+        load_settings(tmp_path / "site.toml")
+
+
+def test_a_slip_in_a_norton_model_s_name(tmp_path):
+    (tmp_path / "study.toml").write_bytes(example("study.toml")())
+    (tmp_path / "norton.csv").write_bytes(example("norton.csv")().replace(b"\nrectifier", b"\nrectifier.", 1))
+    with pytest.raises(rtse.InputError, match="nearly the name of another"):
+        read_study(tmp_path / "study.toml")

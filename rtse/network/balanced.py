@@ -1,12 +1,13 @@
 """Building a balanced network from the tables of another program."""
 
+from collections import defaultdict, deque
 from pathlib import Path
 
 import numpy as np
 
+from rtse.arrays import Floats
 from rtse.errors import Fault, InputError, bad_input
 from rtse.network.model import STIFF_PU, Demand, Element, Network, Role, Series, TapChanger
-from rtse.numerics.sparse import components
 
 
 class Builder:
@@ -17,6 +18,9 @@ class Builder:
         self._buses: dict[str, tuple[float, float, float]] = {}
         self._elements: dict[str, Element] = {}
         self._faults: list[Fault] = []
+        self._beside: dict[int, list[tuple[int, float, bool]]] = defaultdict(
+            list
+        )  # bus, its lead in degrees, by a switch
 
     def refuse(self, name: str, what: str) -> None:
         self._faults.append(Fault(f"{name} is {what}, which cannot be modelled", "Remove or replace it", self._path))
@@ -52,6 +56,8 @@ class Builder:
         y_pu = np.diag([shunts_pu[0] / abs(ratio) ** 2, shunts_pu[1]]) + incidence.conj().T @ incidence * (
             0 if stiff else 1 / z_pu
         )
+        for near, far, sign in ((*buses, -1), (*buses[::-1], 1)) if all(closed) else ():
+            self._beside[near].append((far, sign * float(np.angle(ratio, deg=True)), stiff))
         series = Series(incidence, np.full((1, 1), z_pu, complex)) if stiff else None
         more = {"y_pu": y_pu, "series": series, "is_switch": stiff, "taps": {} if stiff else taps or {}}
         return self._add(name, Role.BRANCH, buses, closed, straight=True, **more)
@@ -85,6 +91,18 @@ class Builder:
         )  # 9999 is none
         self._add(name, Role.SOURCE, [bus], [closed], drawn_pu=np.array([drawn_pu]), rating_mva=rating_mva, holds=holds)
 
+    def _complete(self, vm_pu: Floats, va_deg: Floats, sources: list[int]) -> None:
+        """A bus with no stored voltage takes a neighbour's, with the phase shift between: a load flow starts there."""
+        known = (vm_pu > 0) & np.isfinite(va_deg)
+        waiting = deque((bus, vm_pu[bus], va_deg[bus]) for bus in np.flatnonzero(known).tolist())
+        unreached, done = deque([*sources, *range(known.size)]), np.zeros(known.size, bool)
+        while waiting or unreached:
+            bus, vm, va = waiting.popleft() if waiting else (unreached.popleft(), 1.0, 0.0)
+            if not done[bus]:
+                done[bus], vm_pu[bus], va_deg[bus] = True, vm, va
+                for far, lead_deg, is_switch in (own for own in self._beside[bus] if not known[own[0]]):
+                    (waiting.appendleft if is_switch else waiting.append)((far, vm, va + lead_deg))
+
     def network(self, frequency_hz: float) -> Network:
         """The slack sources come first, and then the others by their size."""
         if self._faults:
@@ -96,11 +114,7 @@ class Builder:
         if not any(element.role == Role.SOURCE for element in elements):
             raise bad_input("there is no generator or slack bus", "Give the model a source", self._path)
         (base_kv, vm_pu, va_deg), count = np.transpose([*self._buses.values()]), len(self._buses)
-        # A bus with no stored voltage takes that of one that a closed switch joins it to.
-        joined = np.reshape([e.nodes.ravel() for e in elements if e.is_switch and e.closed.all()], (-1, 2))
-        part, stored = components(count, *joined.T), np.tile([[1.0], [0.0]], count)
-        known = (vm_pu > 0) & np.isfinite(va_deg)
-        stored[:, part[known]] = vm_pu[known], va_deg[known]
+        self._complete(vm_pu, va_deg, [int(e.nodes[0, 0]) for e in elements if e.role == Role.SOURCE])
         load_pu = [abs(e.demand.nominal_pu) for e in elements if e.demand and e.demand.nominal_pu]
         return Network(
             name=self._path.stem,
@@ -113,9 +127,9 @@ class Builder:
             node_bus=np.arange(count),
             node_number=np.ones(count, np.int64),
             node_is_neutral=np.zeros(count, bool),
-            node_vm_pu=stored[0, part],
+            node_vm_pu=vm_pu,
             elements=elements,
             frequency_hz=frequency_hz,
-            node_va_deg=stored[1, part],
+            node_va_deg=va_deg,
             file=self._path.resolve(),
         )

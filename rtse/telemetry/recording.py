@@ -72,9 +72,10 @@ def _lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
     first = next(chunks, b"")
     wide = first.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     decoder, rest = codecs.getincrementaldecoder("utf-16")("replace"), b""
+    end = b"\r" if b"\r" in first and b"\n" not in first else b"\n"
     chunk: bytes | None = first.removeprefix(codecs.BOM_UTF8)
     while chunk is not None:
-        *whole, rest = (rest + (decoder.decode(chunk).encode() if wide else chunk)).split(b"\n")
+        *whole, rest = (rest + (decoder.decode(chunk).encode() if wide else chunk)).split(end)
         yield from whole
         rest, chunk = rest if len(rest) <= _LONGEST_LINE else b"?", next(chunks, None)
     yield rest

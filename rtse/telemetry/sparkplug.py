@@ -32,7 +32,7 @@ class MalformedPayloadError(ValueError):
 
 @cache
 def payload_class() -> Any:
-    with needing("sparkplug"):
+    with needing("sparkplug", "protobuf"):
         from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
     file, kinds = descriptor_pb2.FileDescriptorProto(name="sparkplug.proto"), descriptor_pb2.FieldDescriptorProto
     for name, fields in _SCHEMA.items():

@@ -1,6 +1,7 @@
 """Study files, and their tables of Norton models."""
 
 import math
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -130,6 +131,7 @@ def _read_models(path: Path) -> dict[str, Norton]:
             raise bad_input(f"only one of {re} and {im} is a column", "Give both parts of each admittance", path)
     models: dict[str, Norton] = {}
     seen: set[tuple[str, float]] = set()
+    spellings: dict[str, str] = {}  # or a slip would take one order out of a model, in silence
 
     def read(row: Row) -> None:
         numbers, name, size = [], row.cells["model"].lower(), HIGHEST_ORDER + 1
@@ -145,6 +147,10 @@ def _read_models(path: Path) -> dict[str, Norton]:
         if (order := numbers[0]) not in range(1, size) or not name or (name, order) in seen:
             remedy = f"Give each model a name, and one row for each of its orders, from 1 to {HIGHEST_ORDER}"
             raise bad_input(f"model '{name}' cannot have this row for order {order:g}", remedy, path, row.line)
+        if spellings.setdefault("".join(filter(str.isalnum, unicodedata.normalize("NFKD", name))), name) != name:
+            raise bad_input(
+                f"model '{name}' is nearly the name of another", "Spell it alike in each row", path, row.line
+            )
         seen.add((name, order))
         model = models.setdefault(name, Norton(np.zeros(size, complex), np.zeros((size, size), complex)))
         model.current_a[int(order)], *model.admittance_s[int(order), 1:] = np.array(numbers[1:]).view(complex)
