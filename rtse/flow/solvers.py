@@ -16,6 +16,7 @@ from rtse.numerics.lu import Lu
 from rtse.numerics.sparse import superlu
 
 _MOST_SWEEPS, _MOST_NEWTON_STEPS = 200, 25
+_SUSPECT_PU = 0.8  # below this, a poor start may have led to a low-voltage solution
 _LEAST_Z_PU = 1e-8
 
 
@@ -104,13 +105,17 @@ class Newton:
         change = (powers.drawn_pu * powers.load - nominal)[wires.element] * (wires.role != Role.BRANCH)
         drawn_pu = topology.landing.T @ (wires.drawn_pu + change)
         stored = np.where(network.node_vm_pu > 0, network.node_vm_pu, 1) * np.exp(1j * np.radians(network.node_va_deg))
+
+        def lowest_pu(found: Solution) -> float:
+            return float(np.abs(found.x[:nodes][topology.live]).min(initial=1)) if found.worst is None else -1.0
+
         first = self._from(stored if start is None else start[:nodes], drawn_pu, tolerance_pu)
-        if first.worst is None:
+        if lowest_pu(first) > _SUSPECT_PU:
             return first
         flat = cold_state(topology)[:nodes] * np.exp(1j * np.angle(stored[topology.references]))[topology.island]
         stored[self._turning] = flat[self._turning] / np.abs(flat[self._turning])
         second = self._from(stored, drawn_pu, tolerance_pu)
-        return second if second.worst is None else first
+        return max(first, second, key=lowest_pu)
 
     def _from(self, start: Complexes, drawn_pu: Complexes, tolerance_pu: float) -> Solution:
         y, turning, rising = self._y, self._turning, self._rising
