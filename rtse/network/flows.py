@@ -12,6 +12,21 @@ from rtse.network.topology import Topology
 FormsOf = Callable[[Topology], Sparse]
 
 
+def branch_ends(network: Network) -> Ints:
+    """The branches' conductors that land on a node."""
+    wires = network.conductors
+    return np.flatnonzero((wires.role == Role.BRANCH) & (wires.node != GROUND))
+
+
+def conductor_names(network: Network, conductors: Ints) -> dict[str, Any]:
+    wires = network.conductors
+    return {
+        "element": network.element_names[wires.element[conductors]],
+        "terminal": wires.terminal[conductors] + 1,
+        "node": np.array(network.node_names, object)[wires.node[conductors]],
+    }
+
+
 def base_currents_a(network: Network, nodes: Ints) -> Floats:
     """NaN where the model gives no base voltage."""
     base_kv = network.bus_base_kv[network.node_bus[nodes]] * (np.sqrt(3) if network.balanced else 1)
@@ -30,7 +45,7 @@ class Flows:
     def __init__(self, topology: Topology, state: Complexes | None) -> None:
         self._topology, self._state, self._network = topology, state, topology.network
         wires = self._network.conductors
-        self._conductors = np.flatnonzero((wires.role == Role.BRANCH) & (wires.node != GROUND))
+        self._conductors = branch_ends(self._network)
         self._nodes = wires.node[self._conductors]
         self._flow = self._through(lambda t: t.current[self._conductors], self._nodes)
 
@@ -50,11 +65,8 @@ class Flows:
 
     def branches(self) -> dict[str, Any]:
         """One entry for each conductor of each branch end, positive from the bus into the branch."""
-        network, wires = self._network, self._network.conductors
-        return {
-            "element": network.element_names[wires.element[self._conductors]],
-            "terminal": wires.terminal[self._conductors] + 1,
-            "node": np.array(network.node_names, object)[self._nodes],
+        network = self._network
+        return conductor_names(network, self._conductors) | {
             "p_kw": self._flow.power_kva.real,
             "q_kvar": self._flow.power_kva.imag,
             "i_a": np.abs(self._flow.current_pu) * base_currents_a(network, self._nodes),

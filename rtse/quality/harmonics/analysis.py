@@ -9,8 +9,8 @@ import numpy as np
 from rtse.arrays import Complexes, Floats, plain
 from rtse.errors import bad_input
 from rtse.flow.load_flow import LoadFlow
-from rtse.network.flows import base_currents_a
-from rtse.network.model import GROUND, Network, Role
+from rtse.network.flows import base_currents_a, branch_ends, conductor_names
+from rtse.network.model import GROUND, Network
 from rtse.quality.harmonics import indices
 from rtse.quality.harmonics.devices import Devices
 from rtse.quality.harmonics.intervals import Expansion, expanded
@@ -43,9 +43,8 @@ class Analysis:
             HarmonicFlow(network, devices, self._base, model),
             Setting(devices.emf, devices.count),
         )
-        wires = network.conductors
-        self._conductors = np.flatnonzero((wires.role == Role.BRANCH) & (wires.node != GROUND))
-        self._nodes = wires.node[self._conductors]
+        self._conductors = branch_ends(network)
+        self._nodes = network.conductors.node[self._conductors]
         self._base_a = base_currents_a(network, self._nodes)
         self._base_v = np.where(
             self.services.nominal_kv > 0, 1000 * network.bus_base_kv[network.node_bus[self.services.one]], np.nan
@@ -83,14 +82,6 @@ class Analysis:
             "distortion_percent": (indices.percent_of(np.abs(phasors), np.abs(phasors[0])) * shown).T,
         }
 
-    def _current_names(self) -> dict[str, Any]:
-        network, wires = self._network, self._network.conductors
-        return {
-            "element": network.element_names[wires.element[self._conductors]],
-            "terminal": wires.terminal[self._conductors] + 1,
-            "node": np.array(network.node_names, object)[self._nodes],
-        }
-
     def _excesses(self, voltage: Complexes) -> Iterator[dict[str, Any]]:
         network = self._network
         yield from indices.voltage_excesses(self.services, self.orders, voltage)
@@ -122,7 +113,7 @@ class Analysis:
             "voltages": plain(
                 {"name": services.names} | self._spectra(voltage, self._base_v, "v", services.is_neutral)
             ),
-            "currents": plain(self._current_names() | currents | self._powers(phasors)),
+            "currents": plain(conductor_names(self._network, self._conductors) | currents | self._powers(phasors)),
             "devices": plain(drawing | self._spectra(emitted, devices.base_a, "a")),
             "unbalance_percent": indices.unbalance_percent(network, phasors.voltage[0]),
             "ieee519": list(self._excesses(voltage)),
