@@ -22,5 +22,8 @@ class Recent(Generic[K, V]):
         if len(self._values) > self._size:
             del self._values[next(iter(self._values))]
 
+    def forget(self, key: K) -> None:
+        self._values.pop(key, None)
+
     def peek(self, key: K) -> V | None:
         return self._values.get(key)

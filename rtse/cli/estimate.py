@@ -56,12 +56,17 @@ def estimate(
     der: DerFile = None,
     bound: Annotated[list[Bound] | None, typer.Option(help="Keep these within bounds; may be repeated.")] = None,
     trust_topology: Annotated[bool, _flag("--trust-topology", "Correct no status or tap.")] = False,
+    trust_model: Annotated[bool, _flag("--trust-model", "Take every parameter as exact: classical least squares.")] = False,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Any estimator option; may be repeated.")
+    ] = None,
     observability: Annotated[
         bool, _flag("--observability", "Add islands, critical sets and the points that are lacking.")
     ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Estimate the state from one snapshot of readings."""
+    from rtse.estimation.options import parsed_settings
     from rtse.flow.der_settings import read_der
 
     readings = rtse.read_snapshot(snapshot)
@@ -75,17 +80,22 @@ def estimate(
         "der": read_der(der) if der else (),
         "bounds": [name.value for name in bound or ()],
         "correct_topology": not trust_topology,
+        "trust_model": trust_model,
+        **parsed_settings(settings or ()),
     }
     result = rtse.Estimator(rtse.load_network(network), readings.points, **options).estimate(readings.values)
     state = result.to_dict()
     if observability or (not as_json and result.status in ("partial", "unobservable")):
         state["observability"] = result.observability().to_dict()
-    (print_json if as_json else _print_state)(state)
+    if as_json:
+        print_json(state)
+    else:
+        _print_state(state, [str(error) for error in result.model_errors])
     if result.status in ("unobservable", "diverged"):
         raise typer.Exit(NO_RESULT)
 
 
-def _print_state(state: dict[str, Any]) -> None:
+def _print_state(state: dict[str, Any], model_errors: list[str]) -> None:
     nodes, chi2, losses = state["nodes"], state["chi2"], state["losses"]
     if state["status"] not in ("unobservable", "diverged"):
         columns = {"vm_pu": ".5f", "va_deg": ".3f", "vm_sigma_pu": ".5f"}
@@ -113,9 +123,13 @@ def _print_state(state: dict[str, Any]) -> None:
         give = "" if found["sigma"] is None else f" (sigma {found['sigma']:.2f})"
         told = f"{found['kind']} of {found['element']} is {number(found['value'], '.3g')}{give}"
         print(f"Inferred: the {told}; it would have been taken as {found['assumed']:.3g}.")
+    for error in model_errors:
+        print(f"Model: {error}.")
     print(f"Status: {state['status']}, by {state['method']}")
     if state["status"] == "diverged":
         print("No state fits these readings. Check their units and signs, and the switch statuses.")
+        for warning in state["warnings"]:
+            print(f"Note: {warning}")
         return
     if unknown := [name for name, vm_pu in zip(nodes["name"], nodes["vm_pu"], strict=True) if vm_pu is None]:
         print(f"Unobservable: {some(unknown)}. Add readings there.")

@@ -98,7 +98,7 @@ def _estimated(
 
     estimator, notes = HarmonicEstimator(network, snapshot.points, study, method), []
     state = rtse.Estimator(network, snapshot.points).estimate(snapshot.values)
-    topology, fundamental = state._model.topology, state.voltage
+    topology, fundamental = state._topology, state.voltage
     if state.status == "unobservable":
         fundamental = rtse.LoadFlow(network, controls=False)._on(topology.closed, topology.taps).voltage
         notes.append("the readings give no fundamental, so distortion is a share of the load flow's")

@@ -40,8 +40,10 @@ class Decoupled:
     @cached_property
     def model(self) -> MeasurementModel:
         real = self._real
-        parameters = real.topology.parameters._replace(currents=None)
-        topology = Topology(_lossless(real.topology.network), real.topology.closed, None, parameters)
+        given = real.topology
+        topology = Topology(
+            _lossless(given.network), given.closed, None, given.supplied.tolist(), given.references.tolist()
+        ).extended(given.first_parameter - given.first_level)
         return MeasurementModel(real.meters, topology, replace_fields(real.options, bounds=()), real.guesses)
 
     def _plainly_observable(self, used: Bools) -> bool:
@@ -63,7 +65,10 @@ class Decoupled:
 
     def blind(self, readings: Readings) -> Complexes | None:
         """Random moves of the state that these readings would not notice; None or negligible if there are none."""
-        return self._blind(((readings.weight > 0) & self._informative).tobytes())
+        used, first = readings.weight > 0, self._real.parameters.start
+        if parameters := used.size - self._informative.size:  # each has a prior, so they change nothing here
+            used = np.delete(used, slice(first, first + parameters))
+        return self._blind((used & self._informative).tobytes())
 
     def unit_readings(self, used: Bools) -> Readings:
         return self.model.blank_readings()._replace(weight=np.where(used & self._informative, _WEIGHT, 0.0))

@@ -4,6 +4,7 @@ import numpy as np
 
 from rtse.arrays import Complexes, Floats
 from rtse.estimation import kernels
+from rtse.estimation.budget import Budget
 from rtse.estimation.model import MeasurementModel
 from rtse.estimation.readings import Readings
 from rtse.estimation.warm import Chord, iterate
@@ -17,13 +18,10 @@ _STALLED = 0.01  # a fall in the objective worth a tenth of a standard deviation
 
 
 class Descent:
-    def __init__(self, model: MeasurementModel) -> None:
-        self._model = model
+    def __init__(self, model: MeasurementModel, budget: Budget) -> None:
+        self._model, self._budget = model, budget
         self._nodes = model.topology.live.size
         self.iterations = 0  # a running count
-        self.factorisations = 0
-        # What a search may spend on one window, so that a hopeless one ends in seconds.
-        self.allowance = max(100, 500_000 // self._nodes)
 
     def on_kept_factor(self, start: Complexes, readings: Readings, chord: Chord) -> tuple[Complexes, Floats] | None:
         """The optimum and the weighted rows' estimates there, or None if the factor is too old to reach it."""
@@ -56,7 +54,7 @@ class Descent:
             feasible = not violations.any()
             factor, step, fall = model.factorize(data, readings, h, violations, damping)
             self.iterations += 1
-            self.factorisations += 1
+            self._budget.spend(1)
             step_pu = float(np.abs(step[: self._nodes]).max())
             if not np.isfinite(step).all():
                 return None

@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtse.errors import bad_input
-from rtse.estimation.allocation import allocated_pu
+from rtse.estimation.priors.allocation import allocated_pu
 from rtse.estimation.diagnosis.detection import chi2_threshold
-from rtse.estimation.diagnosis.findings import reported
+from rtse.estimation.diagnosis.findings import Findings
+from rtse.estimation.diagnosis.sanity import SanityCheck
 from rtse.estimation.diagnosis.search import Diagnosis
 from rtse.estimation.meters import Meters
 from rtse.estimation.methods import answer
@@ -26,20 +27,21 @@ from rtse.telemetry.points import Point
 class Estimator:
     """Estimates a network's state from readings of these points. Not safe to share between threads.
 
-    The keyword options are those of a site file's [estimator] table. It remembers bad meters, statuses and taps from
-    one call to the next, for as long as the readings bear them out.
+    The keyword options are those of a site file's [estimator] table. It remembers bad meters, wrong statuses and the
+    model's errors from one call to the next, for as long as the readings bear them out.
     """
 
     def __init__(self, network: Network, points: Sequence[Point], **options: Any) -> None:
         self.network = network
         self.points = tuple(points)
         self._options = checked_options(options)
-        self._meters = Meters(network, self.points, self._options.rating_mva or network.rating_mva)
+        self._meters = Meters(network, self.points, self._options.rating_mva)
         if self._options.pseudo and self._options.allocation != "nominal":
             allocated_pu(network, self._options.allocation)  # so that a lack of figures is said now, not in some window
         if self._options.der:
             inverters_of(network, self._options.der)  # likewise
-        self._diagnosis = Diagnosis(network, self._meters, self._options)
+        self._diagnosis = Diagnosis(self._meters, self._options)
+        self._sanity = SanityCheck(self._meters)
         self._unwidened = np.ones(len(self.points))
 
     def estimate(
@@ -64,16 +66,17 @@ class Estimator:
             raise bad_input("sigma_scale is not all positive", "Give 1 for a sigma that stays as it is")
         settings, impossible = self._meters.switching.read(values)
         finding = self._diagnosis.run(Scan(values, widening, settings), by_l1=method == "lav")
-        problem, cleaned = finding.trial.cleaner.problem, finding.trial.cleaned
-        bad_data, inferred = reported(self.points, finding, impossible)
+        solution, findings = finding.solution, Findings(self.points, finding, impossible)
+        problem, cleaned, bad_data = solution.processor.problem, solution.cleaned, findings.bad_readings()
+        absurd, warnings = self._sanity.check(solution)
 
         status: Status = "diverged"
         chi2, found = ChiSquare(math.nan, 0, math.nan), None
-        if fit := cleaned.fit:
+        if fit := None if absurd else cleaned.fit:
             chi2 = ChiSquare(fit.chi2, fit.spread.dof, chi2_threshold(fit.spread.dof, self._options.confidence))
             status = coverage(problem.wls.model, fit.spread)
             found = None if status == "unobservable" else answer(problem.wls, fit, method)
-        if status == "ok" and (bad_data or cleaned.doubts or chi2.failed):
+        if status == "ok" and (bad_data or warnings or chi2.failed):
             status = "bad_data"
         return Result(
             t=t,
@@ -81,13 +84,13 @@ class Estimator:
             method=found.method if found else method,
             chi2=chi2,
             bad_data=bad_data,
-            inferred=inferred,
             at_bounds=found.held if found else (),
-            warnings=cleaned.doubts,
+            warnings=warnings,
             notes=(*cleaned.notes, *(found.notes if found else ())),
             iterations=fit.iterations if fit else 0,
             _points=self.points,
-            _problem=problem,
+            _finding=finding,
+            _findings=findings,
             _fit=found.fit if found else fit,
         )
 

@@ -121,6 +121,7 @@ def analyse(
         whole = model.jacobian(model.evaluate(state, readings)[1])
         factor = model.factorize(whole, readings, h, violations, LEAST_DAMPING)[0]
     if decoupled and (more := decoupled.blind(readings)) is not None:
+        more = np.pad(more, ((0, state.size - len(more)), (0, 0)))
         turn = np.ones(state.size, complex)
         turn[: live.size] = np.where(np.abs(state[: live.size]) > 0.1, state[: live.size], 1)
         blind = blind + turn[:, None] * more
@@ -138,13 +139,14 @@ def analyse(
         steady = (radial <= 0.2 * sigma_pu[:, 0] + model.options.tolerance_pu) | (not solved)
         adrift = _adrift(model.topology, state, blind, ~observable & steady & (sigma_pu[:, 0] < _ADRIFT_SIGMA_PU))
 
+    of_readings = float(redundancy[model.metered].sum() + redundancy[model.parameters].sum())
     spread = Spread(
         state=state,
         weight=readings.weight,
         variance=variance[:rows],
         redundancy=redundancy,
-        dof=round(float(redundancy[model.metered].sum())),
-        expected=float(redundancy[model.metered].sum() + redundancy[model.levels.start :].sum()),
+        dof=round(of_readings),
+        expected=of_readings + float(redundancy[model.levels.start :].sum()),
         vm_sigma_pu=sigma_pu[:, 0],
         va_sigma_rad=np.minimum(sigma_pu[:, 1] / np.maximum(np.abs(state[: live.size]), 1e-12), np.pi),
         observable=observable,

@@ -10,10 +10,12 @@ import scipy.sparse as sp
 from rtse.arrays import Floats, Ints, Sparse
 from rtse.errors import each_checked
 from rtse.estimation import kernels
-from rtse.estimation.places import Place, find_place, phase_numbers
+from rtse.estimation.places import Place, find_place, neutral_for, phase_numbers
 from rtse.estimation.switching import Switching
+from rtse.network.limits import power_limits_pu
 from rtse.network.model import Network, Role
 from rtse.numerics.symbolic import Order
+from rtse.recent import Recent
 from rtse.telemetry.points import DISCRETE, PHASORS, UNIT_SIZE, Point
 
 OFFSET = -1  # stands for the form of the phasor-frame offset, which depends on the island
@@ -45,12 +47,14 @@ class Meters:
     """The analogue points of a table, bound to a network.
 
     `select` picks each form from `Topology.quantities`. `branch` is the element whose flow a meter reads, or -1.
-    Unless they are `harmonic`, the points that have an order are passed over.
+    Unless they are `harmonic`, the points that have an order are passed over. A power far above `rating_mva` is
+    implausible; with None, one that is also far above what the branches at its place can carry.
     """
 
-    def __init__(self, network: Network, points: Sequence[Point], rating_mva: float, harmonic: bool = False) -> None:
-        self._network = network
-        self._power_limit_pu = _GROSS * rating_mva / network.base_mva
+    def __init__(
+        self, network: Network, points: Sequence[Point], rating_mva: float | None, harmonic: bool = False
+    ) -> None:
+        self.network, self._rating_mva = network, rating_mva
         self._forms: dict[_Form, int] = {}
         kinds: list[int] = []
         links: list[list[int]] = []
@@ -66,15 +70,15 @@ class Meters:
                 return
             place = find_place(network, point)
             node, forms, line_to_line = self._bind(point, place)
-            scales.append(self._scales(point, node, line_to_line))
+            scales.append(self._scales(point, place, node, line_to_line))
             is_flow = place.element is not None and network.elements[place.element].role == Role.BRANCH
             meters.append((index, len(kinds), node, place.element or 0 if is_flow and point.kind[0] != "v" else -1))
             kinds.extend(_ROW_KINDS[point.kind])
             links.extend([forms] * len(_ROW_KINDS[point.kind]))
 
         each_checked(bind, range(len(points)))
-        self.switching = Switching(network, points)
-        self.orders = {False: Order(), True: Order()}  # of elimination, without guesses and with them
+        self.points, self.switching = len(points), Switching(network, points)
+        self.orders: Recent[tuple[bool, int], Order] = Recent(6)  # of elimination, by pseudo-measurements and parameters
         point_index, first_row, self.node, self.branch = np.array(meters, np.int64).reshape(-1, 4).T.copy()
         self.on_branch = np.isin(np.arange(len(network.elements)), self.branch)
         self.scales = Scales(point_index, np.append(first_row, len(kinds)), *np.reshape(scales, (-1, 5)).T.copy())
@@ -101,14 +105,14 @@ class Meters:
         return self._forms.setdefault(terms, len(self._forms))
 
     def _currents(self, place: Place) -> list[int]:
-        nodes = self._network.node_bus.size
+        nodes = self.network.node_bus.size
         if place.conductors is None:
-            return [nodes + self._network.conductors.node.size + node for node in place.nodes]
+            return [nodes + self.network.conductors.node.size + node for node in place.nodes]
         return [nodes + conductor for conductor in place.conductors]
 
     def _bind(self, point: Point, place: Place) -> tuple[int, list[int], bool]:
         """A node of the point's, its forms, and whether it is a line-to-line voltage."""
-        network = self._network
+        network = self.network
         if place.terminal is None and place.conductors and network.conductors.terminal[place.conductors[-1]] > 0:
             raise point.error(f"{point.at} has more than one end", f"Add the terminal, as in {point.at}:1")
         if not place.nodes:
@@ -127,11 +131,12 @@ class Meters:
         if point.kind.startswith("i"):
             form = self._form(*((quantity, 1.0) for quantity in self._currents(place)))
         else:
-            form = self._form((place.nodes[0], 1.0), *((part.nodes[0], -1.0) for part in parts[1:]))
+            against = [part.nodes[0] for part in parts[1:]] or neutral_for(network, point, place.nodes[0])
+            form = self._form((place.nodes[0], 1.0), *((node, -1.0) for node in against))
         return place.nodes[0], [form, OFFSET] if point.kind in PHASORS else [form], len(parts) == 2
 
-    def _scales(self, point: Point, node: int, line_to_line: bool) -> tuple[float, ...]:
-        network = self._network
+    def _scales(self, point: Point, place: Place, node: int, line_to_line: bool) -> tuple[float, ...]:
+        network = self.network
         quantity = point.kind[0]
         base_v = 1000 * network.bus_base_kv[network.node_bus[node]]
         nominal_pu = math.sqrt(3) if line_to_line else 1.0
@@ -152,5 +157,14 @@ class Meters:
         sigma_pu, share, angle_rad = point.accuracy(to_pu, nominal_pu, network.small_pu)
         # A model can give a bus a base that is off by root three.
         level_pu = network.node_vm_pu[node] if network.node_vm_pu[node] > 1.3 else 1.0
-        limit_pu = {"v": _GROSS * nominal_pu * level_pu, "i": math.inf}.get(quantity, self._power_limit_pu)
-        return to_pu, sigma_pu, share, angle_rad, limit_pu
+        limit_pu = _GROSS * nominal_pu * level_pu if quantity == "v" else math.inf
+        return to_pu, sigma_pu, share, angle_rad, self._power_limit_pu(place) if quantity in "pq" else limit_pu
+
+    def _power_limit_pu(self, place: Place) -> float:
+        network = self.network
+        if self._rating_mva is not None:
+            return _GROSS * self._rating_mva / network.base_mva
+        by_element, by_bus = power_limits_pu(network)
+        on_branch = place.element is not None and network.elements[place.element].role == Role.BRANCH
+        own_pu = by_element[place.element] if on_branch else by_bus[network.node_bus[place.nodes[0]]]
+        return max(float(own_pu), _GROSS * network.rating_mva / network.base_mva)

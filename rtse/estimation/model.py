@@ -12,19 +12,22 @@ from rtse.estimation.bounds import bounds_for
 from rtse.estimation.layout import Layout
 from rtse.estimation.meters import OFFSET, Meters
 from rtse.estimation.options import Options
-from rtse.estimation.pseudo import Guesses
+from rtse.estimation.priors.controls import regulated_voltages
+from rtse.estimation.priors.pseudo import Guesses
+from rtse.estimation.priors.uncertainty import RowPriors
 from rtse.estimation.readings import Readings, weigh
-from rtse.network.model import GROUND, Role
+from rtse.network.model import GROUND, Network, Role
+from rtse.network.start import nominal_phases
 from rtse.network.topology import Topology
 from rtse.numerics.factor import EXACT, factorize
 from rtse.numerics.sparse import selection, stacked, unit_rows
-from rtse.numerics.symbolic import analyse
+from rtse.numerics.symbolic import Order, analyse
 from rtse.numerics.triangle import Factor, solve_gain
 
 BLIND_PU = 1e-2
 _VOLTAGE_SCALE_PU = 0.3  # a plausible change in a voltage
 _VANISHING = 3e-5  # damping worth a prior of 1e4 pu on each voltage: it keeps a factor regular, and no more
-_RATIO_SIGMA_PU = 0.05  # what is known of a tap that nothing measures
+_FIRMLY = 100.0  # the weight that holds a current to a hundredth of a plausible change
 _COMPLEX = kernels.REAL, kernels.IMAGINARY
 
 
@@ -42,15 +45,23 @@ class Undamped(NamedTuple):
 
 
 class MeasurementModel:
-    """Rows stand in this order: `metered`, `assumed`, `guessed`, `exact`, `probes`, `bounded` and `restraints`.
+    """The rows of the estimation problem.
 
-    The first three groups are the `weighted` ones; `guessed` holds two rows for each of the `guesses`. The
-    restraints, on branch currents, only damp a step. The probes, two for each live node, carry no weight at all: they
-    are there to be given variances.
+    The `weighted` ones come first: `metered`; the priors on the supply's `unbalance`, on the `parameters` and on the
+    `levels` of load; `guessed`, two for each of the `guesses`; and `controls`, one for each regulator. Then come
+    `exact`, `probes`, `bounded` and `restraints`. The restraints, on branch currents, only damp a step. The probes, two
+    for each live node, carry no weight at all: they are there to be given variances.
     """
 
-    def __init__(self, meters: Meters, topology: Topology, options: Options, guesses: Guesses | None = None) -> None:
-        self.meters, self.topology, self.options, self.guesses = meters, topology, options, guesses
+    def __init__(
+        self,
+        meters: Meters,
+        topology: Topology,
+        options: Options,
+        guesses: Guesses | None = None,
+        priors: RowPriors | None = None,
+    ) -> None:
+        self.meters, self.topology, self.options, self.guesses, self.priors = meters, topology, options, guesses, priors
         metered = meters.select @ topology.quantities
         metered.eliminate_zeros()
         islands = np.arange(topology.references.size)
@@ -59,34 +70,42 @@ class MeasurementModel:
         shape = islands.size + 1, topology.size
         offsets = selection(self.offset_estimated, topology.first_offset + self.offset_estimated, shape)
         self.island_of_row: Ints = topology.island[meters.node][meters.of_row] % (islands.size + 1)
-        link_island = np.repeat(self.island_of_row, np.diff(meters.link_ptr))
-        link = np.where(meters.link == OFFSET, metered.shape[0] + link_island, meters.link)
+        offset_of_row = self.island_of_row
+        if priors and (own := priors.angle_of_meter[meters.of_row] >= 0).any():  # each device's frame is turned further
+            pairs = np.stack([self.island_of_row, priors.angle_of_meter[meters.of_row]])[:, own]
+            (island, angle), device = np.unique(pairs, axis=1, return_inverse=True)
+            turns = selection(np.arange(angle.size), topology.first_parameter + angle, (angle.size, topology.size))
+            offsets, offset_of_row = stacked([offsets, offsets[island] + turns]), offset_of_row.copy()
+            offset_of_row[own] = shape[0] + device.ravel()
+        link_offset = np.repeat(offset_of_row, np.diff(meters.link_ptr))
+        link = np.where(meters.link == OFFSET, metered.shape[0] + link_offset, meters.link)
         layout = Layout(stacked([metered, offsets]), meters.kind, meters.link_ptr, link)
         self.metered = slice(0, layout.rows)
 
-        ratios = unit_rows(topology.first_ratio, topology.first_level, topology.size)
-        levels = unit_rows(topology.first_level, topology.size, topology.size)
         self.unbalance = layout.add(_COMPLEX, _source_unbalance(topology))
-        self.ratios = layout.add((kernels.REAL,), ratios)
+        parameters = unit_rows(topology.first_parameter, topology.size, topology.size)
+        is_complex = priors.is_complex if priors else np.zeros(0, bool)
+        layout.add((kernels.REAL,), parameters)
+        if is_complex.any():
+            layout.add((kernels.IMAGINARY,), parameters[is_complex])
+        self.parameters = slice(self.unbalance.stop, layout.rows)
+        levels = unit_rows(topology.first_level, topology.first_parameter, topology.size)
         self.levels = layout.add(_COMPLEX, levels)
-        self.assumed = slice(self.metered.stop, layout.rows)
-        assumed_weight = 1 / np.concatenate(
-            [
-                np.full(self.unbalance.stop - self.unbalance.start, options.source_unbalance_pu),
-                np.full(ratios.shape[0], _RATIO_SIGMA_PU),
-                guesses.level_sigma.ravel() if guesses else [],
-            ]
-        )
         if guesses:
             powers = guesses.voltage @ topology.quantities, guesses.current @ topology.quantities
             layout.add((kernels.ACTIVE, kernels.REACTIVE), *powers, guesses.levels @ levels)
-        self.guessed = slice(self.assumed.stop, layout.rows)
+        self.guessed = slice(self.levels.stop, layout.rows)
+        if (regulated := regulated_voltages(topology.network)).set_pu.size:
+            layout.add((kernels.MAGNITUDE,), regulated.forms @ topology.quantities)
+        self.controls = slice(self.guessed.stop, layout.rows)
+        self.assumed = slice(self.metered.stop, self.levels.stop)
         self.weighted, self.weighted_forms = layout.rows, layout.forms
 
         layout.add(_COMPLEX, topology.laws)
         if options.zero_injection:
-            layout.add(_COMPLEX, topology.injection[topology.zero_injection])
-        layout.add((kernels.IMAGINARY,), ratios)
+            layout.add(_COMPLEX, topology.zero_injection_laws)
+        if not is_complex.all():
+            layout.add((kernels.IMAGINARY,), parameters[~is_complex])
         self.reference_angles = layout.add((kernels.IMAGINARY,), _voltages(topology, topology.references))
         self.exact = slice(self.weighted, layout.rows)
         live = _voltages(topology, np.flatnonzero(topology.live))
@@ -96,7 +115,7 @@ class MeasurementModel:
             layout.add((kernels.IMAGINARY,), self.bounds.angle)
             layout.add((kernels.ACTIVE,), self.bounds.voltage, self.bounds.current)
         self.bounded, self._unrestrained_forms = slice(self.probes.stop, layout.rows), layout.forms
-        restraints, current_scale_pu = _restraints(topology)
+        restraints, self._restrained, self._plausible_pu = _restraints(topology)
         self.restraints = layout.add(_COMPLEX, restraints)
 
         self.forms, self.rows = layout.finish(self.weighted, metered.shape[0] + np.arange(offsets.shape[0]))
@@ -105,13 +124,23 @@ class MeasurementModel:
         self.dead = _held_at_zero(meters, np.diff(self.rows.form_ptr) == 0)
         self.informative: Bools = self.rows.kind[: self.weighted] != kernels.CURVATURE
         pattern = kernels.jacobian_pattern(self.rows, topology.size)
-        self.tree = analyse(*pattern, np.repeat(topology.state_group, 2), meters.orders[guesses is not None])
+        order = meters.orders.get((guesses is not None, is_complex.size), Order)
+        self.tree = analyse(*pattern, np.repeat(topology.state_group, 2), order)
         scale_pu = np.full(topology.size, _VOLTAGE_SCALE_PU)
-        scale_pu[topology.live.size : topology.first_offset] = current_scale_pu
+        scale_pu[topology.live.size : topology.first_offset] = _largest_change_pu(topology.network)
+        scale_pu[topology.first_parameter :] = np.inf  # each has a prior
         self._column_damping = np.zeros(2 * topology.size)
         self._column_damping[self.tree.col] = 1 / scale_pu[self.tree.col // 2]
         self._blank_weight, self._blank_direction = np.zeros(self.weighted), np.ones(self.weighted, complex)
-        self._blank_weight[self.assumed] = assumed_weight
+        self._blank_target = np.zeros(self.weighted)
+        self._blank_weight[self.unbalance] = 1 / (priors.unbalance_pu if priors else options.source_unbalance_pu)
+        self._blank_target[self.controls] = regulated.set_pu
+        if guesses:
+            self._blank_weight[self.levels] = 1 / guesses.level_sigma.ravel()
+            self._blank_target[self.guessed][::2] = guesses.size_pu
+        if priors:
+            self._blank_weight[self.parameters], self._blank_target[self.parameters] = 1 / priors.sigma, priors.mean
+            self._blank_weight[self.controls] = priors.controlled / regulated.sigma_pu
         self._was_regular = True
         self.phasor_rows = np.flatnonzero(meters.kind == kernels.ALONG)
         self.most_links = int(np.diff(self.rows.link_ptr).max(initial=0))
@@ -120,16 +149,15 @@ class MeasurementModel:
         """Only what is assumed has any weight."""
         direction = self._blank_direction.copy() if self.phasor_rows.size else self._blank_direction
         meters, rows = self.meters.node.size, (direction, self._blank_weight.copy())
-        out = Readings(
-            np.zeros(self.weighted), *rows, np.empty(meters, np.int8), np.empty(meters), np.zeros(5, np.int64)
+        return Readings(
+            self._blank_target.copy(), *rows, np.empty(meters, np.int8), np.empty(meters), np.zeros(5, np.int64)
         )
-        if self.guesses:
-            out.target[self.guessed][::2] = self.guesses.size_pu
-        return out
 
     def readings(self, values: Complexes, widening: Floats) -> Readings:
         """The guessed rows are left with no weight."""
         out = self.blank_readings()
+        if self.priors and self.priors.sigma_scale is not None:
+            widening = widening * self.priors.sigma_scale
         weigh(self.meters.scales, self.meters.kind, self.dead, values, widening, not self.options.keep_bad_data, out)
         return out
 
@@ -171,6 +199,18 @@ class MeasurementModel:
         factor, step, fall = factorize(self.tree, data, *self.linear_problem(readings, h, violations, damping))
         return factor, step.view(complex), fall
 
+    def state_with_currents(self, state: Complexes, current_pu: Complexes) -> Complexes:
+        """The state near this one that meets the constraints, and whose branches carry about these currents.
+
+        Voltages from another model are no start as they are: across a regulator, 1e-5 pu drives the feeder's current.
+        """
+        blank = self.blank_readings()
+        h, slope = self.evaluate(state, blank)
+        weight, rhs, damping = self.linear_problem(blank, h, self.violations(state, h), 1.0)
+        rhs[self.restraints] = (current_pu[self._restrained] / self._plausible_pu).view(np.float64) - h[self.restraints]
+        weight[self.controls], weight[self.restraints] = 0, _FIRMLY
+        return state + factorize(self.tree, self.jacobian(slope), weight, rhs, damping)[1].view(complex)
+
     def least_damping(self, vanishing: Floats) -> Floats:
         """Where the last readings left nothing free, even the vanishing damping can go, which saves a third."""
         electrical = 2 * self.topology.first_offset
@@ -192,7 +232,7 @@ class MeasurementModel:
         moves = _noise(self._column_damping.size) * (self._column_damping * _VANISHING)
         for move in moves:
             solve_gain(undamped, move)
-        moves[:, 2 * self.topology.first_offset + 1 : 2 * self.topology.first_ratio : 2] = 0  # an offset is real
+        moves[:, 2 * self.topology.first_offset + 1 : 2 * self.topology.first_level : 2] = 0  # an offset is real
         return moves.view(complex).T
 
     def violations(self, state: Complexes, h: Floats) -> Floats:
@@ -222,17 +262,21 @@ def _held_at_zero(meters: Meters, empty_form: Bools) -> Bools:
     return ~np.logical_or.reduceat(alive, first)
 
 
-def _restraints(topology: Topology) -> tuple[Sparse, float]:
-    """Each branch's far-end currents over a plausible change in them, and the largest such change."""
-    network, wires = topology.network, topology.network.conductors
-    largest_pu = min(max(network.rating_mva / network.base_mva / 6, 0.1), 100.0)
+def _largest_change_pu(network: Network) -> float:
+    """The largest plausible change in a current."""
+    return min(max(network.rating_mva / network.base_mva / 6, 0.1), 100.0)
+
+
+def _restraints(topology: Topology) -> tuple[Sparse, Ints, Floats]:
+    """Each branch's far-end currents over a plausible change in them; those conductors; and those changes."""
+    wires, largest_pu = topology.network.conductors, _largest_change_pu(topology.network)
     far = np.flatnonzero(
         (wires.role == Role.BRANCH) & (wires.terminal > 0) & topology.carrying & (wires.node != GROUND)
     )
     far = far[~np.isin(wires.element[far], wires.series_element)]
     plausible_pu, forms = np.clip(0.1 * np.abs(wires.y_pu.diagonal()[far]), 1e-6, largest_pu), topology.current[far]
     forms.data /= np.repeat(plausible_pu, np.diff(forms.indptr))
-    return forms, largest_pu
+    return forms, far, plausible_pu
 
 
 def _source_unbalance(topology: Topology) -> Sparse:
@@ -250,6 +294,8 @@ def _source_unbalance(topology: Topology) -> Sparse:
         across = (topology.landing[list(near)] - topology.landing[list(far)]) @ topology.voltage
         emf = across - z_pu @ topology.current[list(near)]
         by_bus.setdefault(network.node_bus[source.nodes.max()], []).append((emf, source.emf_pu))
+    for node in topology.supplied[:, None] if not network.balanced else ():
+        by_bus.setdefault(network.node_bus[node[0]], []).append((topology.voltage[node], nominal_phases(network, node)))
     forms = [unit_rows(0, 0, topology.size)]
     for parts in by_bus.values():
         nominal = np.concatenate([pattern for _, pattern in parts])

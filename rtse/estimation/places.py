@@ -7,6 +7,7 @@ from rtse.network.model import GROUND, Network
 from rtse.telemetry.points import Point, split_at
 
 _LETTERS = {"a": 1, "b": 2, "c": 3}
+_TO_NEUTRAL = ("an", "bn", "cn")
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,12 @@ def phase_of(network: Network, node: int) -> str:
     return "" if network.balanced else "abc"[number - 1] if number <= 3 else str(number)
 
 
+def neutral_for(network: Network, point: Point, node: int) -> list[int]:
+    """The neutral against which a voltage at this node is read. The list is empty for one that is read to earth."""
+    beside = network.bus_nodes[network.bus_names[network.node_bus[node]]] if point.phase.lower() in _TO_NEUTRAL else []
+    return [other for other in beside if network.node_is_neutral[other]][:1]
+
+
 def phase_numbers(network: Network, point: Point) -> tuple[int, ...]:
     """No number for an empty phase, one for a conductor, two for a line-to-line voltage."""
     phase = point.phase.lower()
@@ -67,9 +74,11 @@ def phase_numbers(network: Network, point: Point) -> tuple[int, ...]:
         raise point.error(f"a balanced model has no phase '{point.phase}'", "Leave the phase empty")
     if phase.isascii() and phase.isdigit() and len(phase) < 9:
         return (int(phase),)
+    if phase in _TO_NEUTRAL and point.kind in ("v", "v_phasor"):
+        return (_LETTERS[phase[0]],)
     if len(phase) == len(set(phase)) <= (2 if point.kind in ("v", "v_phasor") else 1) and set(phase) <= set(_LETTERS):
         return tuple(_LETTERS[letter] for letter in phase)
     raise point.error(
         f"'{point.phase}' is not a phase for kind {point.kind}",
-        "Use a, b, c or a node number; ab, bc or ca for a voltage",
+        "Use a, b, c or a node number; for a voltage also ab, bc or ca, and an, bn or cn",
     )

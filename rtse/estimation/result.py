@@ -9,15 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtse.arrays import Bools, Complexes, Floats, plain
-from rtse.estimation.diagnosis.findings import BadReading, Inferred
-from rtse.estimation.diagnosis.suspicion import silent_branches
+from rtse.estimation.diagnosis.findings import BadReading, Findings, Inferred
+from rtse.estimation.diagnosis.model_errors import ModelError
+from rtse.estimation.diagnosis.search import Finding
+from rtse.estimation.diagnosis.statuses import silent_branches
 from rtse.estimation.fit import Fit, Spread
 from rtse.estimation.flows import EstimatedFlows
 from rtse.estimation.model import MeasurementModel
 from rtse.estimation.observability.report import Observability, critical_rows, observability, point_ids
 from rtse.estimation.options import Method
 from rtse.estimation.solver import Problem
-from rtse.network.topology import Configuration
+from rtse.network.topology import Configuration, Topology
 from rtse.telemetry.points import Point
 
 Status = Literal["ok", "bad_data", "partial", "unobservable", "diverged"]
@@ -45,14 +47,18 @@ class Result:
     method: Method
     chi2: ChiSquare
     bad_data: tuple[BadReading, ...]
-    inferred: tuple[Inferred, ...]
     at_bounds: tuple[str, ...]
     warnings: tuple[str, ...]  # misfits that no reading is to blame for
     notes: tuple[str, ...]
     iterations: int
     _points: Sequence[Point] = field(repr=False)
-    _problem: Problem = field(repr=False)
+    _finding: Finding = field(repr=False)
+    _findings: Findings = field(repr=False)
     _fit: Fit | None = field(repr=False)
+
+    @property
+    def _problem(self) -> Problem:
+        return self._finding.solution.processor.problem
 
     @property
     def _model(self) -> MeasurementModel:
@@ -73,7 +79,27 @@ class Result:
 
     @property
     def topology(self) -> Configuration:
-        return self._model.topology.configuration
+        return self._topology.configuration
+
+    @property
+    def _topology(self) -> Topology:
+        """With each estimated tap on its nearest step."""
+        return self._problem.solver.on_whole_steps(self._finding.solution.hypothesis.uncertainty)
+
+    @property
+    def references(self) -> tuple[str, ...]:
+        """The node at angle zero in each island."""
+        return tuple(self.node_names[node] for node in self._model.topology.references)
+
+    @cached_property
+    def inferred(self) -> tuple[Inferred, ...]:
+        """The statuses and taps that were taken from the analogue readings, or from their controls' settings."""
+        return self._findings.inferred()
+
+    @cached_property
+    def model_errors(self) -> tuple[ModelError, ...]:
+        """Where the readings show that the model is wrong. The estimate and its sigmas already allow for each."""
+        return self._findings.model_errors() if self._fit else ()
 
     @cached_property
     def voltage(self) -> Complexes:
@@ -87,11 +113,13 @@ class Result:
 
     @cached_property
     def vm_sigma_pu(self) -> Floats:
-        return self._by_node(self._fit and self._fit.spread.vm_sigma_pu, magnitude=True)
+        added = self._finding.assessment.added.vm_pu2 if self._finding.assessment else 0.0
+        return self._by_node(self._fit and np.sqrt(self._fit.spread.vm_sigma_pu**2 + added), magnitude=True)
 
     @cached_property
     def va_sigma_deg(self) -> Floats:
-        return self._by_node(self._fit and np.degrees(self._fit.spread.va_sigma_rad))
+        added = self._finding.assessment.added.va_rad2 if self._finding.assessment else 0.0
+        return self._by_node(self._fit and np.degrees(np.sqrt(self._fit.spread.va_sigma_rad**2 + added)))
 
     @cached_property
     def pseudo(self) -> Bools:
@@ -108,7 +136,7 @@ class Result:
         """The loads and DER that were given one."""
         if not (self._published and self._model.guesses):
             return ()
-        guessed = self._model.guesses.element[self._published.readings.weight[self._model.guessed][::2] > 0]
+        guessed = self._model.guesses.element[self._published.readings.weight[self._model.guessed][1::2] > 0]
         return tuple(self._model.topology.network.element_names[np.unique(guessed)])
 
     @cached_property
@@ -143,7 +171,8 @@ class Result:
     def observability(self) -> Observability:
         """Of the real readings that were used. This is worked out anew, and costs as much as several estimates."""
         solver, readings = self._problem.solver, self._fit.readings if self._fit else self._problem.readings
-        solved = self._fit.spread if self._fit and not self._problem.guessing else solver.alone(readings)
+        plain = self._fit and not self._problem.guessing and self._problem.wls is solver.plain
+        solved = self._fit.spread if self._fit and plain else solver.alone(readings)
         return observability(self._points, solver.plain, solved, solver.real(readings))
 
     def _by_node(self, values: Any, magnitude: bool = False) -> NDArray[Any]:
@@ -177,6 +206,8 @@ class Result:
             },
             "chi2": plain(asdict(self.chi2)),
             "bad_data": [plain(asdict(reading)) for reading in self.bad_data],
+            "model_errors": [plain(asdict(error)) for error in self.model_errors],
+            "references": list(self.references),
             "untestable": list(self.untestable),
             "pseudo_measurements": list(self.pseudo_measurements),
             "inferred": [plain(asdict(setting)) for setting in self.inferred],

@@ -1,28 +1,33 @@
 """One configuration's solver: on the readings alone where they suffice, and with pseudo-measurements where not."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from rtse.arrays import Bools, Complexes, Floats
-from rtse.estimation.curves import Curves
+from rtse.arrays import Complexes, Floats, Sparse
+from rtse.estimation.priors.curves import Curves
+from rtse.estimation.budget import Budget
 from rtse.estimation.fit import Fit, Spread, analyse
 from rtse.estimation.meters import Meters
 from rtse.estimation.model import MeasurementModel
 from rtse.estimation.options import Options
-from rtse.estimation.pseudo import guesses_for
+from rtse.estimation.priors.parameters import OperatingPoint, parameters_of
+from rtse.estimation.priors.pseudo import Guesses, guesses_for, metered_legs
+from rtse.estimation.priors.uncertainty import EXACT_MODEL, RowPriors, Uncertainty
 from rtse.estimation.readings import Readings
 from rtse.estimation.wls import Wls
 from rtse.flow.inverters import Inverters, inverters_of
+from rtse.network.legs import legs_of
 from rtse.network.start import cold_state
 from rtse.network.topology import Topology
 from rtse.recent import Recent
 
 _OPEN = 100.0  # times a guess's sigma: the readings say nothing useful of that power
 _LOOSE = 5.0
+_BUILDING = 3  # factorisations' worth of work
 
 
 class Scan(NamedTuple):
@@ -40,6 +45,10 @@ class Problem:
     readings: Readings
     guessing: bool = False  # with pseudo-measurements, ours or the user's
 
+    @property
+    def model(self) -> MeasurementModel:
+        return self.wls.model
+
     def without(self, meters: Iterable[int], readings: Readings | None = None) -> Readings:
         """The readings with these meters dormant."""
         readings = readings or self.readings
@@ -52,72 +61,120 @@ class Problem:
 
 
 class Solver:
-    def __init__(self, meters: Meters, topology: Topology, options: Options) -> None:
-        self.plain = Wls(MeasurementModel(meters, topology, options))
+    """What is observable, and so what needs a pseudo-measurement, is judged in the `plain` model, which is exact."""
+
+    def __init__(self, meters: Meters, topology: Topology, options: Options, budget: Budget | None = None) -> None:
+        self._meters, self.topology, self._options = meters, topology, options
+        self.plain = Wls(MeasurementModel(meters, topology, options), budget)
+        self.plain.budget.spend(_BUILDING)
         self._has_pseudo_points = bool(meters.is_pseudo.any())
         self._spreads: Recent[bytes, Spread] = Recent(4)
-        self._guess_weights: Recent[bytes, Floats] = Recent(4)
+        self._guess_strengths: Recent[bytes, Floats | None] = Recent(4)
+        self._uncertain: Recent[tuple[Wls, Uncertainty], Wls] = Recent(3)
+        self._stepped: Recent[Uncertainty, Topology] = Recent(1)
+        self._curves: Recent[Wls, Curves] = Recent(3)
 
     @cached_property
     def _guessing(self) -> Wls:
         """Kept apart, so that a window that needs no guesses does not pay for their rows."""
-        model, topology = self.plain.model, self.plain.model.topology
-        guesses = guesses_for(model.meters, topology, self.plain.cold, model.options, self._inverters)
-        parameters = topology.parameters._replace(levels=len(guesses.level_sigma))
-        topology = Topology(topology.network, topology.closed, topology.taps, parameters)
-        return Wls(MeasurementModel(model.meters, topology, model.options, guesses))
+        guesses = guesses_for(self._meters, self.topology, self.plain.cold, self._options, self._inverters)
+        topology = self.topology.extended(len(guesses.level_sigma))
+        self.plain.budget.spend(_BUILDING)
+        return Wls(MeasurementModel(self._meters, topology, self._options, guesses), self.plain.budget)
 
     @property
     def _inverters(self) -> Inverters:
-        return inverters_of(self.plain.model.topology.network, self.plain.model.options.der)
+        return inverters_of(self.topology.network, self._options.der)
 
     @cached_property
-    def _curves(self) -> Curves:
-        return Curves(self._guessing, self._inverters)
+    def _metered_legs(self) -> tuple[Sparse, Sparse]:
+        return metered_legs(self._meters, self.topology.network)
 
-    def plain_problem(self, scan: Scan) -> Problem:
+    def model_with(self, guesses: Guesses | None, topology: Topology, point: OperatingPoint, priors: RowPriors) -> MeasurementModel:
+        """A measurement model with parameters, which act at this operating point."""
+        sensitivities = parameters_of(self._meters).sensitivities(topology, point, priors.chosen)
+        topology = topology.extended(len(guesses.level_sigma) if guesses else 0, sensitivities)
+        self.plain.budget.spend(_BUILDING)
+        return MeasurementModel(self._meters, topology, self._options, guesses, priors)
+
+    def _with(self, classical: Wls, uncertainty: Uncertainty) -> Wls:
+        def build() -> Wls:
+            parameters = parameters_of(self._meters)
+            point = OperatingPoint.at(self.topology, self.plain.cold)
+            if uncertainty.point and (np.abs(uncertainty.point.voltage) > 0)[self.topology.live].all():
+                point = uncertainty.point
+            priors = uncertainty.row_priors(parameters, self._meters, self._options)
+            model = self.model_with(classical.model.guesses, uncertainty.topology(self.topology, parameters), point, priors)
+            wls = Wls(model, classical.budget, classical)
+            wls.cold[: point.voltage.size] = point.voltage * self.topology.live
+            wls.cold = model.state_with_currents(wls.cold, point.current)
+            return wls
+
+        return classical if uncertainty.is_exact else self._uncertain.get((classical, uncertainty), build)
+
+    def on_whole_steps(self, uncertainty: Uncertainty) -> Topology:
+        """The topology with the taps and capacitors where they were found, each tap on its nearest step."""
+        if not uncertainty.settings:
+            return self.topology
+        parameters = parameters_of(self._meters)
+        return self._stepped.get(uncertainty, lambda: uncertainty.topology(self.topology, parameters, whole_steps=True))
+
+    def plain_problem(self, scan: Scan, uncertainty: Uncertainty = EXACT_MODEL) -> Problem:
         """With no pseudo-measurements but the user's."""
-        model = self.plain.model
-        readings = model.readings(scan.values, scan.widening)
+        wls = self._with(self.plain, uncertainty)
+        model, readings = wls.model, wls.model.readings(scan.values, scan.widening)
         guessing = self._has_pseudo_points and bool(readings.weight[model.metered][model.meters.is_pseudo].any())
-        return Problem(self, self.plain, readings, guessing)
+        return Problem(self, wls, readings, guessing)
 
-    def pose(self, scan: Scan, dormant: Iterable[int] = ()) -> Problem:
-        """The problem to solve when the `dormant` meters are to be left out. Its readings still hold them."""
+    def pose(
+        self, scan: Scan, dormant: Sequence[int] = (), uncertainty: Uncertainty = EXACT_MODEL, scatter: float = 1.0
+    ) -> Problem:
+        """The problem to solve when the `dormant` meters are to be left out. Its readings still hold them.
+
+        `scatter` multiplies the doubt that small loads have for their size.
+        """
         plain = self.plain_problem(scan)
-        used = plain.without(dormant)
-        if self.plain.model.options.pseudo and not (spread := self._spread(used)).complete:
-            readings = self._guessing.model.readings(scan.values, scan.widening)
-            weight = self._guess_weights.get(_pattern(used), lambda: self._weigh_guesses(readings, used, spread))
-            if weight.any():
-                readings.weight[self._guessing.model.guessed] = weight
-                problem = Problem(self, self._guessing, readings, guessing=True)
-                if self.plain.model.options.der:
-                    self._curves.follow(problem.without(dormant))
-                return problem
-        return plain
+        used, strength = plain.without(dormant), None
+        if self._options.pseudo:
+            strength = self._guess_strengths.get(_pattern(used), lambda: self._strength_of_guesses(scan, used))
+        if strength is None:
+            return plain if uncertainty.is_exact else self.plain_problem(scan, uncertainty)
+        wls = self._with(self._guessing, uncertainty)
+        readings, guesses = wls.model.readings(scan.values, scan.widening), wls.model.guesses
+        assert guesses
+        readings.weight[wls.model.guessed] = (strength / guesses.sigma_pu(scatter)).ravel()
+        problem = Problem(self, wls, readings, guessing=True)
+        if self._options.der:
+            self._curves.get(wls, lambda: Curves(wls, self._inverters)).follow(problem.without(dormant))
+        return problem
 
     def found_wanting(self, readings: Readings, fit: Fit | None) -> bool:
         """Take note of a plain solve that lost nodes which had looked observable. Returns whether that is news.
 
         Readings can fix a node at the cold start and still leave it loose at the solution, or allow two solutions.
         """
+        readings = self._in_plain_model(readings)
         spread = self._spread(readings)
         observable = spread.observable & (fit.spread.observable if fit else spread.firm)
         if (observable == spread.observable).all():
             return False
         self._spreads.put(_pattern(readings), replace(spread, observable=observable))
+        self._guess_strengths.forget(_pattern(readings))
         return True
+
+    def _in_plain_model(self, readings: Readings) -> Readings:
+        model = self.plain.model
+        plain = model.blank_readings()._replace(
+            verdict=readings.verdict, sigma_pu=readings.sigma_pu, tally=readings.tally
+        )
+        for theirs, ours in zip(plain[:3], readings[:3], strict=True):
+            theirs[model.metered] = ours[model.metered]
+        return plain
 
     def real(self, readings: Readings) -> Readings:
         """These readings for the plain model, without any pseudo-measurement."""
-        model = self.plain.model
-        target, direction, weight = (part[model.metered] for part in readings[:3])
-        real = model.blank_readings()._replace(
-            verdict=readings.verdict, sigma_pu=readings.sigma_pu, tally=readings.tally
-        )
-        real.target[model.metered], real.direction[model.metered] = target, direction
-        real.weight[model.metered] = weight * ~model.meters.is_pseudo
+        real = self._in_plain_model(readings)
+        real.weight[self.plain.model.metered] *= ~self._meters.is_pseudo
         return real
 
     def alone(self, readings: Readings) -> Spread:
@@ -127,23 +184,33 @@ class Solver:
     def _spread(self, readings: Readings) -> Spread:
         return self._spreads.get(_pattern(readings), lambda: self.plain.linearised(readings)[0].spread)
 
-    def _weigh_guesses(self, readings: Readings, used: Readings, spread: Spread) -> Floats:
-        """Only a leg that the readings leave open is guessed."""
-        model = self._guessing.model
-        assert model.guesses
-        weight = readings.weight.copy()
-        weight[model.levels] *= 1e3  # their doubt is not the readings'
+    def _strength_of_guesses(self, scan: Scan, used: Readings) -> Floats | None:
+        """For each leg, in size and across it, the share of its full weight that its guess gets; None if all are 0.
+
+        A leg is guessed where the readings leave it open: on a feeder, also if only voltmeters or losses would fix it.
+        """
+        spread, balanced = self._spread(used), self.topology.network.balanced
+        if spread.complete and balanced:
+            return None
+        has_p, has_q = (reads @ used.weight[self.plain.model.metered] > 0 for reads in self._metered_legs)
+        if spread.complete and (has_p & has_q)[self.topology.carrying[legs_of(self.topology.network).conductor]].all():
+            return None
+        model, guesses = self._guessing.model, self._guessing.model.guesses
+        assert guesses
+        readings = model.readings(scan.values, scan.widening)
+        readings.weight[model.levels] *= 1e3  # their doubt is not the readings'
         # An ammeter, or the losses, would fit a load of either sign. Without them, and with no load, neither counts.
-        weight[model.metered] = used.weight[model.metered] * ~model.meters.is_ammeter
+        readings.weight[model.metered] = used.weight[model.metered] * ~model.meters.is_ammeter
         unloaded = cold_state(model.topology, load=0)
-        variance = analyse(model, None, unloaded, readings._replace(weight=weight), solved=False)[0].spread.variance
-        doubt = (np.sqrt(variance[model.guessed]).reshape(-1, 2) / model.guesses.sigma_pu).max(axis=1)
+        variance = analyse(model, None, unloaded, readings, solved=False)[0].spread.variance
+        doubt = (np.sqrt(variance[model.guessed]).reshape(-1, 2) / guesses.sigma_pu()).max(axis=1)
         island = model.topology.island
-        wanting: Bools = np.isin(island[model.guesses.node], island[~spread.observable])
-        open_ = doubt > np.where(spread.firm[model.guesses.node], _OPEN, 1)
+        unfixed = np.append(island[~spread.observable], island[guesses.node[doubt > _LOOSE]] if not balanced else [])
+        open_ = doubt > np.where(spread.firm[guesses.node] & balanced, _OPEN, 1)
         # One that they fix only loosely gets a guess ten times as wide, which keeps it from a false root.
-        strength = wanting * np.where(open_, 1, (doubt > _LOOSE) / (2 * _LOOSE))
-        return (strength[:, None] / model.guesses.sigma_pu).ravel()  # type: ignore[no-any-return]
+        strength = np.isin(island[guesses.node], unfixed) * np.where(open_, 1, (doubt > _LOOSE) / (2 * _LOOSE))
+        # Of a load whose active power is read, only the power factor is guessed.
+        return np.column_stack([strength * ~has_p[guesses.leg], strength]) if strength.any() else None
 
 
 def _pattern(readings: Readings) -> bytes:

@@ -8,7 +8,7 @@ import numpy as np
 from rtse.arrays import Bools, Complexes, Floats
 from rtse.errors import each_checked
 from rtse.estimation.places import find_place, phase_numbers
-from rtse.network.model import Network
+from rtse.network.model import Network, Role
 from rtse.network.topology import Topology, Winding
 from rtse.recent import Recent
 from rtse.telemetry.points import DISCRETE, Point
@@ -62,6 +62,20 @@ def untelemetered(network: Network, element: int, kind: str) -> Control:
     return _control(network, Point(kind, kind, network.elements[element].name), None)
 
 
+def operable_statuses(network: Network, switching: "Switching") -> list[Control]:
+    """Every status point, and the switches, capacitors and open branches that have none."""
+    declared = [control for control in switching.controls if control.winding is None]
+    has_point = {control.element for control in declared}
+    is_open = np.logical_or.reduceat(~network.conductors.closed, network.conductors.first[:-1]).tolist()
+    return declared + [
+        untelemetered(network, index, "status")
+        for index, e in enumerate(network.elements)
+        if e.role == Role.BRANCH
+        and index not in has_point
+        and ((e.is_switch and not network.balanced) or e.name.startswith("capacitor.") or is_open[index])
+    ]
+
+
 class Switching:
     """The status and tap points of a points table. `point` holds their places in it."""
 
@@ -89,7 +103,7 @@ class Switching:
         possible = self.possible(readings)
         return np.where(possible, readings, np.nan), self.point[~possible & ~np.isnan(readings)].tolist()
 
-    def topology(self, settings: Floats, corrections: Mapping[Control, float]) -> Topology:
+    def topology(self, settings: Floats, corrections: Mapping[Control, float], supplied: Sequence[int] = (), references: Sequence[int] = ()) -> Topology:
         closed = self._network.conductors.closed.copy()
         positions: dict[Winding, list[float]] = {}
         read = {self.controls[k]: float(settings[k]) for k in np.flatnonzero(~np.isnan(settings))}
@@ -100,4 +114,4 @@ class Switching:
             else:
                 positions.setdefault(control.winding, []).append(setting)
         taps = {winding: float(np.median(at)) for winding, at in positions.items()}
-        return Topology(self._network, closed, taps | {c.winding: at for c, at in corrections.items() if c.winding})
+        return Topology(self._network, closed, taps, supplied, references)

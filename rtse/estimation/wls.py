@@ -4,6 +4,7 @@ import numpy as np
 
 from rtse.arrays import Complexes, Floats
 from rtse.estimation import kernels
+from rtse.estimation.budget import Budget
 from rtse.estimation.decoupled import Decoupled
 from rtse.estimation.descent import Descent
 from rtse.estimation.fit import Fit, Spread, analyse
@@ -22,11 +23,16 @@ _DISTORTED = 1e4  # a state that gross errors have pulled this far is no place t
 
 
 class Wls:
-    def __init__(self, model: MeasurementModel) -> None:
-        self.model = model
-        self.descent = Descent(model)
-        self.decoupled = Decoupled(model) if model.topology.network.balanced else None
-        self.cold = cold_state(model.topology)
+    """A model with parameters takes its cold start and its decoupled model from the `classical` one, which has none."""
+
+    def __init__(self, model: MeasurementModel, budget: Budget | None = None, classical: "Wls | None" = None) -> None:
+        self.model, self.budget = model, budget or Budget()
+        self.descent = Descent(model, self.budget)
+        self.decoupled: Decoupled | None = classical.decoupled if classical else None
+        if not classical and model.topology.network.balanced:
+            self.decoupled = Decoupled(model)
+        self.cold: Complexes = cold_state(model.topology) if not classical else classical.cold
+        self.cold = np.pad(self.cold, (0, model.topology.size - self.cold.size))
         self._phasor_rows = model.phasor_rows
         self._nonlinear = (model.rows.kind[: model.weighted] < kernels.ALONG).astype(float)
         self._last: tuple[Complexes, Spread] | None = None
@@ -63,6 +69,7 @@ class Wls:
         return None
 
     def _keep(self, fit: Fit, chord: Chord, replaced: Kept | None, iterations: int) -> Fit:
+        self.budget.spend(2)
         if fit.objective < _DISTORTED + 2 * fit.spread.dof:
             self._last = fit.state, fit.spread
             others = (other for other in self._kept if other is not replaced)
@@ -123,7 +130,7 @@ class Wls:
         return self.align_phasors(self._last[0] if self._last and self._last[1].complete else self.cold, readings)
 
     def _only_phasors(self, readings: Readings) -> bool:
-        if not self._phasor_rows.size or self.model.topology.parameters.windings:
+        if not self._phasor_rows.size or self.model.parameters.stop > self.model.parameters.start:
             return False
         return bool(readings.weight @ self._nonlinear == 0 and readings.weight[self._phasor_rows].any())
 

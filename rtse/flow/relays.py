@@ -33,7 +33,7 @@ class Relays:
         for relay in controls.capacitors:
             is_on, nodes = topology.closed[network.conductors.of(relay.element)].any(), network.conductors.node
             alive = relay.element not in self._held and topology.live[nodes[relay.conductor]].any()
-            if alive and _switches(relay, bool(is_on), voltage[nodes[relay.conductor]], current[relay.conductor]):
+            if alive and capacitor_switches(relay, bool(is_on), voltage[nodes[relay.conductor]], current[relay.conductor]):
                 on_delay_s = relay.on_delay_s + relay.dead_time_s * (relay.element in self._opened)
                 moves.append((relay.off_delay_s if is_on else on_delay_s, relay.element, None, not is_on))
         if not moves:
@@ -66,7 +66,7 @@ def _steps(relay: TapRelay, voltage: Complexes, current: Complexes) -> int:
     return int(np.sign(wanted)) * min(max(int(_CAUTION * abs(wanted)), 1), relay.most_steps)
 
 
-def _switches(relay: CapacitorRelay, is_on: bool, voltage: Complexes, current: Complexes) -> bool:
+def capacitor_switches(relay: CapacitorRelay, is_on: bool, voltage: Complexes, current: Complexes) -> bool:
     among = {"avg": np.mean, "max": np.max, "min": np.min}[relay.among]
     vm_pu = among(np.abs(voltage - np.roll(voltage, -1) * (relay.between_phases and voltage.size > 1))[relay.phase])  # type: ignore[operator]
     if relay.override and (vm_pu > relay.override[1] if is_on else vm_pu < relay.override[0]):

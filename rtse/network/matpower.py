@@ -80,11 +80,14 @@ def _branches(case: Case, index: dict[float, int]) -> Iterator[Element]:
     y = incidence.conj().transpose(0, 2, 1) * y_series[:, None, None] * incidence
     y[:, 0, 0] += 0.5j * table["b"] / np.abs(ratio) ** 2
     y[:, 1, 1] += 0.5j * table["b"]
+    rated = np.where(np.isfinite(table["rate_a"]), table["rate_a"], 0).tolist()
     for k in range(z.size):
         series = Series(incidence[k], z[k].reshape(1, 1)) if stiff[k] else None
         taps = {0: _tap_changer(float(table["ratio"][k]))} if table["ratio"][k] > 0 and not stiff[k] else {}
         name = f"branch.{k + 1}"
-        yield Element(name, Role.BRANCH, nodes[k], closed[k], y[k], series, True, bool(stiff[k]), taps=taps)
+        yield Element(
+            name, Role.BRANCH, nodes[k], closed[k], y[k], series, True, bool(stiff[k]), taps=taps, thermal_mva=rated[k]
+        )
 
 
 def _tap_changer(ratio: float) -> TapChanger:

@@ -36,6 +36,12 @@ class TapChanger:
     def ratio(self, position: float) -> float:
         return self.neutral_pu + position * self.step_pu
 
+    def position_of(self, ratio: float) -> float:
+        return float((ratio - self.neutral_pu) / self.step_pu)
+
+    def within_range(self, position: float) -> float:
+        return min(max(position, self.lowest), self.highest)
+
 
 class VoltageLaw(NamedTuple):
     """P and Q go as powers of the voltage across each leg, between limits that are in units of its rated voltage.
@@ -101,6 +107,7 @@ class Element:
     is_regulator: bool = False  # its first tap moves by itself
     emf_pu: Complexes | None = None  # a source's nominal voltage behind y_pu
     rating_mva: float = 0.0
+    thermal_mva: float = 0.0  # of a line, over all its phases; 0 where the model gives none
     drawn_pu: Complexes | None = None  # an injection's power by conductor, in the model's own solution
     demand: Demand | None = None
     length_m: float = 0.0  # of a line; 0 where the model gives no unit

@@ -60,6 +60,7 @@ class _Raw:
     is_regulator: bool = False
     demand: Demand | None = None
     length_m: float = 0.0
+    rated_a: float = 0.0  # over all its phases
 
     @property
     def kind(self) -> str:
@@ -205,7 +206,7 @@ def _read_primitives(circuit: Any, raws: list[_Raw], spectra: Mapping[str, Spect
             raw.y_s = _y_siemens(element)
         if raw.kind == "line":
             circuit.Lines.idx = raw.place[1]
-            raw.is_switch = circuit.Lines.IsSwitch
+            raw.is_switch, raw.rated_a = circuit.Lines.IsSwitch, circuit.Lines.NormAmps * element.NumPhases
             raw.length_m = circuit.Lines.Length * _METRES.get(int(circuit.Lines.Units), 0.0)
         elif raw.kind == "load":
             circuit.Loads.idx = raw.place[1]
@@ -369,6 +370,7 @@ def _element(raw: _Raw, node_index: dict[str, int], node_base_v: Floats, path: P
         length_m=raw.length_m,
         emf_pu=None if raw.emf_v is None else raw.emf_v / base_v[:width],
         rating_mva=raw.rating_mva,
+        thermal_mva=raw.rated_a * float(base_v[0]) / 1e6,
         drawn_pu=None if raw.drawn_kva is None else raw.drawn_kva / (1000 * BASE_MVA),
     )
 

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from rtse.arrays import Complexes
-from rtse.network.model import STIFF_PU
+from rtse.arrays import Complexes, Ints
+from rtse.network.model import STIFF_PU, Network
 from rtse.network.nodal import LEAK_PU, nodal_matrix, nominal_admittance, source_emf
 from rtse.network.topology import Topology
 from rtse.numerics.sparse import diagonal, solved
@@ -23,6 +23,11 @@ def cold_state(topology: Topology, load: float = 1.0) -> Complexes:
     state[: topology.live.size] *= topology.live
     state[topology.first_subtotal : topology.first_offset] = topology.subtotals @ state
     return state
+
+
+def nominal_phases(network: Network, nodes: Ints) -> Complexes:
+    """Unit voltages in positive sequence."""
+    return np.exp(-2j * np.pi / 3 * (network.node_number[nodes] - 1))  # type: ignore[no-any-return]
 
 
 def _nominal_angles(topology: Topology, load: float) -> Complexes:
@@ -63,6 +68,10 @@ def _nominal_load(topology: Topology, load: float) -> Complexes:
     matrix, landing = nodal_matrix(topology, y_drawn), topology.landing
     nodes, unknowns = topology.live.size, matrix.shape[0]
     norton = np.concatenate([landing.T @ (y_drawn @ emf), np.zeros(unknowns - nodes)])
+    if (supplied := topology.supplied).size:  # a stiff source stands in, each phase at its nominal angle
+        stiffness = STIFF_PU * np.isin(np.arange(unknowns), supplied)
+        matrix = (matrix + diagonal(stiffness)).tocsc()
+        norton[supplied] += STIFF_PU * nominal_phases(topology.network, supplied)
     state = np.zeros(topology.size, complex)
     state[:unknowns] = solved(matrix, norton)
     state[unknowns : topology.first_subtotal] = (y_drawn @ (landing @ state[:nodes] - emf))[topology.shared]

@@ -1,6 +1,7 @@
 """The topology processor: from switch statuses and taps to islands, dead nodes and the network's linear laws."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -8,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from rtse.arrays import Bools, Complexes, Ints, Sparse
+from rtse.arrays import Bools, Ints, Sparse
 from rtse.network.model import GROUND, Network, Role
-from rtse.numerics.sparse import components, diagonal, selection, stacked, unit_rows
+from rtse.numerics.sparse import components, diagonal, selection, stacked, unit_rows, widened
 
 Winding = tuple[int, int]  # element, terminal
 Taps = Mapping[Winding, float]  # steps from neutral
@@ -33,16 +34,12 @@ class Configuration:
     deenergized: tuple[str, ...]
 
 
-class Parameters(NamedTuple):
-    """Unknowns beyond the electrical state: changes in the ratios of `windings`, and then `levels` of load.
+class Sensitivities(NamedTuple):
+    """How parameters act on the network's laws. Each matrix has a column for each parameter."""
 
-    `currents` has a row for each conductor and a column for each of those windings, and holds at the node `voltage`.
-    """
-
-    windings: tuple[Winding, ...] = ()
-    currents: Sparse = None
-    voltage: Complexes | None = None
-    levels: int = 0
+    current: Sparse  # by conductor: what a branch draws beyond what its admittance gives
+    load: Sparse  # by node: the current of a load that the model lacks
+    emf: Sparse  # by series current: a voltage across a closed switch
 
 
 class Topology:
@@ -50,9 +47,12 @@ class Topology:
 
     The state is a complex vector: node voltages; the currents in switches and other near-zero impedances; the
     currents of injections that share a node with another; subtotals of current at crowded nodes; one
-    phasor-frame offset for each island; and any `parameters`. `state_node` gives a node for each up to the offsets,
-    and `state_group` says which belong together.
-    `voltage`, `current` (one row a conductor) and `injection` are sparse linear forms of it, and `laws` @ state = 0.
+    phasor-frame offset for each island; and whatever `extended` adds. `state_node` gives a node for each up to the
+    offsets, and `state_group` says which belong together.
+    `voltage`, `current` (one row a conductor) and `injection` are sparse linear forms of it. `laws` @ state = 0, and so
+    is `zero_injection_laws` @ state, at the nodes `zero_injection`.
+
+    `supplied` nodes are fed by something that the model lacks. A node in `references` replaces its island's own.
     """
 
     def __init__(
@@ -60,13 +60,17 @@ class Topology:
         network: Network,
         closed: Bools | None = None,
         taps: Taps | None = None,
-        parameters: Parameters | None = None,
+        supplied: Sequence[int] = (),
+        references: Sequence[int] = (),
     ) -> None:
-        self.network, self.parameters = network, parameters or Parameters()
+        self.network, self.supplied = network, np.array(supplied, np.int64)
         wires = network.conductors
         self.closed = wires.closed if closed is None else closed
+        self._unextended: Topology | None = None
         self.taps = dict(taps or {})
-        self.live, self.island, self.references = self._energise()
+        self.live, self.island, self.references = self._energise(self.supplied)
+        for node in references:
+            self.references[self.island[node]] = node
         earthed = wires.node == GROUND
         self.carrying: Bools = self.closed & (earthed | self.live[wires.node])
         landed = np.flatnonzero(self.carrying & ~earthed)
@@ -81,9 +85,7 @@ class Topology:
         by_shared = _NodeSums(network, self.shared)
         starts = np.cumsum([nodes, series, self.shared.size, by_branch.node.size, by_shared.node.size]).tolist()
         _, self.first_shared, self.first_subtotal, first_shared_subtotal, self.first_offset = starts
-        self.first_ratio = self.first_offset + self.references.size
-        self.first_level = self.first_ratio + len(self.parameters.windings)
-        self.size = size = self.first_level + self.parameters.levels
+        self.first_level = self.first_parameter = self.size = size = self.first_offset + self.references.size
         series_node = np.maximum.reduceat(wires.node, wires.first[:-1])[wires.series_element]
         parts = [np.arange(nodes), series_node, wires.node[self.shared], by_branch.node, by_shared.node]
         self.state_node: Ints = np.concatenate(parts)
@@ -105,25 +107,71 @@ class Topology:
             branch_current = branch_current + wires.series_incidence.conj().T @ through
             voltage_law = wires.series_incidence @ conductor_voltage - wires.series_z_pu @ through
             laws.append(on @ voltage_law + series_current - through)
-        if self.parameters.currents is not None:
-            ratios = unit_rows(self.first_ratio, self.first_level, size)
-            branch_current = branch_current + self.parameters.currents @ ratios
         self.injection, branch_subtotals = by_branch.forms(branch_current, self.first_subtotal)
         shared_current = selection(self.shared, np.arange(self.first_shared, self.first_subtotal), (count, size))
         shared_total, shared_subtotals = by_shared.forms(shared_current, first_shared_subtotal)
         self.subtotals = stacked([laws[0], *branch_subtotals, *shared_subtotals])
-        remainder = selection(injecting[first], fed_nodes, (count, nodes))
+        self._by_branch = by_branch
+        self._remainder = remainder = selection(injecting[first], fed_nodes, (count, nodes))
         drawn = shared_current - remainder @ (self.injection + shared_total)
         self.current = (branch_current + drawn).tocsr()
 
         if self.subtotals.shape[0]:
             laws.append(self.subtotals - unit_rows(self.first_subtotal, self.first_offset, size))
-        if not network.balanced:
-            laws.append(self._unearthed_sums(injecting) @ drawn)
+        self._unearthed = None if network.balanced else self._unearthed_sums(injecting)
+        if self._unearthed is not None:
+            laws.append(self._unearthed @ drawn)
         self.laws = stacked(laws)
-        self.zero_injection: Ints = np.flatnonzero(self.live & ~_marked(nodes, fed_nodes))
+        fed = _marked(nodes, fed_nodes)
+        if self.supplied.size:  # the supply could be at any node of its section
+            fed |= ~self._energise(self.supplied[:0])[0]
+        self.zero_injection: Ints = np.flatnonzero(self.live & ~fed)
+        self.zero_injection_laws: Sparse = self.injection[self.zero_injection]
 
-    def _energise(self) -> tuple[Bools, Ints, Ints]:
+    @property
+    def base(self) -> "Topology":
+        """Without what `extended` added."""
+        return self._unextended or self
+
+    def dead_sections(self) -> Ints:
+        """By node, a number that the dead nodes of one section share; -1 for a live node."""
+        network, wires = self.network, self.network.conductors
+        one, other = _links(network)
+        joined = self.closed[one] & self.closed[other] & ~self.live[wires.node[one]] & ~self.live[wires.node[other]]
+        part = components(len(network.bus_names), *(network.node_bus[wires.node[ends[joined]]] for ends in (one, other)))
+        return np.where(self.live, -1, part[network.node_bus])
+
+    def with_settings(self, closed: Bools, taps: Taps) -> "Topology":
+        """With other taps, and other statuses that energise the same nodes."""
+        return Topology(self.network, closed, taps, self.supplied.tolist(), self.references.tolist())
+
+    def extended(self, levels: int, sensitivities: Sensitivities | None = None) -> "Topology":
+        """The same, with a state for each of so many levels of load, and then for each parameter."""
+        longer, count = copy(self), sensitivities.current.shape[1] if sensitivities else 0
+        vars(longer).pop("quantities", None)
+        longer._unextended = self
+        longer.first_parameter = self.size + levels
+        longer.size = size = longer.first_parameter + count
+        longer.state_group = np.append(self.state_group, self.state_group.max() + 1 + np.arange(levels + count))
+        for name in ("voltage", "current", "injection", "subtotals", "laws", "zero_injection_laws"):
+            setattr(longer, name, widened(getattr(self, name), size))
+        if sensitivities is None or not count:
+            return longer
+        wires = self.network.conductors
+        current, load, emf = (widened(part, size, longer.first_parameter) for part in sensitivities)
+        injection, subtotals = self._by_branch.sums(current)
+        if (opened := np.flatnonzero(~self.closed & (wires.node != GROUND) & self.live[wires.node])).size:
+            injection = injection + selection(wires.node[opened], opened, self.landing.shape[::-1]) @ current
+        drawn = -(self._remainder @ injection)
+        shared_subtotals = self.subtotals.shape[0] - subtotals.shape[0]
+        laws = [emf, subtotals, sp.csr_array((shared_subtotals, size))]
+        longer.laws += stacked(laws if self._unearthed is None else [*laws, self._unearthed @ drawn])
+        longer.current += current + drawn
+        longer.injection += injection
+        longer.zero_injection_laws += (injection + load)[self.zero_injection]
+        return longer
+
+    def _energise(self, supplied: Ints) -> tuple[Bools, Ints, Ints]:
         """Which nodes a source reaches, the island of each (-1 if dead), and each island's reference node."""
         network, wires = self.network, self.network.conductors
         nodes, neutral = network.node_bus.size, network.node_is_neutral
@@ -131,6 +179,7 @@ class Topology:
         joined = self.closed[one] & self.closed[other]
         one, other = wires.node[one[joined]], wires.node[other[joined]]
         sources = wires.node[self.closed & (wires.role == Role.SOURCE) & (wires.node != GROUND)]
+        sources = np.append(sources, supplied)
 
         # A neutral that stays connected keeps no phase alive, so phases are traced first, and neutrals from them.
         phases = ~neutral[one] & ~neutral[other]
@@ -209,12 +258,7 @@ class Topology:
         sizes = np.bincount(self.island[self.live]).tolist()
         return Configuration(
             open=tuple(network.element_names[opened]),
-            taps={
-                f"{network.element_names[e]}:{end + 1}": float(round(at))
-                if (e, end) in self.parameters.windings
-                else at
-                for (e, end), at in sorted(self.taps.items())
-            },
+            taps={f"{network.element_names[e]}:{end + 1}": at for (e, end), at in sorted(self.taps.items())},
             islands=tuple(Island(name, size) for name, size in zip(names[self.references], sizes, strict=True)),
             deenergized=tuple(names[~self.live]),
         )
@@ -239,6 +283,10 @@ class _NodeSums:
         self.group: Ints = network.node_bus[self.node] * wires.node.size + part
         self._direct = selection(node[~crowded], conductors[~crowded], (network.node_bus.size, wires.node.size))
         self._subtotal = subtotal, conductors[crowded], (keys.size, wires.node.size)
+
+    def sums(self, current: Sparse) -> tuple[Sparse, Sparse]:
+        """What goes straight into each node's total, and what goes into each subtotal."""
+        return self._direct @ current, selection(*self._subtotal) @ current
 
     def forms(self, current: Sparse, first_state: int) -> tuple[Sparse, list[Sparse]]:
         """The total at each node, and what each subtotal state stands for, if there are any."""

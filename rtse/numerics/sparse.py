@@ -29,6 +29,12 @@ def unit_rows(first: int, end: int, size: int) -> Sparse:
     return sp.csr_array((np.ones(count, complex), np.arange(first, end), np.arange(count + 1)), shape=(count, size))
 
 
+def widened(matrix: Sparse, width: int, shift: int = 0) -> Sparse:
+    """The same CSR matrix among more columns, from the column `shift`."""
+    indices = matrix.indices + shift if shift else matrix.indices
+    return sp.csr_array((matrix.data, indices, matrix.indptr), shape=(matrix.shape[0], width))
+
+
 def stacked(parts: list[Sparse]) -> Sparse:
     """CSR matrices, one below another."""
     starts = np.cumsum([0] + [part.nnz for part in parts])

@@ -71,7 +71,7 @@ class EventDesk:
         if outcome.topology or not self._steady or not 0 <= t - self._steady[-1].t < _REMEMBER_EVERY_S:
             trusted = result.status in ("ok", "bad_data") and result.vm_sigma_pu.max() < _TRUSTED_SIGMA_PU
             settings = self._meters.switching.read(outcome.window.values)[0]
-            self._steady.append(_Steady(t, settings, result._model.topology, result.vm_pu if trusted else None))
+            self._steady.append(_Steady(t, settings, result._topology, result.vm_pu if trusted else None))
 
     def prepare(self) -> None:
         """Make the short-circuit study of the newest topology before an event needs it."""

@@ -33,7 +33,7 @@ class HarmonicWatch:
             return None
         if self.latest and math.floor(self.latest[0] / every_s + 1e-6) == math.floor(window.t / every_s + 1e-6):
             return None
-        found = self._estimator.estimate(window.values, result._model.topology, result.voltage)
+        found = self._estimator.estimate(window.values, result._topology, result.voltage)
         self.latest = window.t, found
         self.counts[found.status] += 1
         return found

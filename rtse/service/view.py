@@ -60,7 +60,7 @@ def layout(site: Site) -> dict[str, Any]:
 def state(site: Site, outcome: Outcome) -> dict[str, Any]:
     """The voltages are the customers', in the order of the layout's."""
     network, result, one = site.network, outcome.result, service_voltages(site.network).one
-    topology: Topology = result._model.topology
+    topology: Topology = result._topology
     distance, unit = _distances(topology)
     named = {bad.id: bad for bad in result.bad_data[:_MOST_SUSPECTS]}
     places = {point.id: find_place(network, point).nodes for point in site.points if point.id in named}

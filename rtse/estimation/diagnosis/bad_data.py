@@ -21,7 +21,7 @@ _UNBALANCE = "the source's phases are more unbalanced than source_unbalance_pu a
 _BY_L1 = "least squares could not single out the bad readings, so the l1 estimator did"
 
 
-class Cleaner(Rejections):
+class BadDataProcessor(Rejections):
     """Chooses the steps that clean one problem's readings."""
 
     def clean(self, first: Cleaned, by_l1: bool = False, most: int | None = None) -> Cleaned:
@@ -62,10 +62,8 @@ class Cleaner(Rejections):
 
     def _one_by_one(self, cleaned: Cleaned, limit: int) -> Cleaned:
         before, widenings = len(cleaned.rejected), 0
-        descent = self._wls.descent
-        most = descent.factorisations + 2 * descent.allowance
         for steps in range(limit + _MOST_WIDENINGS + 1):
-            if (fit := cleaned.fit) is None or cleaned.worst <= self.threshold or descent.factorisations > most:
+            if (fit := cleaned.fit) is None or cleaned.worst <= self.threshold or (steps and self._wls.budget.exhausted):
                 break
             row = int(fit.normalized.argmax())
             if self._model.unbalance.start <= row < self._model.unbalance.stop:

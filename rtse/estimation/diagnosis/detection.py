@@ -26,6 +26,7 @@ class Cleaned:
     suspects: tuple[Suspect, ...] = ()
     doubts: tuple[str, ...] = ()  # misfits that no reading is to blame for
     notes: tuple[str, ...] = ()
+    widened: bool = False  # some pseudo-measurements gave way
 
     @property
     def rejected(self) -> list[int]:

@@ -8,11 +8,15 @@ from typing import Literal
 
 import numpy as np
 
+from rtse.estimation.diagnosis.assessment import Blamed, Parameter, key_of
 from rtse.estimation.diagnosis.blame import Misfit, angle_offset_rad, is_reversed
 from rtse.estimation.diagnosis.detection import Suspect
 from rtse.estimation.diagnosis.search import Finding
-from rtse.estimation.diagnosis.trials import Trial
+from rtse.estimation.diagnosis.hypotheses import Solution
+from rtse.estimation.diagnosis.model_errors import ModelError, class_subject, model_errors, subject_of
 from rtse.estimation.kernels import ALONG
+from rtse.estimation.priors.kinds import Kind
+from rtse.estimation.priors.parameters import parameters_of
 from rtse.estimation.readings import CONTRADICTS_TOPOLOGY, IMPLAUSIBLE
 from rtse.estimation.switching import Control
 from rtse.telemetry.points import PHASORS, Point
@@ -49,55 +53,63 @@ class Inferred:
     alternatives: tuple[str, ...] = ()
 
 
-def reported(
-    points: Sequence[Point], finding: Finding, impossible: Sequence[int]
-) -> tuple[tuple[BadReading, ...], tuple[Inferred, ...]]:
+class Findings:
     """`impossible` lists the status and tap points whose readings are."""
-    trial = finding.trial
-    tally = trial.cleaner.problem.readings.tally
-    if not (
-        impossible or trial.supposed or trial.cleaned.suspects or tally[IMPLAUSIBLE] or tally[CONTRADICTS_TOPOLOGY]
-    ):
-        return (), ()
-    findings = _Findings(points, finding)
-    return tuple(findings.bad_readings(impossible)), tuple(findings.inferred())
 
+    def __init__(self, points: Sequence[Point], finding: Finding, impossible: Sequence[int]) -> None:
+        self._points, self._finding, self._solution, self._impossible = points, finding, finding.solution, impossible
+        problem, self._fit = finding.solution.processor.problem, finding.solution.cleaned.fit
+        self._model, self._readings = problem.wls.model, problem.readings
 
-class _Findings:
-    def __init__(self, points: Sequence[Point], finding: Finding) -> None:
-        self._points, self._finding, self._trial = points, finding, finding.trial
-        self._model, self._readings = finding.trial.cleaner.problem.wls.model, finding.trial.cleaner.problem.readings
-        self._fit = finding.trial.cleaned.fit
+    def bad_readings(self) -> tuple[BadReading, ...]:
+        solution, tally = self._solution, self._readings.tally
+        corrected = solution.hypothesis.statuses or solution.hypothesis.uncertainty.settings
+        if self._impossible or corrected or solution.cleaned.suspects or tally[IMPLAUSIBLE] or tally[CONTRADICTS_TOPOLOGY]:
+            return tuple(self._bad_readings())
+        return ()
 
-    def inferred(self) -> Iterator[Inferred]:
-        trial = self._trial
-        for control, value in trial.supposed.items():
-            position, sigma = trial.taps.get(control, (math.nan if control.winding else value, math.nan))
-            yield Inferred(
-                self._element(control),
-                "tap" if control.winding else "status",
-                position,
-                sigma,
-                control.taken_as(trial.scan.settings),
-                None if control.slot is None else self._name(control),
-                self._instead_of(control),
-            )
+    def model_errors(self) -> tuple[ModelError, ...]:
+        return tuple(model_errors(self._solution, self._instead_of))
 
-    def bad_readings(self, impossible: Sequence[int]) -> Iterator[BadReading]:
-        trial = self._trial
-        for k in impossible:
-            yield BadReading(self._points[k].id, trial.scan.values[k].real, math.nan, math.nan, "implausible", True)
-        for control, found in zip(trial.supposed, self.inferred(), strict=True):
-            if found.point and not math.isnan(control.reading(trial.scan.settings)):
-                residual = abs(found.value - found.assumed) / found.sigma
-                reason: Reason = "wrong_tap" if control.winding else "wrong_status"
+    def inferred(self) -> tuple[Inferred, ...]:
+        return tuple(found for found, _ in self._inferred())
+
+    def _inferred(self) -> Iterator[tuple[Inferred, bool]]:
+        """Each with whether it contradicts a reading."""
+        solution, settings = self._solution, self._solution.scan.settings
+        elements, parameters = self._model.topology.network.elements, parameters_of(self._model.meters)
+        for control, closed in solution.hypothesis.statuses.items():
+            name, assumed = elements[control.element].name, control.taken_as(settings)
+            found = Inferred(name, "status", closed, math.nan, assumed, self._point_of(control), self._instead_of(control))
+            yield found, not math.isnan(control.reading(settings))
+        for k in solution.hypothesis.uncertainty.settings if self._fit else ():
+            (value, sigma), name = solution.setting(k), elements[parameters.element[k]].name
+            instead = self._instead_of(Parameter(k))
+            if k in parameters.switched:
+                own = next(c for c in parameters.statuses if c.element == parameters.element[k])
+                yield Inferred(name, "status", float(value > 0.5), sigma or math.nan, own.standing, self._point_of(own), instead), False
+            elif k in parameters.on_load:
+                point, changer = parameters.tap_point.get(k), parameters.changer(k)
+                assumed, name = point.taken_as(settings) if point else changer.position, f"{name}:{parameters.winding[k][1] + 1}"
+                if point or abs(value - assumed) > 0.5:
+                    found = Inferred(name, "tap", changer.within_range(value), sigma, assumed, self._point_of(point), instead)
+                    yield found, bool(point and not math.isnan(point.reading(settings)))
+
+    def _bad_readings(self) -> Iterator[BadReading]:
+        solution = self._solution
+        for k in self._impossible:
+            yield BadReading(self._points[k].id, solution.scan.values[k].real, math.nan, math.nan, "implausible", True)
+        for found, contradicts in self._inferred():
+            if found.point and contradicts:
+                residual = abs(found.value - found.assumed) / (found.sigma or math.nan)
+                reason: Reason = "wrong_tap" if found.kind == "tap" else "wrong_status"
                 yield BadReading(found.point, found.assumed, found.value, residual, reason, True, found.alternatives)
         screened = self._readings.meters_with(IMPLAUSIBLE).tolist()
         yield from (self._reading(meter, "implausible") for meter in screened)
-        yield from (self._reading(meter, "deenergized") for meter in trial.contradictions)
-        if self._fit and trial.cleaned.suspects:
-            misfit = trial.cleaner.misfit(self._fit)
-            yield from (self._suspect(suspect, misfit) for suspect in trial.cleaned.suspects)
+        yield from (self._reading(meter, "deenergized") for meter in solution.contradictions)
+        if self._fit and solution.cleaned.suspects:
+            misfit = solution.processor.misfit(self._fit)
+            yield from (self._suspect(suspect, misfit) for suspect in solution.cleaned.suspects)
 
     def _suspect(self, suspect: Suspect, misfit: Misfit) -> BadReading:
         assert self._fit
@@ -107,7 +119,7 @@ class _Findings:
         if suspect.rejected and is_reversed(model, self._fit, self._readings, misfit, meter):
             reason = "reversed_sign"
         elif suspect.rejected and model.rows.kind[model.meters.scales.row[meter]] == ALONG:
-            phasors = [s.meter for s in self._trial.cleaned.suspects if s.meter in (suspect.pmu or (meter,))]
+            phasors = [s.meter for s in self._solution.cleaned.suspects if s.meter in (suspect.pmu or (meter,))]
             offset_rad = angle_offset_rad(model, self._fit, self._readings, misfit, np.array(phasors))
             reason = "residual" if math.isnan(offset_rad) else "angle_offset"
         return replace(
@@ -121,7 +133,7 @@ class _Findings:
     def _reading(self, meter: int, reason: Reason) -> BadReading:
         """One that took no part in the estimate, and is held against its own sigma."""
         scales = self._model.meters.scales
-        point, measured = self._points[scales.point[meter]], complex(self._trial.scan.values[scales.point[meter]])
+        point, measured = self._points[scales.point[meter]], complex(self._solution.scan.values[scales.point[meter]])
         estimated = self._estimated(meter)
         residual = (
             float(np.abs(measured - estimated)) * float(scales.to_pu[meter]) / float(self._readings.sigma_pu[meter])
@@ -144,22 +156,38 @@ class _Findings:
             value = (value + 1j * fit.h[row + 1]) * fit.readings.direction[row]
         return complex(value / model.meters.scales.to_pu[meter])
 
-    def _element(self, control: Control) -> str:
-        name = self._model.topology.network.elements[control.element].name
-        return f"{name}:{control.winding[1] + 1}" if control.winding else name
+    def _point_of(self, control: Control | None) -> str | None:
+        if control is None or control.slot is None:
+            return None
+        return self._points[self._model.meters.switching.point[control.slot]].id
 
-    def _name(self, blamed: Control | int) -> str:
+    def _name(self, blamed: Control | Blamed) -> str:
         meters = self._model.meters
-        if not isinstance(blamed, Control):
-            return self._points[int(meters.scales.point[blamed])].id
-        return self._element(blamed) if blamed.slot is None else self._points[meters.switching.point[blamed.slot]].id
+        if isinstance(blamed, Control):
+            return self._point_of(blamed) or meters.network.elements[blamed.element].name
+        if isinstance(blamed, Parameter):
+            point = parameters_of(meters).tap_point.get(blamed.number)
+            return self._point_of(point) or subject_of(parameters_of(meters), blamed.number)
+        return class_subject(blamed) if isinstance(blamed, Kind) else self._points[int(meters.scales.point[blamed])].id
 
-    def _instead_of(self, blamed: Control | int) -> tuple[str, ...]:
+    def _instead_of(self, blamed: Control | Blamed) -> tuple[str, ...]:
         """What the nearly as good explanations blame, that do without this."""
-        ours = _blamed(self._trial)
-        theirs = (other for rival in self._finding.rivals if blamed not in _blamed(rival) for other in _blamed(rival))
-        return tuple(dict.fromkeys(self._name(other) for other in theirs if other not in ours))
+        finding, name, found = self._finding, self._name(blamed), list[Control | Blamed]()
+        if finding.assessment and not isinstance(blamed, Control):
+            found += finding.assessment.alternatives.get(key_of(blamed), ())
+        ours = {self._name(other) for other in _blamed(self._solution)} if finding.rivals else set()
+        for theirs in (_blamed(rival) for rival in finding.rivals):
+            if name not in map(self._name, theirs):
+                found += [other for other in theirs if self._name(other) not in ours]
+        return tuple(other for other in dict.fromkeys(map(self._name, found)) if other != name)
 
 
-def _blamed(trial: Trial) -> list[Control | int]:
-    return [*trial.supposed, *trial.cleaned.rejected, *trial.contradictions.tolist()]
+def _blamed(solution: Solution) -> list[Control | Blamed]:
+    uncertainty = solution.hypothesis.uncertainty
+    return [
+        *solution.hypothesis.statuses,
+        *map(Parameter, uncertainty.free),
+        *map(Kind, np.flatnonzero(uncertainty.widths).tolist()),
+        *solution.cleaned.rejected,
+        *solution.contradictions.tolist(),
+    ]

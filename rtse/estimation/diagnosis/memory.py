@@ -1,15 +1,18 @@
-"""What earlier windows found: the meters that lie, and the switches and taps that are not as reported."""
+"""What earlier windows found: the meters that lie, the statuses that are wrong, and the model's errors."""
 
-from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from rtse.arrays import Floats
 from rtse.estimation.diagnosis.detection import Suspect
-from rtse.estimation.diagnosis.trials import Supposed, Trial
+from rtse.estimation.diagnosis.hypotheses import Hypothesis, Solution
+from rtse.estimation.diagnosis.statuses import live_without_supply
 from rtse.estimation.meters import Meters
+from rtse.estimation.priors.kinds import PRIORS, Kind
+from rtse.estimation.priors.parameters import parameters_of
+from rtse.estimation.priors.uncertainty import Free
 from rtse.estimation.solver import Scan
-from rtse.estimation.switching import Control
 
 _AGREES = 3.0  # sigmas; below the threshold for rejecting, so that a marginal meter does not flap
 _BEYOND_CHANCE = 8.0
@@ -21,22 +24,37 @@ class Memory:
         self._suspects: dict[int, Suspect] = {}
         self._error: dict[int, float] = {}  # in pu, when last it could be seen
         self._unchecked: set[int] = set()
-        self._supposed: dict[Control, tuple[float, float]] = {}  # with the reading that it stood against
+        self.last = Hypothesis()
+        self._settings: Floats | None = None  # the statuses and taps that it stood against
+        self._missing, self._unsupplied = b"", np.zeros(0, np.int64)
 
-    def is_silent_tap(self, control: Control, scan: Scan) -> bool:
-        return bool(control.winding and control.slot is not None and np.isnan(control.reading(scan.settings)))
+    def hypothesis(self, scan: Scan) -> Hypothesis:
+        """The last one, less what this window's readings have overtaken."""
+        if scan.settings is not self._settings:
+            self.last, self._settings = self._for_new_settings(scan.settings), scan.settings
+        if self.last.references and np.isnan(scan.values).tobytes() != self._missing:
+            self.last = replace(self.last, references=())
+        if self.last.supplied and live_without_supply(self._meters, self._unsupplied, scan) != self.last.supplied:
+            self.last = replace(self.last, supplied=())
+        return self.last
 
-    def suppositions(self, scan: Scan, declared_taps: Sequence[Control]) -> Supposed:
+    def _for_new_settings(self, settings: Floats) -> Hypothesis:
         """A correction lapses when its reading changes. A declared tap without a reading is always an unknown."""
-        for control, (_, reading) in list(self._supposed.items()):
-            if not np.array_equal(reading, control.reading(scan.settings), equal_nan=True):
-                del self._supposed[control]
-        taps = declared_taps if declared_taps and np.isnan(scan.settings).any() else ()
-        silent = {control: control.standing for control in taps if self.is_silent_tap(control, scan)}
-        return silent | {control: value for control, (value, _) in self._supposed.items()}
-
-    def forget(self, controls: Iterable[Control]) -> bool:
-        return bool([self._supposed.pop(control) for control in controls if control in self._supposed])
+        last, before = self.last, settings if self._settings is None else self._settings
+        changed = (settings != before) & ~(np.isnan(settings) & np.isnan(before))
+        controls = [self._meters.switching.controls[slot] for slot in np.flatnonzero(changed)]
+        parameters, uncertainty = parameters_of(self._meters), last.uncertainty
+        elements = {control.element for control in controls}
+        if overtaken := {k for k in (*uncertainty.settings, *uncertainty.free) if parameters.element[k] in elements}:
+            uncertainty = uncertainty.without(overtaken)
+        silent = [k for k, point in parameters.tap_point.items() if np.isnan(point.reading(settings))]
+        if unknown := [k for k in silent if k not in uncertainty.settings]:
+            free = dict.fromkeys(unknown, Free(0.0, PRIORS[Kind.UNREAD_TAP].gross))
+            standing = {k: parameters.tap_point[k].standing for k in unknown}
+            uncertainty = replace(uncertainty, free={**uncertainty.free, **free}, settings={**uncertainty.settings, **standing})
+        statuses = {control: closed for control, closed in last.statuses.items() if control not in controls}
+        switched = any(control.winding is None for control in controls)
+        return replace(last, statuses=statuses, uncertainty=uncertainty, **({"supplied": (), "references": ()} if switched else {}))  # type: ignore[arg-type]
 
     def suspects(self, scan: Scan) -> list[Suspect]:
         """Those with a reading in this window. The others stay in mind."""
@@ -46,16 +64,16 @@ class Memory:
         """Those that this window's other readings can neither clear nor convict."""
         return [self._suspects[meter] for meter in self._unchecked]
 
-    def reconsider(self, trial: Trial) -> bool:
+    def reconsider(self, solution: Solution) -> bool:
         """Readmit the meters that agree again, and say whether there were any."""
         self._unchecked = set()
-        if not trial.cleaned.suspects or trial.cleaned.fit is None:
+        if not solution.cleaned.suspects or solution.fit is None:
             return False
-        misfit, meters = trial.cleaner.misfit(trial.cleaned.fit), self._meters
+        misfit, meters = solution.processor.misfit(solution.fit), self._meters
         normalized, back = meters.by_meter(misfit.normalized), []
-        used = meters.by_meter(trial.cleaner.problem.readings.weight) > 0
-        for suspect in trial.cleaned.suspects:
-            together = [s.meter for s in trial.cleaned.suspects if s.meter in suspect.pmu] or [suspect.meter]
+        used = meters.by_meter(solution.problem.readings.weight) > 0
+        for suspect in solution.cleaned.suspects:
+            together = [s.meter for s in solution.cleaned.suspects if s.meter in suspect.pmu] or [suspect.meter]
             if used[suspect.meter] and normalized[together].max() > _AGREES:
                 continue
             rows = meters.rows_of(suspect.meter)
@@ -67,27 +85,31 @@ class Memory:
                 back.append(self._suspects.pop(suspect.meter))
         return bool(back)
 
-    def brought_up_to_date(self, trial: Trial) -> Trial:
+    def brought_up_to_date(self, solution: Solution) -> Solution:
         """With each remembered meter's residual as it is now."""
-        if not trial.cleaned.suspects or trial.cleaned.fit is None:
-            return trial
-        now = self._meters.by_meter(trial.cleaner.misfit(trial.cleaned.fit).normalized)
+        if not solution.cleaned.suspects or solution.fit is None:
+            return solution
+        now = self._meters.by_meter(solution.processor.misfit(solution.fit).normalized)
         suspects = tuple(
             s if s.meter in self._unchecked or s.pmu else replace(s, normalized_residual=float(now[s.meter]))
-            for s in trial.cleaned.suspects
+            for s in solution.cleaned.suspects
         )
-        return replace(trial, cleaned=replace(trial.cleaned, suspects=suspects))
+        return replace(solution, cleaned=replace(solution.cleaned, suspects=suspects))
 
-    def learn(self, trial: Trial) -> None:
-        """A window that could not be cleaned teaches nothing."""
-        fit = trial.cleaned.fit
-        if fit is None or trial.cleaned.worst > trial.cleaner.threshold:
+    def learn(self, solution: Solution) -> None:
+        """A window that could not be cleaned teaches nothing of its meters."""
+        fit, hypothesis = solution.fit, solution.hypothesis
+        if fit is None:
             return
-        self._supposed = {c: (value, c.reading(trial.scan.settings)) for c, value in trial.supposed.items()}
-        for suspect in self.suspects(trial.scan):
+        if hypothesis.supplied != self.last.supplied:
+            self._unsupplied = self._meters.switching.topology(solution.scan.settings, hypothesis.statuses).dead_sections()
+        self.last, self._missing = hypothesis, np.isnan(solution.scan.values).tobytes()
+        if solution.cleaned.worst > solution.processor.threshold:
+            return
+        for suspect in self.suspects(solution.scan):
             del self._suspects[suspect.meter]
-        error = np.abs(fit.readings.target - fit.h) if trial.cleaned.suspects else fit.h
-        for suspect in trial.cleaned.suspects:
+        error = np.abs(fit.readings.target - fit.h) if solution.cleaned.suspects else fit.h
+        for suspect in solution.cleaned.suspects:
             rows = self._meters.rows_of(suspect.meter)
             if suspect.rejected and not fit.readings.weight[rows].any():
                 self._suspects[suspect.meter] = replace(suspect, remembered=True)

@@ -21,6 +21,7 @@ from rtse.estimation.solver import Problem
 
 _REFRESH = 0.97  # kept variances only screen: from this share of the threshold up, fresh ones decide
 _UNTESTABLE = 1e3  # times a reading's sigma: the others cannot estimate it
+_FEW_LOADS = 40
 _WIDENED = "the readings contradict the pseudo-measurements, whose sigmas were widened to give way"
 
 
@@ -44,7 +45,7 @@ class Rejections:
         """For comparing explanations: the misfit that is left, and a price for each thing blamed."""
         if cleaned.fit is None:
             return np.inf
-        blamed = len({s.pmu or s.meter for s in cleaned.suspects if s.rejected}) + (_WIDENED in cleaned.doubts)
+        blamed = len({s.pmu or s.meter for s in cleaned.suspects if s.rejected}) + cleaned.widened
         return cleaned.fit.objective - cleaned.fit.spread.expected + blamed * self.threshold**2
 
     def misfit(self, fit: Fit) -> Misfit:
@@ -115,13 +116,19 @@ class Rejections:
 
     def _guesses(self) -> Bools:
         guessed = np.zeros(self._model.weighted, bool)
-        guessed[self._model.levels.start :] = True
+        guessed[self._model.levels.start : self._model.guessed.stop] = True
         guessed[self._model.metered] = self._meters.is_pseudo
         return guessed
 
+    def blames_a_guess(self, cleaned: Cleaned) -> bool:
+        """Whether one load that is far from its pseudo-measurement would explain the worst residual."""
+        if (fit := cleaned.fit) is None:
+            return False
+        return bool(max(fit.worst**2 - RIVAL, self.threshold**2) < fit.normalized[self._model.guessed].max(initial=0) ** 2)
+
     def _yields(self, fit: Fit, row: int) -> bool:
         """Whether the pseudo-measurements must give way: a reading is rejected on other readings' evidence alone."""
-        if not self.problem.guessing or self._model.ratios.start <= row < self._model.ratios.stop:
+        if not self.problem.guessing or not (row < self._model.metered.stop or self._guesses()[row]):
             return False
         if fit.normalized[self._guesses()].max(initial=0) ** 2 > fit.normalized[row] ** 2 - RIVAL:
             return True
@@ -132,10 +139,13 @@ class Rejections:
         fit, guessed = cleaned.fit, self._guesses()
         strained = guessed & (fit.normalized > fit.normalized[guessed].max(initial=0) / 2)
         weight = np.where(strained, fit.readings.weight / (cleaned.worst / 2), fit.readings.weight)
+        after = replace(cleaned, widened=True)
+        if not strained[: self._model.guessed.start].any() and np.count_nonzero(strained) <= _FEW_LOADS:
+            return self._solved(after, fit.readings._replace(weight=weight))  # customers do that, so it is no news
         unchecked = self.problem.solver.alone(fit.readings).redundancy[self._model.metered] == 0
         named = self._standing_out(fit.normalized[self._model.metered] * unchecked, cleaned, cleaned.worst / 1.5)
         doubts = tuple(dict.fromkeys((*cleaned.doubts, _WIDENED)))
-        return self._solved(replace(cleaned, doubts=doubts), fit.readings._replace(weight=weight), *named)
+        return self._solved(replace(after, doubts=doubts), fit.readings._replace(weight=weight), *named)
 
     def _readmit(self, cleaned: Cleaned, untestable_only: bool = False) -> Cleaned:
         """Take back the meters that only looked bad while a worse one was bending the estimate."""

@@ -1,216 +1,230 @@
-"""The cheapest explanation of a window: which meters lie, and which switches and taps are not as reported."""
+"""The most probable explanation of a window: which meters lie, which statuses are wrong, and where the model is."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import takewhile
 
 import numpy as np
 
+from rtse.estimation.diagnosis.assessment import Assessment
 from rtse.estimation.diagnosis.blame import RIVAL
-from rtse.estimation.diagnosis.detection import Suspect, chi2_threshold
+from rtse.estimation.diagnosis.detection import chi2_threshold
+from rtse.estimation.diagnosis.hypotheses import Hypothesis, Solution, Solutions
 from rtse.estimation.diagnosis.memory import Memory
-from rtse.estimation.diagnosis.suspicion import Suspicion
-from rtse.estimation.diagnosis.trials import Supposed, Trial, Trials
-from rtse.estimation.kernels import ALONG, MAGNITUDE
+from rtse.estimation.diagnosis.review import Review
+from rtse.estimation.diagnosis.statuses import is_convincing, is_shown_dead, live_without_supply, ranked_statuses
+from rtse.estimation.kernels import ALONG
 from rtse.estimation.meters import Meters
+from rtse.estimation.observability.report import stand_in_references
 from rtse.estimation.options import Options
-from rtse.estimation.readings import CONTRADICTS_TOPOLOGY, DEENERGISED
 from rtse.estimation.solver import Scan
 from rtse.estimation.switching import Control
-from rtse.network.model import Network
 
-# What it costs to blame something, beside a meter. A switch either fits or does not, so its fitting counts for more.
-_WRONG_STATUS, _UNKNOWN_STATUS, _BROKEN_BRANCH, _WRONG_TAP = -2.0, -6.0, 2.0, 4.0
-_REGULATORS_MOVED = 7.0  # this one is a whole price
-_MOVED, _STILL_MOVED = 3.0, 2.0  # sigmas from the model's position
-_MOST_CORRECTIONS = 3
-_BESIDE_ONE_METER = 5  # candidates worth trying when one meter would explain everything
+_MOST_REVIEWS = 4
+_MOST_STATUSES = 4  # that get a solve of their own, after one review
 _WORTH_FOLLOWING = 0.3  # of the largest squared normalised residual
-_RETRY_WINDOWS = 60
+_SAME_STATE_PU = 0.005  # a review of a state this near serves for another
+_STALE_SCATTER = 1.25
+_LONGEST_WAIT = 32  # windows
 
 
 @dataclass(frozen=True)
 class Finding:
-    trial: Trial
-    rivals: Sequence[Trial] = ()  # other explanations that are nearly as good
-
-
-def _convincing(trial: Trial, as_reported: Trial) -> bool:
-    """A correction must leave the readings agreeing, not merely throw away those that did not."""
-    problem, before = trial.cleaner.problem, as_reported.cleaner.problem
-    meters, blamed = problem.wls.model.meters, len(trial.cleaned.rejected) + trial.contradictions.size
-    if trial.cleaned.worst > trial.cleaner.threshold or blamed > 2 + meters.node.size // 50:
-        return False
-    if (problem.wls.model.topology.live >= before.wls.model.topology.live).all():
-        # Mere convergence is no evidence, where nothing was reported that could be wrong.
-        read = any(not np.isnan(control.reading(trial.scan.settings)) for control in trial.supposed)
-        return bool(as_reported.cleaned.fit or as_reported.contradictions.size or read)
-    # A section can be called dead on the word of its voltmeters; or of its flows, if something disagreed with it alive.
-    newly_dead = problem.wls.model.dead & ~before.wls.model.dead
-    against = np.count_nonzero(newly_dead & (problem.readings.verdict == CONTRADICTS_TOPOLOGY))
-    in_favour = newly_dead & (problem.readings.verdict == DEENERGISED)
-    voltmeters = np.count_nonzero(in_favour & meters.is_voltage)
-    return bool(voltmeters > against or (as_reported.cleaned.fit and not blamed))
+    solution: Solution
+    assessment: Assessment | None  # of the model's doubt; None without a state
+    rivals: Sequence[Solution] = ()  # other explanations that are nearly as good
 
 
 class Diagnosis:
     """Starts each window from what the last one found, and searches afresh when that no longer fits."""
 
-    def __init__(self, network: Network, meters: Meters, options: Options) -> None:
-        self.trials = Trials(meters, options)
-        self._suspicion = Suspicion(network, meters)
-        self._memory = Memory(meters)
+    def __init__(self, meters: Meters, options: Options) -> None:
+        self._solutions, self._memory = Solutions(meters, options), Memory(meters)
+        self._meters, self._options = meters, options
         self._corrects = options.correct_topology and not options.keep_bad_data
-        self._hidden = {c: c.standing for c in self._suspicion.hidden_regulators if self._corrects}
-        self._most_trials = int(np.clip(12_000 // network.node_bus.size, 6, 24))
-        self._tried: dict[tuple[Control, int], int] = {}  # with which meter the worst, and in which window
-        self._more_to_try = False
-        self._examined: set[int] = set()  # the bad meters that no switch or tap was found to explain
-        self._rivals: Sequence[Trial] = ()
-        self._window = 0
+        self._assessment: Assessment | None = None
+        self._rivals: Sequence[Solution] = ()
+        self._examined: set[int] = set()  # the bad meters that nothing else was found to explain
+        self._tried: set[Control] = set()  # in vain, on a misfit that is still there
+        self._wait = self._next_wait = 0  # windows, before a misfit that a search could not explain gets another
+        self._failed = 0  # windows running, by chi-square
 
     def run(self, scan: Scan, by_l1: bool) -> Finding:
-        self._window += 1
-        supposed = self._memory.suppositions(scan, self._suspicion.declared_taps)
-        trial = self.trials.run(scan, supposed, self._memory.suspects(scan))
-        if trial.quiet and not (supposed or trial.cleaned.suspects or self._hidden):  # as most windows are
-            self.trials.keep(trial)
-            self._rivals = ()
-            return Finding(trial)
-        while self._memory.reconsider(trial) or self._drop_needless(trial):
-            supposed = self._memory.suppositions(scan, self._suspicion.declared_taps)
-            trial = self.trials.run(scan, supposed, self._memory.suspects(scan))
-        self.trials.keep(trial)
-        trial = self._memory.brought_up_to_date(trial)
-        # One marginal reading is bad luck. Two, or the same one again, may be a tap or a switch.
-        unexamined = not self._examined.issuperset(trial.cleaned.rejected)
-        search = trial.striking or unexamined or self._regulators_moved(trial)
-        search = search or (self._more_to_try and len(trial.cleaned.rejected) > 1)
-        cleaned = trial if search or trial.quiet else self._cleaned(trial, by_l1)
-        if search or len(cleaned.cleaned.rejected) > len(trial.cleaned.rejected) + 1:
-            cleaned, *others = self._explanations(trial, by_l1)
-            self._rivals = [other for other in others if self._cost(other) < self._cost(cleaned) + RIVAL + 2]
-            self._examined = set(cleaned.cleaned.rejected)
-        trial = cleaned
-        if not (trial.supposed or trial.cleaned.suspects):
-            self._rivals = ()
-        self.trials.keep(trial)
-        self._memory.learn(trial)
-        return Finding(trial, self._rivals)
+        solutions, memory = self._solutions, self._memory
+        solutions.budget.renew(self._meters.network.node_bus.size)
+        solution = solutions.solve(scan, memory.hypothesis(scan), memory.suspects(scan))
+        while memory.reconsider(solution):
+            solution = solutions.solve(scan, memory.hypothesis(scan), memory.suspects(scan))
+        solution = memory.brought_up_to_date(self._referenced(solution))
+        due = self._is_due(solution)
+        if not due and solution.passes and not solution.cleaned.suspects and solution.hypothesis is memory.last:
+            solutions.keep(solution)  # as most windows are
+            self._next_wait = 0
+            return Finding(solution, self._assessment, self._rivals)
 
-    def _drop_needless(self, trial: Trial) -> bool:
-        """Go back to a tap's reading, or to the model's regulators, once the estimate agrees with them again."""
-        agreed = [
-            control
-            for control, tap in trial.taps.items()
-            if abs(tap.position - control.reading(trial.scan.settings)) < max(0.25, _STILL_MOVED * tap.sigma)
-        ]
-        if self._hidden.keys() & trial.taps.keys() and self._departure(trial) < _STILL_MOVED:
-            agreed += self._hidden
-        return self._memory.forget(agreed)
+        # One marginal reading is bad luck, and a load far from its guess is a customer's whim. Anything more is searched.
+        found, self._wait = solution, self._wait - 1
+        if not due and (self._wait > 0 or not solution.fails_beyond_chance or solution.processor.blames_a_guess(solution.cleaned)):
+            found = solution.cleaned_up(by_l1)
+            lucky = len(found.cleaned.suspects) <= len(solution.cleaned.suspects) + 1 and not found.cleaned.doubts
+            due = self._wait <= 0 and not (lucky and found.passes)
+        else:
+            due = True
+        if due:
+            found = self._search(solution, by_l1)
+        elif self._assessment and not self._assessment.applies_to(found):
+            self._assessment = None
+        solutions.keep(found)
+        memory.learn(found)
+        return Finding(found, self._assessment if found.fit else None, self._rivals)
 
-    def _departure(self, trial: Trial) -> float:
-        """In sigmas, of the hidden regulator that is furthest from the model's position."""
-        taps = [(control, tap) for control, tap in trial.taps.items() if control in self._hidden]
-        return max((abs(tap.position - c.standing) / max(tap.sigma, 0.05) for c, tap in taps), default=0)
-
-    def _regulators_moved(self, trial: Trial) -> bool:
-        """A step or two shows in no single residual, so this is asked of every window."""
-        if not self._hidden or self._hidden.keys() & trial.supposed.keys() or trial.striking:
+    def _is_due(self, solution: Solution) -> bool:
+        """Whether a search is, even if the window passes its tests."""
+        fit, hypothesis = solution.cleaned.fit, solution.hypothesis
+        if fit is None:
             return False
-        freed = self.trials.run(trial.scan, {**trial.supposed, **self._hidden}, trial.cleaned.suspects)
-        self.trials.keep(freed)
-        self._hidden = {control: freed.supposed[control] for control in self._hidden}
-        return self._cost(freed) < self._cost(trial)
+        self._failed = self._failed + 1 if fit.chi2 > chi2_threshold(fit.spread.dof, self._options.confidence) else 0
+        if self._assessment is None or not self._assessment.still_holds(solution) or self._failed == 2:
+            return True
+        if solution.cleaned.suspects and not self._examined.issuperset(solution.cleaned.rejected):
+            return True
+        if hypothesis.statuses and not is_shown_dead(solution):  # an opening that no voltmeter shows is retested
+            return self._as_reported(solution).cost() < solution.cost()
+        return False
 
-    def _cleaned(self, trial: Trial, by_l1: bool, most: int | None = None) -> Trial:
-        after = replace(trial, cleaned=trial.cleaner.clean(trial.cleaned, by_l1, most))
-        if after.taps and after.cleaned.worst <= after.cleaner.threshold and not after.cleaned.doubts:
-            return self.trials.recentred(after, finely=False)
-        return after
+    def _as_reported(self, solution: Solution) -> Solution:
+        held = self._memory.beyond_checking()
+        if not (solution.hypothesis.statuses or solution.hypothesis.supplied) and len(held) == len(solution.cleaned.suspects):
+            return solution
+        return self._solutions.solve(solution.scan, replace(solution.hypothesis, statuses={}, supplied=()), held)
 
-    def _explanations(self, recalled: Trial, by_l1: bool) -> list[Trial]:
-        """Each cleaned of its bad readings, the cheapest first."""
-        scan, held = recalled.scan, self._memory.beyond_checking()
-        silent = {c: at for c, at in recalled.supposed.items() if self._memory.is_silent_tap(c, scan)}
-        afresh = recalled
-        if len(silent) < len(recalled.supposed) or len(held) < len(recalled.cleaned.suspects):
-            afresh = self.trials.run(scan, silent, held)
-        trials = [*self._corrections(afresh, held), *dict.fromkeys([recalled, afresh])]
-        cleaned: list[Trial] = []
-        for trial in sorted(trials, key=lambda trial: self._cost(trial, uncleaned=True)):
-            # One that needs more rejections than this could not be the cheapest.
-            least = min(map(self._cost, cleaned), default=np.inf) - self._prices(trial)
-            most = (
-                int(max(least, 0) / trial.cleaner.threshold**2) + 2 if least < 50 * trial.cleaner.threshold**2 else None
-            )
-            after = self._cleaned(trial, by_l1 and most is None, most)
-            if trial in (recalled, afresh) or _convincing(after, afresh):
-                cleaned.append(after)
-        return sorted(cleaned, key=lambda trial: self._cost(trial) - (trial.cleaner is recalled.cleaner))
+    def _referenced(self, solution: Solution) -> Solution:
+        fit = solution.cleaned.fit
+        if fit is None or fit.spread.complete or not (nodes := stand_in_references(solution.problem.model, fit.spread)):
+            return solution
+        return self._again(solution, replace(solution.hypothesis, references=(*solution.hypothesis.references, *nodes)))
 
-    def _corrections(self, trial: Trial, held: Sequence[Suspect]) -> list[Trial]:
-        """Suppose the nearest switches and taps wrong, one at a time, and go on from the one that helps most."""
-        found: list[Trial] = []
-        self._more_to_try, most_spent = False, self.trials.spent + 1
-        self._tried = {key: window for key, window in self._tried.items() if window > self._window - _RETRY_WINDOWS}
-        for depth in range(_MOST_CORRECTIONS if self._corrects else 0):
-            changes = self._changes(trial, first=depth == 0)
-            affordable = takewhile(lambda _: self.trials.spent < most_spent, changes)
-            others = [self.trials.run(trial.scan, {**trial.supposed, **change}, held) for change in affordable]
-            costs = [self._cost(other, uncleaned=True) for other in others]
-            now, least = self._cost(trial, uncleaned=True), min(costs, default=np.inf)
-            if not least < (now - _WORTH_FOLLOWING * trial.cleaned.worst**2 if trial.cleaned.fit else np.inf):
+    def _again(self, solution: Solution, hypothesis: Hypothesis) -> Solution:
+        """Under another hypothesis, without the same meters; or as it is, if that fails."""
+        other = self._solutions.solve(solution.scan, hypothesis, [s for s in solution.cleaned.suspects if s.rejected])
+        return other if other.fit else solution
+
+    def _with_learnt_scatter(self, solution: Solution) -> Solution:
+        model, fit, held = solution.problem.model, solution.fit, solution.hypothesis.scatter
+        if fit is None or model.guesses is None:
+            return solution
+        rows = slice(model.guessed.start, model.guessed.stop, 2)
+        scatter = model.guesses.scatter((fit.readings.target - fit.h)[rows], fit.spread.variance[rows])
+        stale = max(scatter, held) > _STALE_SCATTER * min(scatter, held)
+        return self._again(solution, replace(solution.hypothesis, scatter=scatter)) if stale else solution
+
+    def _search(self, recalled: Solution, by_l1: bool) -> Solution:
+        """Review a solution, solve what the review proposes, and go on from the best, while the budget lasts."""
+        recalled = self._with_learnt_scatter(recalled)
+        suspicious = not recalled.passes or bool(recalled.hypothesis.statuses) and not is_shown_dead(recalled)
+        as_reported = self._as_reported(recalled) if suspicious else recalled
+        found: list[Solution] = []
+        waiting = list(dict.fromkeys([recalled, as_reported]))
+        current, reviews = min(waiting, key=lambda solution: solution.cost(uncleaned=True)), 0
+        while True:
+            review, reviews = Review(current), reviews + 1
+            corrected = self._with_statuses_corrected(review)
+            if review.proposal and not any(other.passes and not other.cleaned.suspects for other in corrected):
+                hypothesis = replace(current.hypothesis, uncertainty=review.proposal.uncertainty)
+                adjusted = self._solutions.solve(current.scan, hypothesis, review.proposal.suspects)
+                waiting.append(adjusted)
+                if adjusted.passes and self._supersedes(adjusted, current):
+                    waiting, found = ([s for s in own if s.hypothesis is not current.hypothesis] for own in (waiting, found))
+            more = reviews < _MOST_REVIEWS and not self._solutions.budget.exhausted
+            if more and corrected and not corrected[0].passes and corrected[0].cost(True) < min(s.cost(True) for s in waiting) + RIVAL:
+                waiting, current = waiting + corrected, corrected[0]  # more may be wrong, so clean nothing yet
+                continue
+            found = self._cleaned(found, waiting + corrected, recalled, as_reported, by_l1)
+            waiting, best = [], self._supplied(found[0], by_l1)
+            if best is not found[0]:
+                found = [best]
+            if best.fit is None or self._serves(review, best):
+                again = review.is_marginal
                 break
-            found += [other for other, cost in zip(others, costs, strict=True) if cost < least + RIVAL + 2][:4]
-            trial = others[int(np.argmin(costs))]
-            if not trial.striking:
+            if not more:
+                review = Review(best)
+                again = review.proposal is not None
                 break
-        if found:
+            current = best
+
+        self._rivals = [other for other in found[1:] if other.cost() < best.cost() + RIVAL + 2]
+        earlier, self._assessment = self._assessment, Assessment(review, best, self._rivals, again) if best.fit else None
+        if earlier and self._assessment and best.hypothesis is recalled.hypothesis:
+            self._assessment.remember_relays_of(earlier)
+        self._examined = set(best.cleaned.rejected)
+        self._wait = self._next_wait = 0 if best.passes else min(2 * self._next_wait + 1, _LONGEST_WAIT)
+        if best.hypothesis.statuses or not (best.cleaned.suspects or best.fails_beyond_chance):
             self._tried.clear()
-        return found
+        return best
 
-    def _changes(self, trial: Trial, first: bool) -> list[Supposed]:
-        settings = trial.scan.settings
-        controls, most = [] if trial.quiet else self._suspicion.candidates(trial, self._most_trials), self._most_trials
-        if first and controls:
-            if trial.cleaned.fit and not trial.contradictions.size and len(controls) > _BESIDE_ONE_METER:
-                lone = trial.cleaner.without_the_worst(trial.cleaned)
-                most = _BESIDE_ONE_METER if lone and lone.worst <= trial.cleaner.threshold else most
-            # A misfit that outlasts its window gets the next candidates, and not the same ones again.
-            key = hash((settings.tobytes(), int(trial.cleaned.fit.normalized.argmax()) if trial.cleaned.fit else -1))
-            controls = [control for control in controls if (control, key) not in self._tried]
-            self._more_to_try = len(controls) > most
-            self._tried |= {(control, key): self._window for control in controls[:most]}
-        changes: list[Supposed] = [
-            {c: c.taken_as(settings) if c.winding else 1 - c.taken_as(settings)} for c in controls[:most]
-        ]
-        return [self._hidden, *changes] if self._hidden and not self._hidden.keys() & trial.supposed.keys() else changes
+    def _supersedes(self, adjusted: Solution, current: Solution) -> bool:
+        """Whether there is no need to ask what rejecting meters instead would do."""
+        fit = current.fit
+        if current.passes or fit is None:
+            return current.passes
+        row = int(fit.normalized.argmax())
+        turned = row < self._meters.kind.size and self._meters.kind[row] >= ALONG  # a whole PMU counts as one error
+        widespread = fit.worst**2 < (fit.objective - fit.spread.expected) / 3
+        return widespread and not turned and not adjusted.cleaned.suspects
 
-    def _cost(self, trial: Trial, uncleaned: bool = False) -> float:
-        """Meters in a dead section count by their distance from zero, as they would under another supposition."""
-        problem = trial.cleaner.problem
-        meters, verdict = problem.wls.model.meters, problem.readings.verdict
-        dead = np.flatnonzero((verdict == DEENERGISED) | (verdict == CONTRADICTS_TOPOLOGY))
-        read, kind = trial.scan.values[meters.scales.point[dead]], meters.kind[meters.scales.row[dead]]
-        size_pu = np.where(kind == MAGNITUDE, np.maximum(read.real, 0), np.abs(read)) * meters.scales.to_pu[dead]
-        misfit = np.minimum(
-            (size_pu / problem.readings.sigma_pu[dead]) ** 2, np.inf if uncleaned else trial.cleaner.threshold**2
-        )
-        return trial.cleaner.cost(trial.cleaned) + float((misfit - 1 - (kind == ALONG)).sum()) + self._prices(trial)
+    def _serves(self, review: Review, solution: Solution) -> bool:
+        """Whether the review's linearisation holds at this solution too."""
+        assert solution.fit
+        reviewed, nodes = review.solution, review.problem.point.voltage.size
+        if solution.problem.solver is not reviewed.problem.solver or not review.problem.is_at_fit:
+            return solution.fit is reviewed.fit
+        moved_pu = np.abs(solution.fit.state[:nodes] - review.problem.point.voltage)[solution.fit.spread.observable]
+        return solution.problem.guessing == reviewed.problem.guessing and moved_pu.max(initial=0) < _SAME_STATE_PU
 
-    def _prices(self, trial: Trial) -> float:
-        meter, total = trial.cleaner.threshold**2, 0.0
-        for control in trial.supposed:
-            read = not np.isnan(control.reading(trial.scan.settings))
-            if control.winding is None:
-                unread = _UNKNOWN_STATUS if self._suspicion.is_operable(control) else _BROKEN_BRANCH
-                total += meter + (_WRONG_STATUS if read else unread)
-            elif read:
-                total += meter + _WRONG_TAP
-        for control, tap in trial.taps.items():
-            total += (max(control.lowest - tap.position, tap.position - control.highest, 0) / max(tap.sigma, 0.1)) ** 2
-        if self._hidden.keys() & trial.supposed.keys():
-            count = len(self._hidden)
-            total += _REGULATORS_MOVED if self._departure(trial) > _MOVED else chi2_threshold(count, 1 - 1e-4) - count
-        return total
+    def _with_statuses_corrected(self, review: Review) -> list[Solution]:
+        """Solve with each of the likeliest statuses reversed. Returns those that help most, the best first."""
+        solution, found = review.solution, []
+        if not self._corrects or (solution.passes and not solution.cleaned.suspects):
+            return []
+        ranked, held = ranked_statuses(review), self._memory.beyond_checking()
+        if self._tried.issuperset(ranked):
+            self._tried.clear()
+        for control in [control for control in ranked if control not in self._tried][:_MOST_STATUSES]:
+            if self._solutions.budget.exhausted:
+                break
+            self._tried.add(control)
+            statuses = {**solution.hypothesis.statuses, control: 1 - control.taken_as(solution.scan.settings)}
+            found.append(self._solutions.solve(solution.scan, replace(solution.hypothesis, statuses=statuses), held))
+        found.sort(key=lambda other: other.cost(uncleaned=True))
+        if not found:
+            return []
+        least, now = found[0].cost(uncleaned=True), solution.cost(uncleaned=True)
+        if not least < (now + RIVAL - _WORTH_FOLLOWING * solution.cleaned.worst**2 if solution.fit else np.inf):
+            return []
+        self._tried.clear()
+        return [other for other in found if other.cost(uncleaned=True) < least + RIVAL + 2]
+
+    def _cleaned(
+        self, done: list[Solution], waiting: list[Solution], recalled: Solution, as_reported: Solution, by_l1: bool
+    ) -> list[Solution]:
+        """All of them, each cleaned of its bad readings, the cheapest first. What is remembered wins a tie."""
+        cleaned = list(done)
+        for solution in sorted(waiting, key=lambda solution: solution.cost(uncleaned=True)):
+            # One that needs more rejections than this could not be the cheapest.
+            price = solution.processor.threshold**2
+            least = min((other.cost() for other in cleaned), default=np.inf) - solution.prior_cost()
+            most = int(max(least, 0) / price) + 2 if least < 50 * price else None
+            after = solution.cleaned_up(by_l1 and most is None, most)
+            if not after.hypothesis.statuses or solution is recalled or is_convincing(after, as_reported):
+                cleaned.append(after)
+        cleaned = cleaned or [as_reported.cleaned_up(by_l1)]
+        return sorted(cleaned, key=lambda solution: solution.cost() - (solution.processor is recalled.processor))
+
+    def _supplied(self, solution: Solution, by_l1: bool) -> Solution:
+        """Where no switch explains it, a section that reads live is still not published as dead."""
+        if not solution.contradictions.size:
+            return solution
+        hypothesis, section = solution.hypothesis, solution.problem.model.topology.dead_sections()
+        if not (nodes := live_without_supply(self._meters, section, solution.scan)):
+            return solution
+        supplied = replace(hypothesis, supplied=(*hypothesis.supplied, *nodes))
+        return self._solutions.solve(solution.scan, supplied, [s for s in solution.cleaned.suspects if s.rejected]).cleaned_up(by_l1)

@@ -13,6 +13,7 @@ from rtse.estimation.model import MeasurementModel
 from rtse.estimation.observability.completion import completing_points
 from rtse.estimation.readings import Readings
 from rtse.estimation.wls import Wls
+from rtse.network.model import GROUND, Role
 from rtse.numerics.factor import factorize
 from rtse.telemetry.points import Point
 
@@ -52,6 +53,21 @@ def coverage(model: MeasurementModel, spread: Spread) -> Coverage:
     topology, node_bus = model.topology, model.topology.network.node_bus
     beyond_reference = topology.live & ~np.isin(node_bus, node_bus[topology.references])
     return "partial" if spread.known[beyond_reference].any() else "unobservable"
+
+
+def stand_in_references(model: MeasurementModel, spread: Spread) -> tuple[int, ...]:
+    """A new reference for each island whose own reaches far fewer nodes than some other observable area has.
+
+    It is that area's first source, or else its first node.
+    """
+    topology, wires, found = model.topology, model.topology.network.conductors, []
+    sources = wires.node[(wires.role == Role.SOURCE) & topology.closed & (wires.node != GROUND)]
+    for island in np.unique(topology.island[spread.adrift >= 0]):
+        areas = np.bincount(spread.adrift[(topology.island == island) & (spread.adrift >= 0)])
+        if areas.max() > 2 * np.count_nonzero(spread.observable & (topology.island == island)):
+            nodes = np.flatnonzero(spread.adrift == areas.argmax())
+            found.append(int(np.append(sources[np.isin(sources, nodes)], nodes)[0]))
+    return tuple(found)
 
 
 def critical_rows(model: MeasurementModel, spread: Spread) -> Bools:

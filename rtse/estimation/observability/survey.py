@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec.structs import replace
 
-from rtse.estimation.diagnosis.suspicion import Suspicion
 from rtse.estimation.interior_fit import interior_fit
 from rtse.estimation.kept import Kept
 from rtse.estimation.kernels import settled
@@ -44,10 +43,11 @@ def survey(network: Network, points: Sequence[Point], options: Options) -> Surve
     kept.differs_by(readings), kept.still_serves(wls.cold, 1), settled(0.0, 0.0, 0.0, 0)
     interior_fit(wls.model, wls.cold, readings, absolute=False, bounded=False)
     names, alone = np.array(network.node_names, object), solver.alone(readings)
+    declared = {control.winding for control in meters.switching.controls}
     return Survey(
         coverage(wls.model, fit.spread),
         names[~topology.live].tolist(),
         names[fit.spread.observable & ~alone.observable].tolist(),
-        [network.elements[control.element].name for control in Suspicion(network, meters).hidden_regulators],
+        [e.name for k, e in enumerate(network.elements) if e.is_regulator and (k, next(iter(e.taps))) not in declared],
         observability(points, solver.plain, alone, solver.real(readings)),
     )

@@ -11,19 +11,26 @@ import numpy as np
 import scipy.sparse as sp
 
 from rtse.arrays import Complexes, Floats, Ints, Sparse
-from rtse.estimation.allocation import allocated_pu
-from rtse.estimation.meters import Meters
+from rtse.estimation.priors.allocation import allocated_pu
+from rtse.estimation.kernels import ACTIVE, ALONG, REACTIVE
+from rtse.estimation.meters import OFFSET, Meters
 from rtse.estimation.options import Options
 from rtse.flow.inverters import Inverters
 from rtse.network.legs import legs_of
+from rtse.network.model import Network, Role
 from rtse.network.topology import Topology
 from rtse.network.zones import zones
-from rtse.numerics.sparse import diagonal
+from rtse.numerics.sparse import diagonal, selection
 
 # Sigmas in size, and across it.
 _SYSTEM_LEVEL = (0.5, 0.2)
 _ZONE_LEVEL = (0.2, 0.1)
-_ACROSS_LOAD = 0.5  # of load_sigma
+_ACROSS_LOAD = 0.5  # of a load's sigma in size
+_LOAD_SIGMA = 0.2  # of a large load, as its share
+# A load is the sum of its customers', whose variances add. With this, a house of 1 kW scatters by 100% and a service
+# transformer of 7 kW by 43%, as those of a real feeder do.
+_CUSTOMER_MW = 0.001
+_PRIOR_LOADS = 3  # the default scatter counts for as much as this many metered loads
 _OF_RATING = {"der": (0.3, 0.2), "storage": (0.6, 0.3)}
 _LEAST_LOAD = 0.01  # of the network's small power: a load of nothing is not known exactly
 _CURVED_LEVEL = (0.5, 0.01)  # a curve leaves no doubt that all DER share about their reactive power
@@ -40,8 +47,23 @@ class Guesses(NamedTuple):
     current: Sparse
     levels: Sparse
     size_pu: Floats
-    sigma_pu: Floats  # (legs, 2)
+    least_sigma_pu: Floats  # (legs, 2)
+    customer_sigma_pu: Floats  # (legs, 2): what the few customers of a small load add to that
     level_sigma: Floats  # (levels, 2)
+    leg: Ints  # its place in `legs_of`
+
+    def sigma_pu(self, scatter: float = 1.0) -> Floats:
+        return np.hypot(self.least_sigma_pu, scatter * self.customer_sigma_pu)  # type: ignore[no-any-return]
+
+    def scatter(self, error_pu: Floats, variance: Floats) -> float:
+        """How much the customers scatter, as a multiple of the default, from the legs that the readings fix.
+
+        Each leg is given with the error of its pseudo-measurement in size, and the variance of its estimate.
+        """
+        customer_pu, least_pu = self.customer_sigma_pu[:, 0], self.least_sigma_pu[:, 0]
+        known = (variance < (customer_pu / 10) ** 2) & (customer_pu > least_pu)
+        squares = ((error_pu**2 - least_pu**2)[known] / customer_pu[known] ** 2).sum()
+        return float(np.sqrt((max(squares, 0) + _PRIOR_LOADS) / (np.count_nonzero(known) + _PRIOR_LOADS)))
 
 
 def guesses_for(
@@ -60,7 +82,9 @@ def guesses_for(
     size_pu, node = np.abs(expected_pu), network.conductors.node[legs.conductor[on]]
 
     scale_pu = np.maximum(size_pu, _LEAST_LOAD * network.small_pu)
-    sigma_pu = np.outer(scale_pu * options.load_sigma, (1, _ACROSS_LOAD))
+    sigma_pu = np.outer(scale_pu * (options.load_sigma or _LOAD_SIGMA), (1, _ACROSS_LOAD))
+    by_size = (kind == "load") & (options.load_sigma is None)
+    customer_sigma_pu = np.outer(by_size * np.sqrt(scale_pu * _CUSTOMER_MW / network.base_mva), (1, _ACROSS_LOAD))
     for name, shares in _OF_RATING.items():
         sigma_pu[kind == name] = np.outer(np.maximum(legs.rating_pu[on], scale_pu)[kind == name], shares)
     by_voltage, by_power = (slope[unit] for slope in inverters.steepest())
@@ -86,5 +110,21 @@ def guesses_for(
         sp.csr_array((size_pu[rows] + 0j, (rows, columns)), shape=(on.size, _FIRST_ZONE + keys.size)),
         size_pu,
         sigma_pu,
+        customer_sigma_pu,
         np.array([_SYSTEM_LEVEL] * _CURVED + [_CURVED_LEVEL] + [_ZONE_LEVEL] * keys.size),
+        on,
     )
+
+
+def metered_legs(meters: Meters, network: Network) -> tuple[Sparse, Sparse]:
+    """Legs by metered rows: which read a leg's own active power, and which its reactive. A phasor reads both."""
+    legs, wires, nodes = legs_of(network), network.conductors, network.node_bus.size
+    node = wires.node[legs.conductor]
+    alone = np.flatnonzero(np.bincount(wires.node[(wires.role != Role.BRANCH) & (wires.node >= 0)], minlength=nodes)[node] == 1)
+    own = legs.current + selection(alone, nodes + wires.node.size + node[alone], legs.current.shape).real
+    forms = meters.link != OFFSET
+    row = np.repeat(np.arange(meters.kind.size), np.diff(meters.link_ptr))[forms]
+    uses = sp.csr_array((np.ones(row.size), (meters.link[forms], row)), shape=(meters.select.shape[0], meters.kind.size))
+    reads = own @ abs(meters.select).T @ uses
+    active, reactive = (reads @ diagonal(np.isin(meters.kind, (kind, ALONG))).real for kind in (ACTIVE, REACTIVE))
+    return active, reactive

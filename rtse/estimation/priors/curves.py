@@ -24,7 +24,7 @@ class Curves:
         self._wls, self._inverters, self._legs = wls, inverters, UnitLegs(model.topology)
         self._mean, own = inverters.mean_over(self._legs), np.flatnonzero(np.isin(guesses.element, inverters.element))
         self._unit, self._row = np.searchsorted(inverters.element, guesses.element[own]), model.guessed.start + 2 * own
-        self._share, self._sigma_pu = 1 / np.bincount(self._unit)[self._unit], guesses.sigma_pu[own]
+        self._share, self._sigma_pu = 1 / np.bincount(self._unit)[self._unit], guesses.least_sigma_pu[own]
         self._voltage, self._current = (
             forms[own] @ model.topology.quantities for forms in (guesses.voltage, guesses.current)
         )

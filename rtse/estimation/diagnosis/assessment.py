@@ -1,0 +1,145 @@
+"""What a review found, and how long that holds for later windows."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from rtse.arrays import Bools, Floats
+from rtse.estimation.diagnosis.blame import RIVAL
+from rtse.estimation.diagnosis.hypotheses import Solution
+from rtse.estimation.diagnosis.review import Review
+from rtse.estimation.diagnosis.sigmas import AddedVariance, added_variance
+from rtse.estimation.fit import Spread
+from rtse.estimation.priors.controls import regulated_voltages, would_switch
+from rtse.estimation.priors.kinds import Kind
+from rtse.numerics.jit import in_place
+
+_MOST_WINDOWS = 1000
+_FLOW_DRIFT = 0.2  # the doubt in a voltage drop goes with the flows
+_SIGMA_DRIFT = 1.3
+_TAP_DRIFT_STEPS = 1.5
+_MOST_NAMED = 5
+
+
+class Parameter(NamedTuple):
+    """Something blamed: its place in `Parameters`."""
+
+    number: int
+
+
+Blamed = int | Parameter | Kind  # a plain number is a meter
+
+
+class Assessment:
+    """Of the `published` solution, from the review of it or of one close to it."""
+
+    def __init__(self, review: Review, published: Solution, rivals: Iterable[Solution], again: bool) -> None:
+        problem, fit = review.problem, published.fit
+        assert fit
+        self.added = AddedVariance(*np.zeros((2, fit.spread.observable.size)))
+        if not problem.options.trust_model:
+            self.added, nodes = added_variance(review, fit), fit.spread.observable.size
+            for rival in (rival for rival in rivals if rival.fit and rival.fit.spread.complete):
+                odds = np.exp(min(published.cost() - rival.cost(), 0) / 2)
+                self.added = self.added.with_rival(fit.state[:nodes], rival.fit.state[:nodes], odds / (1 + odds))  # type: ignore[union-attr]
+        self.alternatives = _alternatives(review)
+        self.unread, self._kinds = problem.moving, problem.kinds
+        self._parameters, meters = problem.parameters, problem.meters
+        self._windows_left = 0 if again else _MOST_WINDOWS
+        self._spread = self._checked = fit.spread
+        self._live = published.problem.model.topology.live
+        self._is_flow: Bools = ~meters.is_voltage[meters.of_row] & (fit.readings.weight[: meters.kind.size] > 0)
+        self._flows = fit.h[: meters.kind.size]
+        self._relays_seen = {self._relays(published)} if self.unread else set()
+
+    def applies_to(self, solution: Solution) -> bool:
+        return bool((solution.problem.model.topology.live == self._live).all())
+
+    def still_holds(self, solution: Solution) -> bool:
+        """Take note of a window. What the model's doubt adds changes with the flows, and with which meters report."""
+        fit, self._windows_left = solution.cleaned.fit, self._windows_left - 1
+        if fit is None or self._windows_left < 0 or _drift(fit.h, self._flows, self._is_flow) > _FLOW_DRIFT**2:
+            return False
+        if fit.spread is not self._checked:
+            if not (self.applies_to(solution) and _alike(fit.spread, self._spread)):
+                return False
+            self._checked = fit.spread
+        if solution.hypothesis.uncertainty.settings and self._taps_moved(solution):
+            return False
+        return not self.unread or self._relays(solution) in self._relays_seen
+
+    def remember_relays_of(self, earlier: "Assessment") -> None:
+        """So that a voltage which hovers at the edge of a band does not bring a review each time that it crosses."""
+        self._relays_seen |= earlier._relays_seen
+
+    def _taps_moved(self, solution: Solution) -> bool:
+        free = (k for k in solution.hypothesis.uncertainty.free if k in self._parameters.winding)
+        for k in free:
+            changer, position = self._parameters.changer(k), solution.setting(k)[0]
+            moved = abs(position - solution.hypothesis.uncertainty.settings.get(k, position))
+            if moved > max(_TAP_DRIFT_STEPS, 3 * solution.setting(k)[1]) or abs(changer.within_range(position) - position) > 0.5:
+                return True
+        return False
+
+    def _relays(self, solution: Solution) -> tuple[float, ...]:
+        """Which way each relay that nobody reads would act on this state."""
+        model, fit, parameters = solution.problem.model, solution.fit, self._parameters
+        assert fit
+        beyond_pu = regulated_voltages(model.topology.network).beyond_band_pu(fit.h[model.controls])
+        beyond = np.sign(beyond_pu) * (np.abs(beyond_pu) > 2 * np.sqrt(fit.spread.variance[model.controls]))
+        taps = [way for k, way in zip(parameters.regulated, beyond.tolist(), strict=True) if k in self.unread]
+        relays = (parameters.switched[k] for k in self.unread if k in parameters.switched)
+        return *taps, *(would_switch(relay, model.topology, fit.state) for relay in relays)
+
+
+def _alike(now: Spread, then: Spread) -> bool:
+    if (now.known != then.known).any():
+        return False
+    sigmas = (np.append(s.vm_sigma_pu[now.known], s.va_sigma_rad[now.observable]) + 1e-9 for s in (now, then))
+    return bool(np.abs(np.log(np.divide(*sigmas))).max(initial=0) < np.log(_SIGMA_DRIFT))
+
+
+@in_place
+def _drift(now: Floats, then: Floats, counted: Bools) -> float:
+    """The squared change, as a share of the squared size."""
+    change, size = 0.0, 1e-300
+    for r in range(then.size):
+        change += counted[r] * (now[r] - then[r]) ** 2
+        size += counted[r] * then[r] ** 2
+    return change / size
+
+
+def _alternatives(review: Review) -> dict[tuple[type, int], tuple[Blamed, ...]]:
+    """For each thing that the review blames, what else would do about as well. Keys are made by `key_of`."""
+    problem, best = review.problem, review.best
+
+    def subjects(rows: Iterable[int]) -> list[Blamed]:
+        found: list[Blamed] = []
+        for row in rows:
+            if row < problem.model.metered.stop:
+                found.append(int(problem.meters.of_row[row]))
+            elif problem.parameter_of_row[row] >= 0:
+                found.append(Parameter(int(problem.parameter_of_row[row])))
+        return found
+
+    found: dict[tuple[type, int], tuple[Blamed, ...]] = {}
+    for row, rivals in review.rivals.items():
+        for blamed in subjects([row]):
+            found[key_of(blamed)] = tuple(subjects(rival.row for rival in rivals))
+    other, squares = review.runner_up, best.squared_residuals()
+    close = other is not None and other.cost < best.cost + RIVAL
+    instead = subjects(other.outliers.keys() - best.outliers.keys()) if other and close else []
+    for kind in np.flatnonzero(best.widths).tolist():
+        members = np.flatnonzero((problem.kind == kind) & (squares > 4))
+        found[Kind, kind] = (*instead, *subjects(members[np.argsort(-squares[members])[:_MOST_NAMED]].tolist()))
+    if other and close:
+        classes = [Kind(kind) for kind in np.flatnonzero((other.widths > 0) & (best.widths == 0))]
+        for blamed in subjects(best.outliers.keys() - other.outliers.keys()):
+            found[key_of(blamed)] = (*found.get(key_of(blamed), ()), *classes)
+    return found
+
+
+def key_of(blamed: Blamed) -> tuple[type, int]:
+    """A class and a meter of the same number would otherwise be equal."""
+    return type(blamed), blamed.number if isinstance(blamed, Parameter) else int(blamed)

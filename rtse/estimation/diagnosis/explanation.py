@@ -1,0 +1,151 @@
+"""One explanation of a linearised window: the widths of the classes, and the rows that are outliers."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from rtse.arrays import Floats
+from rtse.estimation.diagnosis.blame import RIVAL
+from rtse.estimation.diagnosis.linearised import Linearised
+
+CLASS_COST = 10.0  # chance alone improves the likelihood by this much in fewer than one window in a thousand
+_ROUND_OFF = 1e-11  # a smaller redundancy is lost in it
+_CRITICAL = 1e-6  # of a reading
+_NO_WEIGHT = 1e4  # an outlier's variance over the square of its error
+_MOST_MOVES = 60  # on one factorisation
+_MOST_RIVALS = 8
+_MOST_COMPARED = 30
+
+
+class Rival(NamedTuple):
+    """A row whose error would explain an outlier's misfit about as well."""
+
+    row: int
+    error: float
+    advantage: float  # in cost, over the outlier
+
+
+class Explanation:
+    """Its `cost` is twice the negative log of its posterior probability, but for a constant.
+
+    `outliers` gives those rows' variances. Making a row an outlier, or taking it back, is a rank-one update.
+    """
+
+    def __init__(self, problem: Linearised, widths: Floats, outliers: Mapping[int, float], floor: Floats) -> None:
+        self.problem, self.widths, self.outliers, self.floor = problem, widths, dict(outliers), floor
+        self.nominal: Floats = floor + np.append(widths, 0)[problem.kind] ** 2 * problem.base
+        self.variance = self.nominal.copy()
+        rows = list(outliers)
+        self.variance[rows] = np.maximum(list(outliers.values()), self.nominal[rows])
+        self._factor, step, estimated = problem.solve(self.variance)
+        self.residual, self.estimated = problem.residuals(step), estimated[: floor.size]
+        self._updates, self._scales = np.empty((0, floor.size)), np.empty(0)
+        self._least_redundancy = np.where(problem.parameter_of_row < 0, _CRITICAL, _ROUND_OFF)
+
+        # The log-determinant of the residuals' covariance, which is what a wider prior pays for its better fit.
+        pivots, others = self._factor.sigma, self.left_out()[1][rows]
+        self._log_determinant = float(np.log(self.variance[np.isfinite(self.variance)]).sum())
+        self._log_determinant -= 2 * float(np.log(np.abs(pivots[pivots != 0])).sum())
+        self._log_determinant -= float(np.log1p((self.variance - self.nominal)[rows] / (self.nominal[rows] + others)).sum())
+
+    def with_widths(self, widths: Floats) -> "Explanation":
+        return Explanation(self.problem, widths, self.outliers, self.floor)
+
+    @property
+    def redundancy(self) -> Floats:
+        return np.where(np.isfinite(self.variance), 1 - self.estimated / self.variance, 0)
+
+    def left_out(self, residual: Floats | None = None, estimated: Floats | None = None) -> tuple[Floats, Floats]:
+        """How far each row is from what all the others make of it, and the variance of that estimate."""
+        residual, estimated = self.residual if residual is None else residual, self.estimated if estimated is None else estimated
+        redundancy = 1 - estimated / self.variance
+        seen = redundancy > self._least_redundancy
+        share = seen / np.maximum(redundancy, _ROUND_OFF)
+        return residual * share, np.where(seen, estimated * share, np.inf)
+
+    def squared_residuals(self) -> Floats:
+        """Normalised, and each against its class's variance even if it is an outlier."""
+        error, variance = self.left_out()
+        return error**2 / (self.nominal + variance)  # type: ignore[no-any-return]
+
+    def _costs(self, error: Floats, rows: slice | list[int] = slice(None)) -> Floats:
+        """Of rows being outliers. A gross error's size follows Student's t, with three degrees of freedom."""
+        problem = self.problem
+        return problem.cost[rows] + 4 * np.log1p((error[rows] / np.maximum(problem.gross[rows], 1e-30)) ** 2 / 3)  # type: ignore[no-any-return]
+
+    @property
+    def misfit(self) -> float:
+        return float((self.residual**2 / self.variance).sum())
+
+    def prior_cost(self, of_readings: bool = True) -> float:
+        """What it pays for all that it assumes to be wrong; or for the model's errors alone."""
+        rows = [row for row in self.outliers if of_readings or self.problem.parameter_of_row[row] >= 0]
+        costs = self._costs(self.left_out()[0], rows)
+        widths = CLASS_COST * np.count_nonzero(self.widths) + np.square(np.log(np.maximum(self.widths, 1))).sum()
+        return self._log_determinant + float(widths + costs[np.isfinite(costs)].sum())
+
+    @property
+    def cost(self) -> float:
+        return self.misfit + self.prior_cost()
+
+    def _covariances(self, row: int) -> Floats:
+        return self.problem.covariances(self._factor, row) - (self._scales * self._updates[:, row]) @ self._updates  # type: ignore[no-any-return]
+
+    def _updated(self, row: int, variance: float) -> tuple[Floats, float, Floats, Floats]:
+        """With another variance for this row: the update, its scale, the residuals, and the estimates' variances."""
+        column, change = self._covariances(row), 1 / variance - 1 / self.variance[row]
+        column[row] = self.estimated[row]
+        scale = change / (1 + change * column[row])
+        estimated = np.maximum(self.estimated - scale * column**2, 0)
+        estimated[row] = column[row] / (1 + change * column[row])
+        return column, scale, self.residual - scale * self.residual[row] * column, estimated
+
+    def _move(self, row: int, error: float) -> None:
+        """Make the row an outlier with this error, or take it back if it is one."""
+        if self.outliers.pop(row, None) is None:
+            self.outliers[row] = _NO_WEIGHT * error**2
+        variance = self.outliers.get(row, self.nominal[row])
+        column, scale, self.residual, self.estimated = self._updated(row, variance)
+        self._updates, self._scales = np.vstack([self._updates, column]), np.append(self._scales, scale)
+        self.variance[row] = variance
+
+    def find_outliers(self, most: int = _MOST_MOVES) -> bool:
+        """Make the move that lowers the cost most, again and again. Returns whether none is left."""
+        taken_back: list[int] = []
+        for _ in range(most):
+            error, variance = self.left_out()
+            squares, rows = error**2 / (self.nominal + variance), list(self.outliers)
+            gain = np.where(squares > self.problem.least, squares - self._costs(error), 0)
+            gain[taken_back] = 0
+            # One stays until it is well below the threshold, so that a marginal one does not come and go.
+            gain[rows] = np.minimum(self._costs(error, rows), self.problem.least[rows]) / 2 - squares[rows]
+            if not gain[row := int(gain.argmax())] > 0:
+                return True
+            taken_back += [row] * (row in self.outliers)
+            self._move(row, error[row])
+        return False
+
+    def _restored(self, row: int) -> tuple[Floats, Floats]:
+        """Each row's error and squared normalised residual, were this outlier taken back."""
+        held, updated = self.variance[row], self._updated(row, self.nominal[row])
+        self.variance[row] = self.nominal[row]
+        error, variance = self.left_out(*updated[2:])
+        self.variance[row] = held
+        return error, error**2 / (self.nominal + variance)
+
+    def compare(self) -> Iterator[tuple[int, list[Rival], Floats]]:
+        """For each of the largest outliers: its rivals, the best first, and the squared residuals that it explains."""
+        error, squares = self.left_out()[0], self.squared_residuals()
+        for row in sorted(self.outliers, key=lambda row: -squares[row])[:_MOST_COMPARED]:
+            errors, theirs = self._restored(row)
+            advantage = theirs - self._costs(errors) - (squares[row] - self._costs(error, [row])[0])
+            advantage[(theirs < 2 * squares) | (theirs < squares[row] / 2)] = -np.inf
+            advantage[list(self.outliers)] = -np.inf
+            best = np.flatnonzero(advantage > -RIVAL)
+            best = best[np.argsort(-advantage[best], kind="stable")[:_MOST_RIVALS]].tolist()
+            yield row, [Rival(k, float(errors[k]), float(advantage[k])) for k in best], theirs - squares
+
+    def swap(self, row: int, rival: Rival) -> None:
+        self._move(row, 0.0)
+        self._move(rival.row, rival.error)

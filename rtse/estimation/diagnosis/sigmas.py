@@ -1,0 +1,86 @@
+"""What the model's doubt adds to the published sigmas.
+
+The solve takes as exact whatever the readings give no reason to doubt. The sigmas come from a second solve, in which
+every class has the width that the readings leave possible, and every rival explanation its probability. They are that
+solve's own sigmas and its distance from the published state, added in quadrature.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtse.arrays import Complexes, Floats
+from rtse.estimation.diagnosis.explanation import Explanation
+from rtse.estimation.diagnosis.linearised import GROSS
+from rtse.estimation.diagnosis.review import Review
+from rtse.estimation.diagnosis.variance_components import class_sums, present
+from rtse.estimation.fit import Fit
+from rtse.estimation.priors.controls import regulated_voltages
+from rtse.estimation.priors.kinds import WRONG_OFF_LOAD_TAPS, Kind
+from rtse.numerics.symbolic import times
+
+
+class AddedVariance(NamedTuple):
+    """By node."""
+
+    vm_pu2: Floats
+    va_rad2: Floats
+
+    def with_rival(self, published: Complexes, rival: Complexes, probability: float) -> "AddedVariance":
+        """Allowing for another state. One that differs in what is live is told in words, not in a sigma."""
+        both = (published != 0) & (rival != 0)
+        vm_pu, va_rad = (np.abs(rival) - np.abs(published)) * both, np.angle(rival * published.conj())
+        return AddedVariance(*(np.maximum(own, probability * off**2) for own, off in zip(self, (vm_pu, va_rad), strict=True)))
+
+
+def added_variance(review: Review, published: Fit) -> AddedVariance:
+    problem, model = review.problem, review.problem.model
+    _, step, variance = problem.solve(_row_variances(review), probes=True)
+    live, voltage = model.topology.live, problem.point.voltage
+    moved, own = np.zeros((2, live.size, 2))
+    moved[live] = times(model.tree, problem.data, step, model.probes.stop)[model.probes].reshape(-1, 2)
+    own[live] = variance[model.probes].reshape(-1, 2)
+    size_pu, ours = np.maximum(np.abs(voltage), 1e-12), published.state[: live.size]
+    vm_pu2 = own[:, 0] + (size_pu + moved[:, 0] - np.abs(ours)) ** 2
+    va_rad2 = own[:, 1] / size_pu**2 + (moved[:, 1] / size_pu - np.angle(ours * voltage.conj())) ** 2
+    spread = published.spread
+    return AddedVariance(
+        np.maximum(vm_pu2 - spread.vm_sigma_pu**2, 0) * live,
+        np.clip(va_rad2 - spread.va_sigma_rad**2, 0, np.pi**2 - spread.va_sigma_rad**2) * live,
+    )
+
+
+def _row_variances(review: Review) -> Floats:
+    problem, best, floor = review.problem, review.best, review.best.floor.copy()
+    first, controls = problem.model.parameters.start, problem.model.controls
+    unread = [k for k in problem.unread.tolist() if k not in review.at_limit]
+    floor[first + np.array(unread, np.int64)] = GROSS[problem.kinds[unread]] ** 2
+    holding = problem.regulating & np.isin(problem.parameters.regulated, unread)
+    floor[controls] = np.where(holding, regulated_voltages(problem.meters.network).sigma_pu ** 2, np.inf)
+    taps, gross = first + np.flatnonzero(problem.kinds == Kind.OFF_LOAD_TAP), GROSS[Kind.OFF_LOAD_TAP]
+    floor[taps] = WRONG_OFF_LOAD_TAPS * gross**2
+    outliers = {row: variance for row, variance in best.outliers.items() if np.isfinite(floor[row])}
+    doubtful = Explanation(problem, np.where(best.widths > 0, best.widths, 1.0) * present(problem), outliers, floor)
+
+    # The default counts as one degree of freedom, so it stands where the readings cannot tell.
+    squares, dof = class_sums(doubtful)
+    widths = np.where(best.widths > 0, best.widths, np.sqrt((squares + 1) / (dof + 1)))
+    for kind in (Kind.VOLTMETERS, Kind.FLOW_METERS):  # the stated sigmas are a floor, which takes most of the residuals
+        if not best.widths[kind]:
+            widths[kind] = np.sqrt(max(3 * squares[kind] - 2 * dof[kind], 0) / (dof[kind] + 1) + 1 / (3 * dof[kind] + 2))
+    variance = floor + np.append(widths, 0)[problem.kind] ** 2 * problem.base
+    error, others = (part[taps] for part in doubtful.left_out())
+    variance[taps] = np.maximum(_doubt_of_taps(error, np.minimum(others, 1e6), gross), problem.floor[taps])
+    for rivals in review.rivals.values():
+        odds = np.exp(np.minimum([rival.advantage for rival in rivals], 0) / 2)
+        for rival, probability in zip(rivals, odds / (1 + odds.sum()), strict=True):
+            variance[rival.row] += probability * rival.error**2
+    variance[list(outliers)] = list(outliers.values())
+    return variance  # type: ignore[no-any-return]
+
+
+def _doubt_of_taps(error: Floats, variance: Floats, gross: float) -> Floats:
+    """The expected square of each one's error, given an estimate of it. Most are exact, and a few grossly wrong."""
+    share = gross**2 / (gross**2 + variance)
+    log_odds = np.log(WRONG_OFF_LOAD_TAPS / (1 - WRONG_OFF_LOAD_TAPS)) + (np.log1p(-share) + share * error**2 / variance) / 2
+    return (share * variance + (share * error) ** 2) / (1 + np.exp(-np.clip(log_odds, -50, 50)))  # type: ignore[no-any-return]

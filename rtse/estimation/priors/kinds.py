@@ -1,0 +1,68 @@
+"""The ways in which a model can be wrong, and how wrong it is expected to be in each."""
+
+import math
+from enum import IntEnum
+from typing import NamedTuple
+
+
+class Kind(IntEnum):
+    """A class of errors that share one variance."""
+
+    ALL_LINES = 0
+    LINE_TYPE = 1
+    LINE = 2
+    ALL_CHARGING = 3
+    CHARGING = 4
+    TRANSFORMER = 5
+    ALL_MAGNETISING = 6
+    MAGNETISING = 7
+    DEVICE_ANGLE = 8
+    MISSING_LOAD = 9
+    SUPPLY = 10
+    VOLTMETERS = 11
+    FLOW_METERS = 12
+    OFF_LOAD_TAP = 13
+    READ_TAP = 14
+    UNREAD_TAP = 15
+    SHUNT = 16
+    UNREAD_CAPACITOR = 17
+    STATUS = 18  # never estimated: its Lagrange multiplier ranks the switches
+
+
+class Prior(NamedTuple):
+    """A class can be off as a whole, and any one member of it can be grossly wrong."""
+
+    sigma: float = 0.0  # of each member, until the readings show otherwise
+    widest: float = 0.0  # the most that the readings can raise that to, as a multiple
+    gross: float = 0.0  # the usual size of a gross error
+    odds: float = 0.0  # how much likelier that is than a gross error in one meter
+
+
+PRIORS = {
+    # Shares of the impedance. Lengths, temperature and earth resistivity are each uncertain by several percent.
+    Kind.ALL_LINES: Prior(0.06, 8),
+    Kind.LINE_TYPE: Prior(0.05, 6),
+    Kind.LINE: Prior(0.05, 5, 0.5, 0.03),
+    Kind.ALL_CHARGING: Prior(0.05, 8),
+    Kind.CHARGING: Prior(0.05, 5, 0.5, 0.01),
+    Kind.TRANSFORMER: Prior(0.03, 6, 0.3, 0.03),  # nameplates are measured, but many models have typical values
+    # Shares of the rating. Many models leave it out.
+    Kind.ALL_MAGNETISING: Prior(0.005, 10),
+    Kind.MAGNETISING: Prior(0.003, 6, 0.02, 0.03),
+    # Radians. Meters on a real campus were 0.16 degrees apart. A gross offset is bad data.
+    Kind.DEVICE_ANGLE: Prior(math.radians(0.15), 4),
+    # The sigma is that of all of them together, as a share of the model's load. A gross one is in typical loads.
+    Kind.MISSING_LOAD: Prior(0.02, 30, 2.0, 0.1),
+    Kind.SUPPLY: Prior(0.005, 15),  # pu of negative and zero sequence, beyond `source_unbalance_pu`
+    Kind.VOLTMETERS: Prior(0.6, 8),  # noise beyond the stated sigma, as a share of it
+    Kind.FLOW_METERS: Prior(0.6, 8),
+    # Shares of the ratio. An off-load tap is set by hand in steps of 2.5%, and its record is often lost.
+    Kind.OFF_LOAD_TAP: Prior(gross=0.03, odds=10),
+    Kind.READ_TAP: Prior(gross=0.03, odds=0.5),  # a position transmitter is a meter like any other
+    Kind.UNREAD_TAP: Prior(gross=0.05),  # half of a regulator's range
+    # Shares of the admittance.
+    Kind.SHUNT: Prior(gross=0.3, odds=0.05),  # as when fuses have blown
+    Kind.UNREAD_CAPACITOR: Prior(gross=0.4),
+    Kind.STATUS: Prior(gross=0.1),
+}
+WRONG_OFF_LOAD_TAPS = 0.06  # the share of them expected to differ from the model, where no reading can tell
