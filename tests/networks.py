@@ -30,7 +30,8 @@ FILES = {
     "ieee8500-unbalanced": "opendss/ieee8500/Master-unbal.dss",
     **{name: f"matpower/{name}.m" for name in ("case14", "case118", "case300", "case1354pegase", "case9241pegase")},
 }
-
+# For the studies of a wrong model. The tests that run on each of FILES leave these out.
+FEEDERS_WITH_HOUSES = {"epri-j1": "opendss/epri-j1/Master_withPV.dss", "european-lv": "opendss/european-lv/Master.dss"}
 
 OURS = ["demo", "substation.dss", "four-wire.dss", "windings.dss", "out-of-service.dss", "traps.m"]
 
@@ -44,7 +45,8 @@ def shared(relative):
 def path_of(name):
     if name == "demo":
         return ROOT / "simulators" / "rtse_sim" / "demo" / "feeder.dss"
-    return shared(f"networks/{FILES[name]}") if name in FILES else DATA / name
+    files = FILES | FEEDERS_WITH_HOUSES
+    return shared(f"networks/{files[name]}") if name in files else DATA / name
 
 
 @cache

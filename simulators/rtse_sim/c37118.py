@@ -12,7 +12,8 @@ from rtse.telemetry import c37118
 from rtse.telemetry.c37118 import Packet, Splitter
 from rtse.telemetry.points import PHASORS, Point
 from rtse_sim.broker import LOOPBACK
-from rtse_sim.field import Tick, device_of
+from rtse_sim.field import Tick
+from rtse_sim.truth.grid import device_of
 
 STREAM = 1
 _TICKS = 1_000_000

@@ -3,7 +3,6 @@
 import cmath
 import itertools
 import math
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,9 +17,10 @@ from rtse.estimation.switching import Switching
 from rtse.service.site import Site
 from rtse.telemetry.points import PHASORS, Point
 from rtse_sim.faults import Faults
+from rtse_sim.mismatch import apply_mismatch
 from rtse_sim.scenario import Event, Scenario
 from rtse_sim.truth import open_grid
-from rtse_sim.truth.grid import Exact
+from rtse_sim.truth.grid import Exact, device_of
 
 _PULL_TO_NOMINAL = 0.02  # of a load's departure, each scan
 _FAULTS = {
@@ -40,11 +40,6 @@ class Tick:
     truth: dict[str, complex] | None  # node voltages, at each scan
 
 
-def device_of(point: Point) -> str:
-    """A points table names no devices, so an id's first word stands for one: FDR1 sends FDR1_P_A."""
-    return re.split(r"[^A-Za-z0-9-]", point.id)[0] or "device"
-
-
 class Field:
     def __init__(self, site: Site, scenario: Scenario, scenario_file: Path | None = None) -> None:
         self._site, self._scenario, self._file = site, scenario, scenario_file
@@ -56,6 +51,7 @@ class Field:
         self._point_index = {point.id: index for index, point in enumerate(site.points)}
         each_checked(self._check, scenario.event)
         self._grid = open_grid(site.network_file)
+        self.changes = apply_mismatch(self._grid, scenario.mismatch, scenario.seed, site.points, scenario_file)
         self._faults = Faults(site, scenario, self._grid, scenario_file)
         self._is_phasor = np.array([point.kind in PHASORS for point in site.points])
         self._order = np.array([point.order for point in site.points])

@@ -7,6 +7,7 @@ from msgspec import Meta, Struct
 
 from rtse.files import read_toml
 from rtse.quality.harmonics.study import Degrees, Order, Size
+from rtse_sim.mismatch import Mismatch
 
 Seconds = Annotated[float, Meta(ge=0.001, le=1e9)]
 
@@ -40,6 +41,7 @@ class Scenario(Struct, frozen=True):
     noise: bool = True
     repeat_s: Seconds | None = None
     event: tuple[Event, ...] = ()
+    mismatch: Mismatch = Mismatch()
 
 
 def read_scenario(path: Path | None) -> Scenario:

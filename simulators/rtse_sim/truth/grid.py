@@ -1,10 +1,13 @@
 """What a solver must offer, and how meters read it."""
 
+import cmath
 import math
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +15,9 @@ import numpy as np
 from rtse.arrays import Complexes, Floats
 from rtse.errors import InputError, bad_input
 from rtse.telemetry.points import DISCRETE, PHASORS, UNIT_SIZE, Point
+
+HIDDEN_KVAR_PER_KW = 0.33  # a power factor of 0.95
+_TO_NEUTRAL = ("an", "bn", "cn")
 
 
 class NoSolutionError(RuntimeError):
@@ -30,6 +36,7 @@ class Port(NamedTuple):
     current: list[complex]
     base_v: float
     base_a: float
+    neutral: complex = 0j  # the voltage of the bus's neutral, if it has one
 
 
 @dataclass(frozen=True)
@@ -39,10 +46,11 @@ class Exact:
     values: Complexes
     sigma: Floats
     sigma_angle_rad: Floats
+    noise_factor: float = 1.0  # their real noise over those sigmas
 
     def noisy(self, is_phasor: np.ndarray, rng: np.random.Generator) -> Complexes:
-        error = rng.normal(size=self.sigma.size) * self.sigma
-        angle = np.angle(self.values) + rng.normal(size=self.sigma.size) * self.sigma_angle_rad
+        error = rng.normal(size=self.sigma.size) * self.sigma * self.noise_factor
+        angle = np.angle(self.values) + rng.normal(size=self.sigma.size) * self.sigma_angle_rad * self.noise_factor
         return np.where(is_phasor, (np.abs(self.values) + error) * np.exp(1j * angle), self.values + error)
 
 
@@ -53,6 +61,8 @@ class Grid(ABC):
     base_va: float
     movable: int  # how many loads and DER `scale_loads` moves
     regulated: Sequence[str] = ()  # the transformer windings whose taps move by themselves
+    angle_error_deg: Mapping[str, float] = MappingProxyType({})  # by device
+    noise_factor = 1.0
 
     @abstractmethod
     def scale_loads(self, factors: Floats) -> None:
@@ -80,6 +90,43 @@ class Grid(ABC):
     def position(self, point: Point) -> float:
         """A status or tap."""
 
+    @abstractmethod
+    def line_types(self) -> dict[str, str]:
+        """Each line that is not a switch, with the name of its type."""
+
+    @abstractmethod
+    def scale_line(self, name: str, r_factor: float, x_factor: float, charging_factor: float) -> None: ...
+
+    @abstractmethod
+    def fixed_transformers(self) -> list[str]:
+        """Those whose taps no control moves."""
+
+    @abstractmethod
+    def scale_ratio(self, name: str, factor: float) -> None:
+        """Multiply the turns of a transformer's first winding."""
+
+    @abstractmethod
+    def add_magnetizing(self, name: str, percent: float) -> None:
+        """Have a transformer draw this much more of its rating, as reactive power."""
+
+    @abstractmethod
+    def empty_buses(self) -> list[str]:
+        """The live buses with no load, DER or source."""
+
+    @abstractmethod
+    def median_load_kw(self) -> float: ...
+
+    @abstractmethod
+    def add_load(self, bus: str, power_kw: float, rng: np.random.Generator) -> None:
+        """On a phase that `rng` picks. It is not one of the `movable`, and follows the mean of the loads' factors."""
+
+    def has_three_phase_supply(self) -> bool:
+        return False
+
+    def unbalance_supply(self, negative_sequence: complex) -> None:
+        """Add this, as a share of the positive sequence, to the voltage behind a three-phase supply's impedance."""
+        raise NotImplementedError
+
     def set_spectrum(self, at: str, rows: Sequence[tuple[int, float, float]] | None) -> None:
         """Give a load these orders, percentages and degrees; or with None, the model's own again."""
         raise _no_harmonics()
@@ -97,7 +144,7 @@ class Grid(ABC):
             for k, point in own:
                 rows[k] = (self.position(point), 0, 0) if point.kind in DISCRETE else self._read(point, ports[point.at])
         table = np.array(rows, complex).reshape(-1, 3)
-        return Exact(table[:, 0].copy(), table[:, 1].real, table[:, 2].real)
+        return Exact(table[:, 0].copy(), table[:, 1].real, table[:, 2].real, self.noise_factor)
 
     def _read(self, point: Point, port: Port) -> tuple[complex, float, float]:
         wanted = phase_numbers(point) or [number for number in port.numbers if number]
@@ -110,14 +157,24 @@ class Grid(ABC):
             value, base = port.current[port.numbers.index(wanted[0])], port.base_a
         else:
             value, base = port.voltage[port.numbers.index(wanted[0])], port.base_v
-            if len(phase_numbers(point)) == 2:
+            if point.phase in _TO_NEUTRAL:
+                value -= port.neutral
+            elif len(phase_numbers(point)) == 2:
                 value, nominal_pu = value - port.voltage[port.numbers.index(wanted[1])], math.sqrt(3)
         if point.kind in ("v", "i"):
             value = abs(value)
+        elif self.angle_error_deg and point.kind in PHASORS:  # an error of the clock, so it grows with the order
+            value *= cmath.rect(1, point.order * math.radians(self.angle_error_deg.get(device_of(point), 0.0)))
         unit_pu = nominal_pu if point.unit == "pu" else UNIT_SIZE[point.unit] / base
         floor_pu, share, angle_rad = point.accuracy(unit_pu, nominal_pu, self.small_pu)
         return value / unit_pu, max(floor_pu, share * abs(value)) / unit_pu, angle_rad * (point.kind in PHASORS)
 
 
 def phase_numbers(point: Point) -> list[int]:
-    return [int(point.phase)] if point.phase.isdigit() else ["abc".index(letter) + 1 for letter in point.phase]
+    phase = point.phase.removesuffix("n")
+    return [int(phase)] if phase.isdigit() else ["abc".index(letter) + 1 for letter in phase]
+
+
+def device_of(point: Point) -> str:
+    """A points table names no devices, so an id's first word stands for one: FDR1 sends FDR1_P_A."""
+    return re.split(r"[^A-Za-z0-9-]", point.id)[0] or "device"

@@ -13,12 +13,12 @@ from scipy.sparse.csgraph import connected_components
 from rtse.arrays import Floats
 from rtse.network.matpower_tables import TAP_STEP_PU, read_case
 from rtse.telemetry.points import Point, split_at
-from rtse_sim.truth.grid import Grid, NoSolutionError, Port
+from rtse_sim.truth.grid import HIDDEN_KVAR_PER_KW, Grid, NoSolutionError, Port
 
 # Columns of MATPOWER's tables.
 _TYPE, _PD, _QD, _GS, _BS, _VM, _VA, _BASE_KV = 1, 2, 3, 4, 5, 7, 8, 9
 _PG, _QG, _GEN_ON = 1, 2, 7
-_RATIO, _BRANCH_ON, _PF = 8, 10, 13
+_R, _X, _B, _RATE_A, _RATIO, _SHIFT, _BRANCH_ON, _PF = 2, 3, 4, 5, 8, 9, 10, 13
 _SLACK, _ISOLATED = 3, 4
 
 
@@ -41,6 +41,7 @@ class MatpowerGrid(Grid):
         self._on |= {"gen": self._gen[:, _GEN_ON], "branch": self._branch[:, _BRANCH_ON]}
         self.movable = len(self._bus)
         self._factors = np.ones(self.movable)
+        self._hidden_mva = np.zeros(len(self._bus), complex)
         self.solve()
 
     def _rows(self, numbers: Floats) -> np.ndarray:
@@ -61,9 +62,42 @@ class MatpowerGrid(Grid):
     def set_tap(self, at: str, position: float) -> None:
         self._branch[self._locate(at)[1], _RATIO] = 1 + position * TAP_STEP_PU
 
+    def line_types(self) -> dict[str, str]:
+        """A case names no types, so a line's voltage level stands for one."""
+        is_line = ~self._branch[:, [_RATIO, _SHIFT]].any(axis=1) & self._branch[:, [_R, _X]].any(axis=1)
+        return {f"branch.{k + 1}": f"{self._bus[self._ends[k, 0], _BASE_KV]:g} kV" for k in np.flatnonzero(is_line)}
+
+    def scale_line(self, name: str, r_factor: float, x_factor: float, charging_factor: float) -> None:
+        self._branch[self._locate(name)[1], [_R, _X, _B]] *= r_factor, x_factor, charging_factor
+
+    def fixed_transformers(self) -> list[str]:
+        return [f"branch.{k + 1}" for k in np.flatnonzero(self._branch[:, _RATIO])]
+
+    def scale_ratio(self, name: str, factor: float) -> None:
+        self._branch[self._locate(name)[1], _RATIO] *= factor
+
+    def add_magnetizing(self, name: str, percent: float) -> None:
+        """As negative charging, which is inside the branch's flows. With no rating, the base power stands for one."""
+        row = self._locate(name)[1]
+        rating_mva = self._branch[row, _RATE_A]
+        self._branch[row, _B] -= percent / 100 * (rating_mva / self._case.base_mva if 0 < rating_mva < math.inf else 1)
+
+    def empty_buses(self) -> list[str]:
+        empty = (self._case.bus["pd"] == 0) & (self._case.bus["qd"] == 0) & (self._voltage != 0)
+        empty[self._gen_bus] = empty[self._link_ends] = empty[self._bus[:, _TYPE] == _SLACK] = False
+        return [name for name, row in self._row.items() if empty[row]]
+
+    def median_load_kw(self) -> float:
+        load_mw = self._case.bus["pd"]
+        return 1000 * float(np.median(load_mw[load_mw > 0])) if (load_mw > 0).any() else 0.0
+
+    def add_load(self, bus: str, power_kw: float, rng: np.random.Generator) -> None:
+        self._hidden_mva[self._row[bus]] += power_kw / 1000 * complex(1, HIDDEN_KVAR_PER_KW)
+
     def solve(self) -> None:
         case, bus, gen = self._case, self._bus.copy(), self._gen.copy()
         self._load_mva = (case.bus["pd"] + 1j * case.bus["qd"]) * self._factors * self._on["load"]
+        self._load_mva += self._hidden_mva * self._factors.mean()
         demand = self._load_mva.copy()
         np.add.at(demand, self._link_ends, self._link_mva)
         bus[:, _PD], bus[:, _QD] = demand.real, demand.imag

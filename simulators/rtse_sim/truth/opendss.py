@@ -1,5 +1,6 @@
 """Truth from OpenDSS's load flow, with its regulators and capacitor controls at work."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,10 +12,12 @@ from rtse.arrays import Complexes, Floats
 from rtse.network.opendss_engine import SMALL_PU, harmonics_mode, solved_engine
 from rtse.network.opendss_library import DSSException
 from rtse.telemetry.points import Point, split_at
+from rtse_sim.truth import opendss_edits as edits
 from rtse_sim.truth.faults import LineFault, faulted
-from rtse_sim.truth.grid import Grid, NoSolutionError, Port, phase_numbers
+from rtse_sim.truth.grid import HIDDEN_KVAR_PER_KW, Grid, NoSolutionError, Port, phase_numbers
 
 _INJECTING = ("vsource", "isource", "load", "generator", "pvsystem", "storage", "indmach012", "vccs")
+_HIGHEST_NEUTRAL_PU = 0.3  # a node numbered above 3 may also be a phase of a second circuit
 
 
 def _complexes(flat: Any) -> Complexes:
@@ -45,17 +48,80 @@ class OpenDssGrid(Grid):
         self._turn, self._is_faulted = 1 + 0j, False
         self._own_spectra: dict[str, str] = {}
         self._made_spectra: set[str] = set()
+        self._hidden_kw: dict[str, float] = {}
         self.solve()
+        self._neutral_number: dict[str, int] = {}
+        for node, voltage in self.voltages().items():
+            bus, _, number = node.rpartition(".")
+            if int(number) > 3 and abs(voltage) < _HIGHEST_NEUTRAL_PU:
+                self._neutral_number.setdefault(bus, int(number))
 
-    def scale_loads(self, factors: Floats) -> None:
-        factor = iter(factors.tolist())
+    def scale_loads(self, factors: Floats, kvar_factors: Floats | None = None) -> None:
+        """Loads come first, then generators, then PV. `kvar_factors` replaces `factors` for reactive power."""
+        factor = zip(factors.tolist(), (factors if kvar_factors is None else kvar_factors).tolist(), strict=True)
         for units, nominal in ((self.circuit.Loads, self._loads), (self.circuit.Generators, self._generators)):
-            for (name, kw, kvar), scale in zip(nominal, factor, strict=False):
+            for (name, kw, kvar), (scale, kvar_scale) in zip(nominal, factor, strict=False):
                 units.Name = name
-                units.kW, units.kvar = kw * scale, kvar * scale
-        for (name, irradiance), scale in zip(self._arrays, factor, strict=False):
+                units.kW, units.kvar = kw * scale, kvar * kvar_scale
+        for (name, irradiance), (scale, _) in zip(self._arrays, factor, strict=False):
             self.circuit.PVSystems.Name = name
             self.circuit.PVSystems.Irradiance = irradiance * scale
+        for name, kw in self._hidden_kw.items():
+            loads, level = self.circuit.Loads, float(factors[: len(self._loads)].mean())
+            loads.Name = name
+            loads.kW, loads.kvar = kw * level, kw * level * HIDDEN_KVAR_PER_KW
+
+    def line_types(self) -> dict[str, str]:
+        """A line with neither a line code nor a geometry is a type of its own."""
+        lines = (line for line in self.circuit.Lines if not line.IsSwitch)
+        return {f"line.{line.Name}": line.LineCode or line.Geometry or f"line.{line.Name}" for line in lines}
+
+    def scale_line(self, name: str, r_factor: float, x_factor: float, charging_factor: float) -> None:
+        edits.scale_line(self._engine, name, r_factor, x_factor, charging_factor)
+
+    def fixed_transformers(self) -> list[str]:
+        names = [transformer.Name.lower() for transformer in self.circuit.Transformers]
+        return [f"transformer.{name}" for name in names if name not in self._regulators]
+
+    def scale_ratio(self, name: str, factor: float) -> None:
+        transformer = self._winding(f"{name}:1")[0]
+        tap = transformer.Tap * factor
+        transformer.MinTap, transformer.MaxTap = min(transformer.MinTap, tap), max(transformer.MaxTap, tap)
+        transformer.Tap = tap
+
+    def add_magnetizing(self, name: str, percent: float) -> None:
+        edits.add_magnetizing(self._engine, name, percent)
+
+    def has_three_phase_supply(self) -> bool:
+        self.circuit.SetActiveElement("vsource.source")
+        return bool(self._element.NumPhases == 3 and not any(self._element.NodeOrder[3:]))
+
+    def unbalance_supply(self, negative_sequence: complex) -> None:
+        edits.unbalance_supply(self._engine, negative_sequence)
+
+    def empty_buses(self) -> list[str]:
+        live = (node.rpartition(".")[0] for node, voltage in self.voltages().items() if abs(voltage) > 0.5)
+        return [bus for bus in dict.fromkeys(live) if bus not in self._injecting]
+
+    def median_load_kw(self) -> float:
+        return float(np.median([kw for _, kw, _ in self._loads if kw > 0] or [0]))
+
+    def add_load(self, bus: str, power_kw: float, rng: np.random.Generator) -> None:
+        port, name = self._bus_port(bus), f"rtse_hidden{len(self._hidden_kw)}"
+        live = [number for number, voltage in zip(port.numbers, port.voltage, strict=True) if abs(voltage) > 0.5]
+        phases = rng.permutation(live).tolist()
+        # A voltage level at which the model has no wye load may have no earth to return through.
+        if len(phases) > 1 and not self._has_wye_load(port.base_v):
+            numbers, rated_v = (phases[0], phases[1]), port.base_v * math.sqrt(3)
+        else:
+            numbers, rated_v = (phases[0], self._neutral_number.get(bus, 0)), port.base_v
+        edits.add_load(self._engine, name, bus, numbers, rated_v / 1000, power_kw)
+        self._hidden_kw[name] = power_kw
+        self._injecting.setdefault(bus, []).append(f"load.{name}")
+
+    def _has_wye_load(self, base_v: float) -> bool:
+        wye = (load for load in self.circuit.Loads if not load.IsDelta and load.Name not in self._hidden_kw)
+        return any(self._base_v(self._element.BusNames[0].partition(".")[0]) == base_v for _ in wye)
 
     def _select(self, at: str) -> list[int]:
         """Make the element active, and return the terminals meant."""
@@ -164,9 +230,8 @@ class OpenDssGrid(Grid):
     def voltages(self) -> dict[str, complex]:
         base_v = {bus: self._base_v(bus) for bus in self.circuit.AllBusNames}
         volts = _complexes(self.circuit.AllBusVolts) * self._turn
-        return {
-            node: v / base_v[node.rpartition(".")[0]] for node, v in zip(self.circuit.AllNodeNames, volts, strict=True)
-        }
+        nodes = ((node, node.rpartition(".")[0], v) for node, v in zip(self.circuit.AllNodeNames, volts, strict=True))
+        return {node: v / base_v[bus] for node, bus, v in nodes if bus != edits.SUPPLY_BUS}
 
     def port(self, at: str) -> Port:
         if at.startswith("bus."):
@@ -178,21 +243,17 @@ class OpenDssGrid(Grid):
             there = self._bus_port(bus)
             numbers = [int(number) for number in listed] or list(range(1, width + 1))
             voltage = dict(zip(there.numbers, there.voltage, strict=True))
-            return Port(numbers, [voltage.get(n, 0j) for n in numbers], [0j] * len(numbers), there.base_v, there.base_a)
+            volts_pu = [voltage.get(number, 0j) for number in numbers]
+            return there._replace(numbers=numbers, voltage=volts_pu, current=[0j] * len(numbers))
         # Terminal 1 of an autotransformer also lists its series winding's far end, which is on another bus.
         first = (terminal - 1) * width
         end = slice(first, first + (element.NumPhases if at.startswith("autotrans.") and terminal == 1 else width))
         numbers = list(element.NodeOrder[end])
         volts, amps = _complexes(element.Voltages)[end], _complexes(element.Currents)[end]
-        base_v = self._base_v(bus)
-        base_a = self.base_va / base_v
-        return Port(
-            numbers, (volts * self._turn / base_v).tolist(), (amps * self._turn / base_a).tolist(), base_v, base_a
-        )
+        return self._in_pu(bus, numbers, volts, amps)
 
     def _bus_port(self, bus: str) -> Port:
-        base_v = self._base_v(bus)
-        base_a = self.base_va / base_v
+        self.circuit.SetActiveBus(bus)
         numbers, volts = list(self.circuit.ActiveBus.Nodes), _complexes(self.circuit.ActiveBus.Voltages)
         amps = np.zeros(len(numbers), complex)
         for name in self._injecting.get(bus, ()):
@@ -202,9 +263,16 @@ class OpenDssGrid(Grid):
                 for number, current in zip(landed, _complexes(self._element.Currents), strict=False):
                     if number:
                         amps[numbers.index(number)] -= current
-        return Port(
-            numbers, (volts * self._turn / base_v).tolist(), (amps * self._turn / base_a).tolist(), base_v, base_a
-        )
+        return self._in_pu(bus, numbers, volts, amps)
+
+    def _in_pu(self, bus: str, numbers: list[int], volts: Complexes, amps: Complexes) -> Port:
+        base_v, neutral = self._base_v(bus), 0j
+        base_a = self.base_va / base_v
+        if number := self._neutral_number.get(bus.lower()):
+            there = self.circuit.ActiveBus
+            neutral = complex(_complexes(there.Voltages)[list(there.Nodes).index(number)] * self._turn / base_v)
+        voltage, current = (volts * self._turn / base_v).tolist(), (amps * self._turn / base_a).tolist()
+        return Port(numbers, voltage, current, base_v, base_a, neutral)
 
     def position(self, point: Point) -> float:
         if point.kind == "tap":
