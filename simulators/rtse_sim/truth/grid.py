@@ -120,6 +120,9 @@ class Grid(ABC):
     def add_load(self, bus: str, power_kw: float, rng: np.random.Generator) -> None:
         """On a phase that `rng` picks. It is not one of the `movable`, and follows the mean of the loads' factors."""
 
+    def close(self) -> None:  # noqa: B027 (most solvers hold nothing to free)
+        """Free the solver's memory. The grid is of no use afterwards."""
+
     def has_three_phase_supply(self) -> bool:
         return False
 

@@ -33,6 +33,7 @@ class OpenDssGrid(Grid):
         circuit = self.circuit = self._engine.ActiveCircuit
         self._element = circuit.ActiveCktElement
         self._loads = [(load.Name, load.kW, load.kvar) for load in circuit.Loads]
+        self.load_kw = np.array([kw for _, kw, _ in self._loads])  # as the model has them
         self._generators = [(unit.Name, unit.kW, unit.kvar) for unit in circuit.Generators]
         self._arrays = [(array.Name, array.Irradiance) for array in circuit.PVSystems]
         self.movable = len(self._loads) + len(self._generators) + len(self._arrays)
@@ -71,6 +72,10 @@ class OpenDssGrid(Grid):
             loads.Name = name
             loads.kW, loads.kvar = kw * level, kw * level * HIDDEN_KVAR_PER_KW
 
+    def close(self) -> None:
+        """An engine outlives its last reference, and with it some 20 MB for a large feeder."""
+        self._engine.ClearAll()
+
     def line_types(self) -> dict[str, str]:
         """A line with neither a line code nor a geometry is a type of its own."""
         lines = (line for line in self.circuit.Lines if not line.IsSwitch)
@@ -104,7 +109,7 @@ class OpenDssGrid(Grid):
         return [bus for bus in dict.fromkeys(live) if bus not in self._injecting]
 
     def median_load_kw(self) -> float:
-        return float(np.median([kw for _, kw, _ in self._loads if kw > 0] or [0]))
+        return float(np.median(self.load_kw[self.load_kw > 0])) if (self.load_kw > 0).any() else 0.0
 
     def add_load(self, bus: str, power_kw: float, rng: np.random.Generator) -> None:
         port, name = self._bus_port(bus), f"rtse_hidden{len(self._hidden_kw)}"
