@@ -175,3 +175,13 @@ def test_a_load_s_power_factor_can_move():
 def test_with_no_neutral_it_is_to_earth():
     grid = open_grid(path_of("ieee13"))
     assert read(grid, "v", "bus.671", "cn") == read(grid, "v", "bus.671", "c")
+
+
+def test_the_field_goes_on_after_a_regulator_hunts():
+    grid = open_grid(path_of("demo"))
+    for control in grid.circuit.RegControls:
+        control.ForwardBand = 0.01
+    for level in (0.5, 1.0):
+        grid.scale_loads(np.full(grid.movable, level))
+        grid.solve()
+    assert read(grid, "v", "bus.reg", "a") == pytest.approx(123 / 120, abs=0.01)

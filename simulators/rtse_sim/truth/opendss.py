@@ -174,6 +174,7 @@ class OpenDssGrid(Grid):
             try:
                 solution.SolveSnap()
             except DSSException:  # a control hunts; the circuit is still solved as it stands
+                self._engine.Text.Command = "get mode"  # any command lifts the abort that refuses every later matrix
                 solution.SolveNoControl()
             if solution.Converged:
                 break
