@@ -17,6 +17,11 @@ def grids() -> Rows:
         yield from windows.rows(grid_case(name, count))
 
 
+def wrong_lines() -> Rows:
+    yield windows.HEADER
+    yield from windows.rows(grid_case("case1354pegase", 300, wrong_lines=True))
+
+
 def feeders() -> Rows:
     yield windows.HEADER
     for phasors in (True, False):
@@ -71,6 +76,5 @@ def sag_lasso() -> Rows:
 
 if __name__ == "__main__":
     configure_logging()
-    print_chosen(
-        __doc__, [grids, feeders, lav, pmus, more_pmus, where, growth, memory, start, load_flow, placing, sag_lasso]
-    )
+    estimation = grids, wrong_lines, feeders, lav
+    print_chosen(__doc__, [*estimation, pmus, more_pmus, where, growth, memory, start, load_flow, placing, sag_lasso])

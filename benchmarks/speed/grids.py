@@ -14,6 +14,7 @@ from rtse.arrays import Complexes
 from rtse.network.matpower_tables import read_case
 from rtse.network.model import Role
 from rtse.network.topology import Topology
+from rtse_sim.mismatch import Mismatch, apply_mismatch
 from rtse_sim.truth import open_grid
 
 CASES = Path(__file__).resolve().parents[3] / "shared" / "networks" / "matpower"
@@ -41,9 +42,13 @@ def _statuses(network: rtse.Network, rng: np.random.Generator) -> list[rtse.Poin
     return found
 
 
-def grid_case(name: str, windows: int) -> Case:
+def grid_case(name: str, windows: int, wrong_lines: bool = False) -> Case:
+    """With `wrong_lines`, each line's r and x in the field are 5-10% from those that every contender is given."""
     path = CASES / f"{name}.m"
     network, grid, rng = rtse.load_network(path), open_grid(path), np.random.default_rng(1)
+    if wrong_lines:
+        apply_mismatch(grid, Mismatch(line_error=(0.05, 0.1)), seed=1)
+        name += ", wrong lines"
     analogue, statuses = meters(network), _statuses(network, rng)
     points, load = analogue + statuses, np.ones(grid.movable)
 
