@@ -14,6 +14,8 @@ from benchmarks.accuracy import (
 )
 from benchmarks.accuracy.faults import ROWS
 from benchmarks.accuracy.sags import accuracy, one_meter_off
+from benchmarks.accuracy.wrong_model.day import day
+from benchmarks.accuracy.wrong_model.tables import model, model_exact, model_gross, model_taps
 from benchmarks.tables import Rows, print_chosen
 from tests.networks import FILES
 
@@ -245,4 +247,5 @@ def pq_plans() -> Rows:
 
 ESTIMATION = cold, ieee13, twenty, l1, clean, head, statuses, taps, hybrid
 QUALITY = sags, locations, miscalibrated, harmonics, intervals
-print_chosen(__doc__, [*ESTIMATION, *QUALITY, pmu_plans, meter_plans, allocation, deviations, pq_plans])
+WRONG_MODEL = model, model_gross, model_taps, model_exact, day
+print_chosen(__doc__, [*ESTIMATION, *WRONG_MODEL, *QUALITY, pmu_plans, meter_plans, allocation, deviations, pq_plans])

@@ -9,11 +9,10 @@ import numpy as np
 
 import rtse
 from benchmarks.accuracy.wrong_model import meterings
-from benchmarks.accuracy.wrong_model.models import CONDITIONS, GRIDS, model_of, model_path, set_condition
+from benchmarks.accuracy.wrong_model.models import CONDITIONS, GRIDS, model_of, open_field, set_condition
 from rtse.arrays import Complexes, Floats
 from rtse.telemetry.points import PHASORS
 from rtse_sim.mismatch import Change, Mismatch, apply_mismatch
-from rtse_sim.truth import open_grid
 
 _MISMATCHES: dict[str, dict[str, Any]] = {
     "lines": {"line_error": (0.05, 0.1)},
@@ -102,7 +101,7 @@ def analogue_points(run: Run) -> list[rtse.Point]:
 
 def make_case(run: Run, mismatch: Mismatch | None = None, more_points: Sequence[rtse.Point] = ()) -> Case:
     """`mismatch` takes the place of the one that the run's error names."""
-    model, grid = model_of(run.network, run.condition), open_grid(model_path(run.network, run.condition))
+    model, grid = model_of(run.network, run.condition), open_field(run.network, run.condition)
     points = [*analogue_points(run), *more_points]
     if run.error not in ("controls_unread", "all"):
         points += meterings.control_points(model, grid)

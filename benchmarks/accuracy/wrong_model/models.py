@@ -19,6 +19,7 @@ CONDITIONS = {"peak": (1.0, 0.1), "night": (0.25, 0.0), "pv": (0.25, 0.95)}  # a
 HOUSE_KW = 15.0  # a smaller load is one house
 _SUBSTATION_KW = 1000.0  # a larger one stands for whole feeders
 _GRID_LEVELS = {"peak": 1.0, "night": 0.6}  # below that, case1354pegase rises beyond 1.14 pu
+_EXPONENTIAL_LOAD = 4  # OpenDSS's number for the model
 _WITHOUT_PV = ("ieee123", "european-lv")
 _PV_EVERY, _PV_OVER_LOAD = 3, 2.0  # one customer in three has an array of twice its load
 
@@ -48,6 +49,15 @@ def model_path(name: str, condition: str) -> Path:
 def model_of(name: str, condition: str) -> rtse.Network:
     path = model_path(name, condition)
     return network_of(name) if path == path_of(name) else rtse.load_network(path)
+
+
+def open_field(name: str, condition: str) -> Grid:
+    grid = open_grid(model_path(name, condition))
+    # An exponential load's power jumps at its voltage limits, and a load flow can cycle for ever across the jump.
+    for load in grid.circuit.Loads if isinstance(grid, OpenDssGrid) else ():
+        if load.Model == _EXPONENTIAL_LOAD:
+            load.Vminpu, load.Vmaxpu = 0.7, 1.3
+    return grid
 
 
 def _scatter(sigma: Floats, rng: np.random.Generator) -> Floats:
