@@ -140,13 +140,16 @@ def analyse(
         adrift = _adrift(model.topology, state, blind, ~observable & steady & (sigma_pu[:, 0] < _ADRIFT_SIGMA_PU))
 
     of_readings = float(redundancy[model.metered].sum() + redundancy[model.parameters].sum())
+    unbalance = float(redundancy[model.unbalance].sum())
+    # The default doubt of the supply is generous, so its rows add next to nothing to chi-square until it is learnt.
+    learnt = bool(model.priors and model.priors.unbalance_pu > model.options.source_unbalance_pu)
     spread = Spread(
         state=state,
         weight=readings.weight,
         variance=variance[:rows],
         redundancy=redundancy,
-        dof=round(of_readings),
-        expected=of_readings + float(redundancy[model.levels.start :].sum()),
+        dof=round(of_readings + unbalance * learnt),
+        expected=of_readings + unbalance + float(redundancy[model.levels.start :].sum()),
         vm_sigma_pu=sigma_pu[:, 0],
         va_sigma_rad=np.minimum(sigma_pu[:, 1] / np.maximum(np.abs(state[: live.size]), 1e-12), np.pi),
         observable=observable,

@@ -77,7 +77,7 @@ class Meters:
             links.extend([forms] * len(_ROW_KINDS[point.kind]))
 
         each_checked(bind, range(len(points)))
-        self.points, self.switching = len(points), Switching(network, points)
+        self.switching = Switching(network, points)
         self.orders: Recent[tuple[bool, int], Order] = Recent(6)  # of elimination, by pseudo-measurements and parameters
         point_index, first_row, self.node, self.branch = np.array(meters, np.int64).reshape(-1, 4).T.copy()
         self.on_branch = np.isin(np.arange(len(network.elements)), self.branch)

@@ -156,9 +156,9 @@ class MeasurementModel:
     def readings(self, values: Complexes, widening: Floats) -> Readings:
         """The guessed rows are left with no weight."""
         out = self.blank_readings()
-        if self.priors and self.priors.sigma_scale is not None:
-            widening = widening * self.priors.sigma_scale
         weigh(self.meters.scales, self.meters.kind, self.dead, values, widening, not self.options.keep_bad_data, out)
+        if self.priors and self.priors.sigma_scale is not None:
+            out.weight[self.metered] /= self.priors.sigma_scale
         return out
 
     def form_values(self, state: Complexes, count: int) -> Complexes:

@@ -9,7 +9,7 @@ from rtse.arrays import Bools, Complexes, Floats
 from rtse.errors import each_checked
 from rtse.estimation.places import find_place, phase_numbers
 from rtse.network.model import Network, Role
-from rtse.network.topology import Topology, Winding
+from rtse.network.topology import Topology, Winding, energised
 from rtse.recent import Recent
 from rtse.telemetry.points import DISCRETE, Point
 
@@ -103,7 +103,20 @@ class Switching:
         possible = self.possible(readings)
         return np.where(possible, readings, np.nan), self.point[~possible & ~np.isnan(readings)].tolist()
 
-    def topology(self, settings: Floats, corrections: Mapping[Control, float], supplied: Sequence[int] = (), references: Sequence[int] = ()) -> Topology:
+    def topology(
+        self,
+        settings: Floats,
+        corrections: Mapping[Control, float],
+        supplied: Sequence[int] = (),
+        references: Sequence[int] = (),
+    ) -> Topology:
+        return Topology(self._network, *self._positions(settings, corrections), supplied, references)
+
+    def live(self, settings: Floats, corrections: Mapping[Control, float]) -> Bools:
+        """The nodes that such a topology would energise."""
+        return energised(self._network, self._positions(settings, corrections)[0])[0]
+
+    def _positions(self, settings: Floats, corrections: Mapping[Control, float]) -> tuple[Bools, dict[Winding, float]]:
         closed = self._network.conductors.closed.copy()
         positions: dict[Winding, list[float]] = {}
         read = {self.controls[k]: float(settings[k]) for k in np.flatnonzero(~np.isnan(settings))}
@@ -113,5 +126,4 @@ class Switching:
                 closed[list(control.closes if setting else control.opens)] = setting == 1
             else:
                 positions.setdefault(control.winding, []).append(setting)
-        taps = {winding: float(np.median(at)) for winding, at in positions.items()}
-        return Topology(self._network, closed, taps, supplied, references)
+        return closed, {winding: float(np.median(at)) for winding, at in positions.items()}

@@ -157,15 +157,21 @@ class Wls:
         start = self.align_phasors(self.cold, readings)
         return analyse(self.model, self.decoupled, start, readings, solved=False)
 
-    def _from_cold(self, readings: Readings) -> Complexes | None:
-        state = self.align_phasors(self.cold, readings)
+    def roughly(self, state: Complexes, readings: Readings) -> Complexes:
+        """Near the optimum of the readings other than currents, if there are any of those; or else this state.
+
+        A current's magnitude can pull either way, so the other readings choose its direction first.
+        """
         currents = np.flatnonzero(self.model.meters.is_current)
-        if readings.weight[currents].any():
-            # A current's magnitude can pull either way, so the other readings choose its direction first.
-            weight = readings.weight.copy()
-            weight[currents] *= 1e-2
-            rough = self.descent.run(state, readings._replace(weight=weight), roughly=True)
-            state = state if rough is None else self.align_phasors(rough, readings)
+        if not readings.weight[currents].any():
+            return state
+        weight = readings.weight.copy()
+        weight[currents] *= 1e-2
+        rough = self.descent.run(state, readings._replace(weight=weight), roughly=True)
+        return state if rough is None else self.align_phasors(rough, readings)
+
+    def _from_cold(self, readings: Readings) -> Complexes | None:
+        state = self.roughly(self.align_phasors(self.cold, readings), readings)
         found = self.descent.run(state, readings)
         return None if found is None else self._upper_root(found, readings)
 

@@ -68,7 +68,7 @@ class Topology:
         self.closed = wires.closed if closed is None else closed
         self._unextended: Topology | None = None
         self.taps = dict(taps or {})
-        self.live, self.island, self.references = self._energise(self.supplied)
+        self.live, self.island, self.references = energised(network, self.closed, supplied)
         for node in references:
             self.references[self.island[node]] = node
         earthed = wires.node == GROUND
@@ -124,7 +124,7 @@ class Topology:
         self.laws = stacked(laws)
         fed = _marked(nodes, fed_nodes)
         if self.supplied.size:  # the supply could be at any node of its section
-            fed |= ~self._energise(self.supplied[:0])[0]
+            fed |= ~energised(network, self.closed)[0]
         self.zero_injection: Ints = np.flatnonzero(self.live & ~fed)
         self.zero_injection_laws: Sparse = self.injection[self.zero_injection]
 
@@ -170,40 +170,6 @@ class Topology:
         longer.injection += injection
         longer.zero_injection_laws += (injection + load)[self.zero_injection]
         return longer
-
-    def _energise(self, supplied: Ints) -> tuple[Bools, Ints, Ints]:
-        """Which nodes a source reaches, the island of each (-1 if dead), and each island's reference node."""
-        network, wires = self.network, self.network.conductors
-        nodes, neutral = network.node_bus.size, network.node_is_neutral
-        one, other = _links(network)
-        joined = self.closed[one] & self.closed[other]
-        one, other = wires.node[one[joined]], wires.node[other[joined]]
-        sources = wires.node[self.closed & (wires.role == Role.SOURCE) & (wires.node != GROUND)]
-        sources = np.append(sources, supplied)
-
-        # A neutral that stays connected keeps no phase alive, so phases are traced first, and neutrals from them.
-        phases = ~neutral[one] & ~neutral[other]
-        part = components(nodes, one[phases], other[phases])
-        live = _marked(nodes, part[sources])[part]
-        reachable = (live | neutral)[one] & (live | neutral)[other]
-        part = components(nodes, one[reachable], other[reachable])
-        live = _marked(nodes, part[sources])[part]
-        if neutral.any():  # an earthed one that no load joins to the phases still carries what is induced in it
-            near = np.flatnonzero(wires.straight & (wires.terminal == 0))
-            ends = np.stack([near, near + wires.width[near]])
-            to_earth = wires.node[ends[:, self.closed[ends].all(axis=0) & (wires.node[ends] == GROUND).any(axis=0)]]
-            beside = neutral & _marked(len(network.bus_names), network.node_bus[live])[network.node_bus]
-            live |= (_marked(nodes, part[beside]) & _marked(nodes, part[to_earth[to_earth != GROUND]]))[part]
-
-        powered = phases & live[one]
-        bus_part = components(len(network.bus_names), network.node_bus[one[powered]], network.node_bus[other[powered]])
-        part = bus_part[network.node_bus]
-        leaders = sources[np.sort(np.unique(part[sources], return_index=True)[1])]
-        number = np.zeros(len(network.bus_names), np.int64)  # a bus where only a neutral lives goes with island 0
-        number[part[leaders]] = np.arange(leaders.size)
-        at_bus = [sources[network.node_bus[sources] == bus] for bus in network.node_bus[leaders]]
-        references = np.array([fed[np.argmin(network.node_number[fed])] for fed in at_bus], np.int64)
-        return live, np.where(live, number[part], -1), references
 
     def _branch_admittance(self) -> Sparse:
         """The branches' primitive admittances, at these taps and with no current in open or dead conductors."""
@@ -262,6 +228,41 @@ class Topology:
             islands=tuple(Island(name, size) for name, size in zip(names[self.references], sizes, strict=True)),
             deenergized=tuple(names[~self.live]),
         )
+
+
+def energised(network: Network, closed: Bools, supplied: Sequence[int] = ()) -> tuple[Bools, Ints, Ints]:
+    """Which nodes a source reaches, the island of each (-1 if dead), and each island's reference node."""
+    wires = network.conductors
+    nodes, neutral = network.node_bus.size, network.node_is_neutral
+    one, other = _links(network)
+    joined = closed[one] & closed[other]
+    one, other = wires.node[one[joined]], wires.node[other[joined]]
+    sources = wires.node[closed & (wires.role == Role.SOURCE) & (wires.node != GROUND)]
+    sources = np.append(sources, np.array(supplied, np.int64))
+
+    # A neutral that stays connected keeps no phase alive, so phases are traced first, and neutrals from them.
+    phases = ~neutral[one] & ~neutral[other]
+    part = components(nodes, one[phases], other[phases])
+    live = _marked(nodes, part[sources])[part]
+    reachable = (live | neutral)[one] & (live | neutral)[other]
+    part = components(nodes, one[reachable], other[reachable])
+    live = _marked(nodes, part[sources])[part]
+    if neutral.any():  # an earthed one that no load joins to the phases still carries what is induced in it
+        near = np.flatnonzero(wires.straight & (wires.terminal == 0))
+        ends = np.stack([near, near + wires.width[near]])
+        to_earth = wires.node[ends[:, closed[ends].all(axis=0) & (wires.node[ends] == GROUND).any(axis=0)]]
+        beside = neutral & _marked(len(network.bus_names), network.node_bus[live])[network.node_bus]
+        live |= (_marked(nodes, part[beside]) & _marked(nodes, part[to_earth[to_earth != GROUND]]))[part]
+
+    powered = phases & live[one]
+    bus_part = components(len(network.bus_names), network.node_bus[one[powered]], network.node_bus[other[powered]])
+    part = bus_part[network.node_bus]
+    leaders = sources[np.sort(np.unique(part[sources], return_index=True)[1])]
+    number = np.zeros(len(network.bus_names), np.int64)  # a bus where only a neutral lives goes with island 0
+    number[part[leaders]] = np.arange(leaders.size)
+    at_bus = [sources[network.node_bus[sources] == bus] for bus in network.node_bus[leaders]]
+    references = np.array([fed[np.argmin(network.node_number[fed])] for fed in at_bus], np.int64)
+    return live, np.where(live, number[part], -1), references
 
 
 class _NodeSums:

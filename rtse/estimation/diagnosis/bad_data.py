@@ -17,6 +17,7 @@ from rtse.estimation.interior_fit import interior_fit
 
 _MOST_WIDENINGS = 8
 _LEAST_REVERSAL = 10.0  # in normalised residual: `is_reversed` accepts no reading that is out by less than 12
+_AS_WELL = 2.0  # in chi-square. Among several rivals, one can look reversed by chance, so a sign only breaks a tie
 _UNBALANCE = "the source's phases are more unbalanced than source_unbalance_pu allows"
 _BY_L1 = "least squares could not single out the bad readings, so the l1 estimator did"
 
@@ -78,7 +79,7 @@ class BadDataProcessor(Rejections):
             if after is None:
                 break
             cleaned = after
-        if len(cleaned.rejected) > max(before, 1) and (fewer := self._readmit(cleaned)) is not cleaned:
+        if len(cleaned.rejected) > max(before, 1) and (fewer := self.readmitted(cleaned)) is not cleaned:
             cleaned = fewer if fewer.worst <= self.threshold else cleaned
         return cleaned
 
@@ -93,7 +94,7 @@ class BadDataProcessor(Rejections):
         fit = self._wls.solve(self.problem.without([s.meter for s in suspects], readings), True, optimum.state)
         if fit is None or 2 * len(suspects) > np.count_nonzero(self._meters.by_meter(fit.spread.weight)):
             return None  # where so many are wrong, the others are no more to be trusted
-        return self._readmit(self._readmit(Cleaned(fit, (*first.suspects, *suspects)), untestable_only=True))
+        return self.readmitted(self.readmitted(Cleaned(fit, (*first.suspects, *suspects)), untestable_only=True))
 
     def _with_rivals(self, cleaned: Cleaned, first: Cleaned) -> Cleaned:
         new = [suspect for suspect in cleaned.suspects if suspect.rejected and suspect not in first.suspects]
@@ -111,18 +112,20 @@ class BadDataProcessor(Rejections):
         assert cleaned.fit
         fit, model, readings = cleaned.fit, self._model, self.problem.readings
         others = tuple(other for other in cleaned.suspects if other is not suspect)
+        kept = replace(suspect, rivals=tuple(rivals))
+        unchanged = replace(cleaned, suspects=tuple(kept if other is suspect else other for other in cleaned.suspects))
         if is_reversed(model, fit, readings, self.misfit(fit), suspect.meter):
-            return cleaned
-        weight, rows = fit.readings.weight.copy(), self._meters.rows_of(suspect.meter)
-        weight[rows] = readings.weight[rows]
+            return unchanged
+        weight, own = fit.readings.weight.copy(), self._meters.rows_of(suspect.meter)
+        weight[own] = readings.weight[own]
         for rival in [rival for rival, like_a_sign in rivals.items() if look and like_a_sign][:4]:
             swapped = self.problem.without([rival], readings._replace(weight=weight))
-            after = self._solved(replace(cleaned, suspects=others), swapped, replace(suspect, meter=rival))
+            after = self._solved(replace(cleaned, suspects=others), swapped, replace(suspect, meter=rival, rivals=(suspect.meter,)))
             clean = after.fit if after and after.worst <= self.threshold else None
             if after and clean and is_reversed(model, clean, readings, self.misfit(clean), rival):
-                return after
-        kept = replace(suspect, rivals=tuple(rivals))
-        return replace(cleaned, suspects=tuple(kept if other is suspect else other for other in cleaned.suspects))
+                if clean.objective < fit.objective + _AS_WELL:
+                    return after
+        return unchanged
 
     def _name_the_rest(self, cleaned: Cleaned) -> Cleaned:
         if cleaned.fit is None or cleaned.worst <= self.threshold:

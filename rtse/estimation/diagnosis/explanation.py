@@ -10,9 +10,11 @@ from rtse.estimation.diagnosis.blame import RIVAL
 from rtse.estimation.diagnosis.linearised import Linearised
 
 CLASS_COST = 10.0  # chance alone improves the likelihood by this much in fewer than one window in a thousand
+_SECOND_PART = 4.0  # a parameter that is wrong in size is most likely wrong in angle too
 _ROUND_OFF = 1e-11  # a smaller redundancy is lost in it
 _CRITICAL = 1e-6  # of a reading
 _NO_WEIGHT = 1e4  # an outlier's variance over the square of its error
+_OPENING = 0.3  # of a branch's current. A true opening takes all of it, but the estimate has already given way
 _MOST_MOVES = 60  # on one factorisation
 _MOST_RIVALS = 8
 _MOST_COMPARED = 30
@@ -47,7 +49,7 @@ class Explanation:
         pivots, others = self._factor.sigma, self.left_out()[1][rows]
         self._log_determinant = float(np.log(self.variance[np.isfinite(self.variance)]).sum())
         self._log_determinant -= 2 * float(np.log(np.abs(pivots[pivots != 0])).sum())
-        self._log_determinant -= float(np.log1p((self.variance - self.nominal)[rows] / (self.nominal[rows] + others)).sum())
+        self._log_determinant -= float(np.log1p((self.variance[rows] - self.nominal[rows]) / (self.nominal[rows] + others)).sum())
 
     def with_widths(self, widths: Floats) -> "Explanation":
         return Explanation(self.problem, widths, self.outliers, self.floor)
@@ -69,10 +71,20 @@ class Explanation:
         error, variance = self.left_out()
         return error**2 / (self.nominal + variance)  # type: ignore[no-any-return]
 
+    def multipliers(self) -> Floats:
+        return self.gross_errors(self.left_out()[0], self.squared_residuals())
+
     def _costs(self, error: Floats, rows: slice | list[int] = slice(None)) -> Floats:
         """Of rows being outliers. A gross error's size follows Student's t, with three degrees of freedom."""
-        problem = self.problem
-        return problem.cost[rows] + 4 * np.log1p((error[rows] / np.maximum(problem.gross[rows], 1e-30)) ** 2 / 3)  # type: ignore[no-any-return]
+        problem, cost = self.problem, self.problem.cost.copy()
+        cost[self._second_parts()] = _SECOND_PART
+        return cost[rows] + 4 * np.log1p((error[rows] / np.maximum(problem.gross[rows], 1e-30)) ** 2 / 3)  # type: ignore[no-any-return]
+
+    def _second_parts(self) -> list[int]:
+        """The rows of complex parameters whose other row was made an outlier first."""
+        other = self.problem.other_part
+        order = {row: k for k, row in enumerate(self.outliers)}
+        return [int(other[row]) for row, k in order.items() if other[row] >= 0 and order.get(other[row], np.inf) > k]
 
     @property
     def misfit(self) -> float:
@@ -116,10 +128,12 @@ class Explanation:
         for _ in range(most):
             error, variance = self.left_out()
             squares, rows = error**2 / (self.nominal + variance), list(self.outliers)
-            gain = np.where(squares > self.problem.least, squares - self._costs(error), 0)
+            least = self.problem.least.copy()
+            least[self._second_parts()] = _SECOND_PART
+            gain = np.where(squares > least, squares - self._costs(error), 0)
             gain[taken_back] = 0
             # One stays until it is well below the threshold, so that a marginal one does not come and go.
-            gain[rows] = np.minimum(self._costs(error, rows), self.problem.least[rows]) / 2 - squares[rows]
+            gain[rows] = np.minimum(self._costs(error, rows), least[rows]) / 2 - squares[rows]
             if not gain[row := int(gain.argmax())] > 0:
                 return True
             taken_back += [row] * (row in self.outliers)
@@ -144,8 +158,14 @@ class Explanation:
             advantage[list(self.outliers)] = -np.inf
             best = np.flatnonzero(advantage > -RIVAL)
             best = best[np.argsort(-advantage[best], kind="stable")[:_MOST_RIVALS]].tolist()
-            yield row, [Rival(k, float(errors[k]), float(advantage[k])) for k in best], theirs - squares
+            yield row, [Rival(k, float(errors[k]), float(advantage[k])) for k in best], self.gross_errors(errors, theirs - squares)
 
-    def swap(self, row: int, rival: Rival) -> None:
-        self._move(row, 0.0)
-        self._move(rival.row, rival.error)
+    def swapped(self, rivals: Mapping[int, Rival]) -> "Explanation":
+        """With these outliers replaced."""
+        outliers = {row: variance for row, variance in self.outliers.items() if row not in rivals}
+        outliers |= {rival.row: _NO_WEIGHT * rival.error**2 for rival in rivals.values()}
+        return Explanation(self.problem, self.widths, outliers, self.floor)
+
+    def gross_errors(self, error: Floats, squares: Floats) -> Floats:
+        """These squared residuals, but 0 for an impedance or a shunt whose error is too small to be an opening."""
+        return np.where(self.problem.is_size & (np.abs(error) < _OPENING), 0, squares)

@@ -180,10 +180,13 @@ class Solutions:
         lost = self._options.pseudo and problem.model.guesses is None and not (solution.fit and solution.fit.spread.complete)
         if lost and solver.found_wanting(problem.without(dormant), solution.fit):
             solution = attempt(solver.pose(scan, dormant, uncertainty, scatter))
-        if solution.fit is None and solution.problem.model.guesses is not None:
-            solution = attempt(solver.plain_problem(scan, uncertainty))
-            return replace(solution, cleaned=replace(solution.cleaned, notes=(_UNGUESSED,)))
         return solution
+
+    def without_guesses(self, failed: Solution) -> Solution:
+        """The last resort, where no state fits the pseudo-measurements."""
+        processor = BadDataProcessor(failed.problem.solver.plain_problem(failed.scan, failed.hypothesis.uncertainty))
+        cleaned = processor.first(failed.cleaned.suspects)
+        return replace(failed, processor=processor, cleaned=replace(cleaned, notes=(_UNGUESSED,)))
 
 
 def _configuration(scan: Scan, hypothesis: Hypothesis) -> tuple[object, ...]:

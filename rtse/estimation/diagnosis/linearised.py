@@ -47,6 +47,10 @@ class Linearised:
         self.parameter_of_row = np.full(model.weighted, -1)
         self.parameter_of_row[model.parameters], self._part = self.parameters.rows(everything)
         self._linearise()
+        self.other_part = np.full(model.weighted, -1)  # the other row of a complex parameter
+        imaginary = model.parameters.start + np.flatnonzero(self._part)
+        real = model.parameters.start + self.parameter_of_row[imaginary]
+        self.other_part[real], self.other_part[imaginary] = imaginary, real
 
         rows, self.threshold = model.weighted, solution.processor.threshold
         self.floor, self.base, self.kind = np.full(rows, np.inf), np.zeros(rows), np.full(rows, NO_CLASS)
@@ -63,7 +67,7 @@ class Linearised:
             moved_pu = np.abs(np.abs(fit.state[:nodes]) - np.abs(problem.wls.cold[:nodes]))
             if moved_pu[fit.spread.firm].max(initial=0) < _DISTORTED_PU or self.solution.passes:
                 return fit.state, True
-        return problem.wls.start(problem.readings), False
+        return problem.wls.roughly(problem.wls.start(problem.readings), problem.readings), False
 
     def _linearise(self) -> None:
         """The rows that the two models share keep their values and slopes, and the unknowns are the changes from there."""
@@ -93,15 +97,16 @@ class Linearised:
     def _describe_readings(self) -> None:
         model, meters, priors = self.model, self.meters, self.solution.problem.model.priors
         if priors and priors.sigma_scale is not None:
-            self._weight[model.metered] *= priors.sigma_scale[meters.scales.point][meters.of_row]
+            self._weight[model.metered] *= priors.sigma_scale
         self._weight[model.unbalance], self._weight[model.controls] = 1 / self.options.source_unbalance_pu, 0
+        self._weight[model.metered] *= self.is_at_fit | ~meters.is_ammeter  # which way a current flows is not yet known
         np.divide(1, self._weight**2, out=self.floor, where=self._weight > 0)
         used = (self._weight > 0) & model.informative
         real = np.flatnonzero(used[model.metered] & ~meters.is_pseudo)
         self.cost[used] = self.threshold**2 - _GIVES_WAY
         self.cost[real], self.cost[model.unbalance] = self.threshold**2, np.inf
         if not self.options.trust_model:
-            self.kind[real], self.kind[model.unbalance] = meter_classes(meters)[meters.of_row[real]], Kind.SUPPLY
+            self.kind[real], self.kind[model.unbalance] = meter_classes(meters)[real], Kind.SUPPLY
             self.base[real] = self.floor[real] * CLASS_SIGMA[self.kind[real]] ** 2
             self.base[model.unbalance] = CLASS_SIGMA[Kind.SUPPLY] ** 2
 
@@ -111,6 +116,8 @@ class Linearised:
         kind, corrects = self.kinds[which], options.correct_topology and not options.keep_bad_data
         sigma = CLASS_SIGMA[kind] * parameters.shape[which, self._part]
         self.floor[rows], self.gross[rows] = (_EXACT * np.where(sigma > 0, np.maximum(sigma, GROSS[kind] / 10), GROSS[kind])) ** 2, GROSS[kind]
+        self.is_size = np.zeros(self.floor.size, bool)
+        self.is_size[rows] = np.isin(kind, (Kind.LINE, Kind.TRANSFORMER, Kind.SHUNT))
         odds = np.where(kind == Kind.UNREAD_TAP, _ODDS[Kind.OFF_LOAD_TAP], _ODDS[kind])
         odds *= corrects | ~np.isin(kind, _SETTINGS)
         if options.trust_model:

@@ -27,6 +27,7 @@ _WORDS = {
     Kind.SUPPLY: ("supply", "unbalance"),
     Kind.VOLTMETERS: ("voltmeters", "noise"),
     Kind.FLOW_METERS: ("flow meters", "noise"),
+    Kind.ANGLE_METERS: ("phasor angles", "noise"),
     Kind.OFF_LOAD_TAP: ("transformers", "tap"),
     Kind.SHUNT: ("shunts", "admittance"),
 }

@@ -147,7 +147,7 @@ class Rejections:
         doubts = tuple(dict.fromkeys((*cleaned.doubts, _WIDENED)))
         return self._solved(replace(after, doubts=doubts), fit.readings._replace(weight=weight), *named)
 
-    def _readmit(self, cleaned: Cleaned, untestable_only: bool = False) -> Cleaned:
+    def readmitted(self, cleaned: Cleaned, untestable_only: bool = False) -> Cleaned:
         """Take back the meters that only looked bad while a worse one was bending the estimate."""
         if (fit := cleaned.fit) is None:
             return cleaned

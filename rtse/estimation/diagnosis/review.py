@@ -12,13 +12,14 @@ from rtse.estimation.diagnosis.detection import Suspect, chi2_threshold
 from rtse.estimation.diagnosis.explanation import CLASS_COST, Explanation, Rival
 from rtse.estimation.diagnosis.hypotheses import Solution
 from rtse.estimation.diagnosis.linearised import GROSS, Linearised
-from rtse.estimation.diagnosis.variance_components import learnt, present, scores
+from rtse.estimation.diagnosis.variance_components import doubting, learnt, present, scores
 from rtse.estimation.priors.controls import is_closed, regulated_voltages
 from rtse.estimation.priors.kinds import Kind
 from rtse.estimation.priors.uncertainty import Free, Uncertainty
 
 _FEW = 12  # outliers: more than this is likelier to be a class, so the search for them stops early
 _BETTER = 2.0  # by which a rival must win to replace an outlier, so that noise does not move the blame
+_MOST_OF = 0.5
 _MOVED = 3.0  # sigmas from the model's position
 _DECIDED = 4.0  # sigmas between a capacitor's estimate and its other state
 _STALE_WIDTH = 1.3
@@ -43,17 +44,21 @@ class Review:
         problem, remembered = self.problem, self._remembered_outliers()
         self.best = kept = Explanation(problem, held.widths, remembered, problem.floor)
         self._cost_of_held = kept.prior_cost(of_readings=False)
-        self.multipliers, ratio = kept.squared_residuals(), scores(kept)
+        self.multipliers, ratio, unexplained = kept.multipliers(), scores(kept), kept.cost
         misfit, dof = kept.misfit, round(kept.redundancy.sum())
         finished = kept.find_outliers(_FEW)
         changed = kept.outliers.keys() != remembered.keys() or misfit > chi2_threshold(dof, 0.99)
         unsuited = (ratio > CLASS_COST) | ((held.widths > 0) & (np.abs(np.log(ratio + 1e-9)) > np.log(2)))
         self.runner_up: Explanation | None = None
         if (changed or unsuited.any()) and present(problem).any() and not problem.options.keep_bad_data:
-            other = learnt(problem, held.widths, remembered)
+            other = doubting(problem, held.widths, remembered)
+            despite_doubt, other = other.multipliers(), learnt(other)
             if not finished and len(other.outliers) > len(remembered) + _FEW / 2:
                 kept.find_outliers()
             self.best, self.runner_up = (other, kept) if other.cost < kept.cost else (kept, other)
+            if self.best is other:  # with a class off, much stands out; so count only what could explain it all
+                alone = self.multipliers > _MOST_OF * (unexplained - other.cost)
+                self.multipliers = np.where(alone, self.multipliers, despite_doubt)
         elif not finished:
             kept.find_outliers()
         self._stop_taps_at_limits()
@@ -104,18 +109,19 @@ class Review:
 
     def _compared(self) -> dict[int, list[Rival]]:
         """An outlier that was taken early, or in an earlier window, gives way to a rival that has since proved better."""
-        for _ in range(3):
+        for last in (False, False, True):
             rivals = {}
             for row, found, explained in self.best.compare():
                 rivals[row], self.multipliers = found, np.maximum(self.multipliers, explained)
-            beaten = [row for row, found in rivals.items() if found and found[0].advantage > _BETTER]
-            if not beaten:
+            beaten = {row: found[0] for row, found in rivals.items() if found and found[0].advantage > _BETTER}
+            if last or not beaten:
                 break
-            for row in beaten:
-                if rivals[row][0].row not in self.best.outliers:
-                    self.best.swap(row, rivals.pop(row)[0])
-            self.best.find_outliers()
-        return {row: found for row, found in rivals.items() if row in self.best.outliers}
+            other = self.best.swapped(beaten)
+            other.find_outliers()
+            if not other.cost < self.best.cost:
+                break
+            self.best = other
+        return rivals
 
     @cached_property
     def proposal(self) -> Proposal | None:

@@ -11,7 +11,7 @@ from rtse.estimation.diagnosis.detection import chi2_threshold
 from rtse.estimation.diagnosis.hypotheses import Hypothesis, Solution, Solutions
 from rtse.estimation.diagnosis.memory import Memory
 from rtse.estimation.diagnosis.review import Review
-from rtse.estimation.diagnosis.statuses import is_convincing, is_shown_dead, live_without_supply, ranked_statuses
+from rtse.estimation.diagnosis.statuses import is_convincing, is_shown_dead, live_without_supply, ranked_statuses, reads_live
 from rtse.estimation.kernels import ALONG
 from rtse.estimation.meters import Meters
 from rtse.estimation.observability.report import stand_in_references
@@ -131,6 +131,7 @@ class Diagnosis:
             if review.proposal and not any(other.passes and not other.cleaned.suspects for other in corrected):
                 hypothesis = replace(current.hypothesis, uncertainty=review.proposal.uncertainty)
                 adjusted = self._solutions.solve(current.scan, hypothesis, review.proposal.suspects)
+                adjusted = replace(adjusted, cleaned=adjusted.processor.readmitted(adjusted.cleaned))
                 waiting.append(adjusted)
                 if adjusted.passes and self._supersedes(adjusted, current):
                     waiting, found = ([s for s in own if s.hypothesis is not current.hypothesis] for own in (waiting, found))
@@ -139,6 +140,8 @@ class Diagnosis:
                 waiting, current = waiting + corrected, corrected[0]  # more may be wrong, so clean nothing yet
                 continue
             found = self._cleaned(found, waiting + corrected, recalled, as_reported, by_l1)
+            if found[0].fit is None and found[0].problem.model.guesses:
+                found = [self._solutions.without_guesses(found[0]).cleaned_up(by_l1)]
             waiting, best = [], self._supplied(found[0], by_l1)
             if best is not found[0]:
                 found = [best]
@@ -188,12 +191,14 @@ class Diagnosis:
         ranked, held = ranked_statuses(review), self._memory.beyond_checking()
         if self._tried.issuperset(ranked):
             self._tried.clear()
-        for control in [control for control in ranked if control not in self._tried][:_MOST_STATUSES]:
-            if self._solutions.budget.exhausted:
+        for control in [control for control in ranked if control not in self._tried][: 3 * _MOST_STATUSES]:
+            if self._solutions.budget.exhausted or len(found) == _MOST_STATUSES:
                 break
             self._tried.add(control)
             statuses = {**solution.hypothesis.statuses, control: 1 - control.taken_as(solution.scan.settings)}
-            found.append(self._solutions.solve(solution.scan, replace(solution.hypothesis, statuses=statuses), held))
+            killed = solution.problem.model.topology.live & ~self._meters.switching.live(solution.scan.settings, statuses)
+            if not reads_live(self._meters, solution.scan, killed):
+                found.append(self._solutions.solve(solution.scan, replace(solution.hypothesis, statuses=statuses), held))
         found.sort(key=lambda other: other.cost(uncleaned=True))
         if not found:
             return []

@@ -16,7 +16,7 @@ from rtse.estimation.diagnosis.review import Review
 from rtse.estimation.diagnosis.variance_components import class_sums, present
 from rtse.estimation.fit import Fit
 from rtse.estimation.priors.controls import regulated_voltages
-from rtse.estimation.priors.kinds import WRONG_OFF_LOAD_TAPS, Kind
+from rtse.estimation.priors.kinds import METER_CLASSES, WRONG_OFF_LOAD_TAPS, Kind
 from rtse.numerics.symbolic import times
 
 
@@ -65,7 +65,7 @@ def _row_variances(review: Review) -> Floats:
     # The default counts as one degree of freedom, so it stands where the readings cannot tell.
     squares, dof = class_sums(doubtful)
     widths = np.where(best.widths > 0, best.widths, np.sqrt((squares + 1) / (dof + 1)))
-    for kind in (Kind.VOLTMETERS, Kind.FLOW_METERS):  # the stated sigmas are a floor, which takes most of the residuals
+    for kind in METER_CLASSES:  # the stated sigmas are a floor, which takes most of the residuals
         if not best.widths[kind]:
             widths[kind] = np.sqrt(max(3 * squares[kind] - 2 * dof[kind], 0) / (dof[kind] + 1) + 1 / (3 * dof[kind] + 2))
     variance = floor + np.append(widths, 0)[problem.kind] ** 2 * problem.base

@@ -57,6 +57,11 @@ def ranked_statuses(review: Review) -> list[Control]:
     return sorted(controls, key=lambda control: -score[control.element] / (1 + (control in broken)))
 
 
+def reads_live(meters: Meters, scan: Scan, nodes: Bools) -> bool:
+    """Whether most of the voltmeters on these nodes say that they are live."""
+    return bool(live_without_supply(meters, np.where(nodes, 0, -1), scan))
+
+
 def is_convincing(solution: Solution, as_reported: Solution) -> bool:
     """A correction must leave the readings agreeing, not merely throw away those that did not."""
     problem, before = solution.problem, as_reported.problem

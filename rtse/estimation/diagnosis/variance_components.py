@@ -10,7 +10,7 @@ from rtse.estimation.diagnosis.linearised import NO_CLASS, Linearised
 from rtse.estimation.priors.kinds import PRIORS, Kind
 
 _WIDEST = np.array([PRIORS[kind].widest for kind in Kind])
-_MOST_ITERATIONS = 6
+_MOST_ITERATIONS = 4
 _SETTLED = 2.0  # a promised gain in twice the log-likelihood
 _SEEN = 0.5  # degrees of freedom: a class that takes up less is not seen by the readings
 _PLAINLY = 4 * CLASS_COST
@@ -38,18 +38,23 @@ def scores(found: Explanation) -> Floats:
     return np.divide(squares, dof, out=np.ones_like(dof), where=dof > 1e-3)  # type: ignore[no-any-return]
 
 
-def learnt(problem: Linearised, widths: Floats, outliers: Mapping[int, float]) -> Explanation:
-    """From these widths, or the defaults if they are wider, by MacKay's fixed point.
+def doubting(problem: Linearised, widths: Floats, outliers: Mapping[int, float]) -> Explanation:
+    """With these widths, or the defaults where they are wider. Good meters do not stand out in it, nor do small errors."""
+    return Explanation(problem, np.maximum(widths, 1) * present(problem), outliers, problem.floor)
 
-    Starting wide keeps good meters from standing out, so the outliers that are found on the way are real.
-    """
+
+def learnt(found: Explanation) -> Explanation:
+    """By MacKay's fixed point, finding outliers on the way."""
+    problem, before = found.problem, np.ones(NO_CLASS)
     counted = np.isfinite(problem.floor) & (problem.base > 0)
     floors = by_class(problem, np.where(counted, problem.floor, 0)) / np.maximum(by_class(problem, problem.base), 1e-300)
-    found = Explanation(problem, np.maximum(widths, 1) * present(problem), outliers, problem.floor)
-    for _ in range(_MOST_ITERATIONS):
+    for iteration in range(_MOST_ITERATIONS):
         found.find_outliers()
         ratio, dof = scores(found), class_sums(found)[1]
-        widths = np.minimum(np.sqrt(np.maximum(ratio * (found.widths**2 + floors) - floors, 0)), _WIDEST)
+        # It creeps where each member is barely seen, so a class that keeps going one way takes longer steps.
+        creeping = (np.log(ratio + 1e-9) * np.log(before + 1e-9) > 0) & (np.abs(ratio - 1) < 0.5) & (floors < 0.1)
+        step, before = ratio ** (1 + iteration * creeping), ratio
+        widths = np.minimum(np.sqrt(np.maximum(step * (found.widths**2 + floors) - floors, 0)), _WIDEST)
         widths *= (found.widths > 0) & ((dof * ratio > _SEEN / 2) | (ratio > 1))
         change = np.log((widths**2 + floors + 1e-2) / (found.widths**2 + floors + 1e-2))
         if (np.maximum(dof, dof * ratio) * change**2 / 2).max() < _SETTLED or problem.exhausted:
@@ -60,6 +65,7 @@ def learnt(problem: Linearised, widths: Floats, outliers: Mapping[int, float]) -
 
 def _pruned(found: Explanation) -> Explanation:
     """Without the classes that do not improve the likelihood by what they cost."""
+    found.find_outliers()
     problem, dof = found.problem, class_sums(found)[1]
     # Taken one row at a time, the evidence is understated wherever rows can stand in for each other.
     error, others = found.left_out()

@@ -21,12 +21,16 @@ class Kind(IntEnum):
     SUPPLY = 10
     VOLTMETERS = 11
     FLOW_METERS = 12
-    OFF_LOAD_TAP = 13
-    READ_TAP = 14
-    UNREAD_TAP = 15
-    SHUNT = 16
-    UNREAD_CAPACITOR = 17
-    STATUS = 18  # never estimated: its Lagrange multiplier ranks the switches
+    ANGLE_METERS = 13
+    OFF_LOAD_TAP = 14
+    READ_TAP = 15
+    UNREAD_TAP = 16
+    SHUNT = 17
+    UNREAD_CAPACITOR = 18
+    STATUS = 19  # never estimated: its Lagrange multiplier ranks the switches
+
+
+METER_CLASSES = [Kind.VOLTMETERS, Kind.FLOW_METERS, Kind.ANGLE_METERS]
 
 
 class Prior(NamedTuple):
@@ -56,6 +60,7 @@ PRIORS = {
     Kind.SUPPLY: Prior(0.005, 15),  # pu of negative and zero sequence, beyond `source_unbalance_pu`
     Kind.VOLTMETERS: Prior(0.6, 8),  # noise beyond the stated sigma, as a share of it
     Kind.FLOW_METERS: Prior(0.6, 8),
+    Kind.ANGLE_METERS: Prior(0.6, 8),
     # Shares of the ratio. An off-load tap is set by hand in steps of 2.5%, and its record is often lost.
     Kind.OFF_LOAD_TAP: Prior(gross=0.03, odds=10),
     Kind.READ_TAP: Prior(gross=0.03, odds=0.5),  # a position transmitter is a meter like any other

@@ -27,6 +27,8 @@ _MOST_TYPES = 4  # a factor that lines share adds a column to most fronts, so on
 _FEWEST_OF_A_TYPE = 5
 _LEAST_CHARGING = 0.05  # of the network's small power: less is lost in any meter's noise
 _SHARED_ANGLE = 0.3  # a factor on r and x alike is likelier than one on their ratio
+_USUAL_LEAKAGE = 0.1  # on its own rating, which gives a transformer one where the model does not
+_CORE_LOSS = 0.25  # over the magnetising current
 _LOAD_LAG = np.exp(-0.32j)  # a power factor of 0.95
 _LOAD_ACROSS = 0.4  # the doubt in that power factor
 
@@ -118,15 +120,14 @@ class Parameters:
         """The first winding's own block of the admittance has the pattern of its connection, wye or delta."""
         network, wires = self.network, self.network.conductors
         first, y = wires.first[transformers], wires.y_pu.tocoo()
-        phases = np.maximum(wires.width[first] - 1, 1)
-        rated_pu = np.array([network.elements[k].rating_mva for k in transformers]) / network.base_mva / phases
-        impedance = np.zeros(len(network.elements))  # on its own rating; a usual 10% where it has none
-        impedance[transformers] = np.where(rated_pu > 0, rated_pu / np.abs(wires.y_pu.diagonal()[first]), 0.1)
-        scale = impedance[wires.element[y.row]] * (wires.terminal[y.row] == 0) * (wires.terminal[y.col] == 0)
-        self._y_magnetising: Sparse = sp.csr_array(((y.data * scale)[scale > 0], (y.row[scale > 0], y.col[scale > 0])), y.shape)
-        self._scales("magnetising", transformers, self._add(Kind.MAGNETISING, transformers))
+        rated_pu = np.array([network.elements[k].rating_mva for k in transformers]) / network.base_mva
+        self._rated_pu = np.zeros(len(network.elements))
+        self._rated_pu[transformers] = np.where(rated_pu > 0, rated_pu, _USUAL_LEAKAGE * np.abs(wires.y_pu.diagonal()[first]))
+        own = (self._rated_pu[wires.element[y.row]] > 0) & (wires.terminal[y.row] == 0) & (wires.terminal[y.col] == 0)
+        self._y_first_winding: Sparse = sp.csr_array((y.data[own], (y.row[own], y.col[own])), y.shape)
+        self._scales("magnetising", transformers, self._add(Kind.MAGNETISING, transformers, shape=(1, _CORE_LOSS)))
         if transformers.size > 1:
-            self._scales("magnetising", transformers, self._add(Kind.ALL_MAGNETISING, None)[0])
+            self._scales("magnetising", transformers, self._add(Kind.ALL_MAGNETISING, None, shape=(1, _CORE_LOSS))[0])
 
     def _add_taps(self) -> None:
         """The windings that have a tap point or a regulator, and the first of each other transformer."""
@@ -216,7 +217,7 @@ class Parameters:
         quantities = {
             "through": charging - current,  # a larger impedance passes less
             "charging": charging,
-            "magnetising": self._y_magnetising @ landed * whole,
+            "magnetising": self._magnetising(landed * whole),
             "if closed": np.where(whole & self._spans[wires.element], current, wires.y_pu @ landed),
         }
 
@@ -244,6 +245,13 @@ class Parameters:
         drawn = np.exp(1j * np.angle(voltage[one] - voltage[other])) * _LOAD_LAG * self.typical_load_pu * topology.live[one]
         loads = matrix(np.append(one, other), np.tile(ids, 2), np.append(drawn, -drawn), topology.live.size)
         return Sensitivities(currents.tocsr(), loads, matrix(rows, parameters, closed, series))
+
+    def _magnetising(self, voltage: Complexes) -> Complexes:
+        """By conductor, the lagging current with which each transformer would draw its rating."""
+        wires, current = self.network.conductors, self._y_first_winding @ voltage
+        drawn = np.add.reduceat(voltage.conj() * current, wires.first[:-1])
+        scale = np.divide(-1j * self._rated_pu, drawn, out=np.zeros_like(drawn), where=np.abs(drawn) > 1e-3 * self._rated_pu)
+        return current * scale[wires.element]  # type: ignore[no-any-return]
 
     def rows(self, chosen: Ints) -> tuple[Ints, Ints]:
         """For each prior row of a model with these parameters: its parameter, and 0 or 1 for its part."""

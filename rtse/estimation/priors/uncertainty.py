@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rtse.arrays import Bools, Floats, Ints
+from rtse.estimation.kernels import ACROSS
 from rtse.estimation.meters import Meters
 from rtse.estimation.options import Options
-from rtse.estimation.priors.kinds import PRIORS, Kind
+from rtse.estimation.priors.kinds import METER_CLASSES, PRIORS, Kind
 from rtse.estimation.priors.parameters import OperatingPoint, Parameters
 from rtse.network.topology import Topology
 
@@ -27,7 +28,7 @@ class RowPriors(NamedTuple):
     sigma: Floats
     controlled: Bools  # by regulator: whether it is taken to hold its voltage
     unbalance_pu: float
-    sigma_scale: Floats | None  # by point
+    sigma_scale: Floats | None  # by metered row
 
 
 class Free(NamedTuple):
@@ -81,10 +82,7 @@ class Uncertainty:
         chosen = np.flatnonzero(sigma[:, 0]) if chosen is None else chosen
         place, rows = np.full(len(sigma) + 1, -1), parameters.rows(chosen)
         place[chosen] = np.arange(chosen.size)
-        sigma_scale = None
-        if sigmas[Kind.VOLTMETERS] or sigmas[Kind.FLOW_METERS]:
-            sigma_scale = np.ones(meters.points)
-            sigma_scale[meters.scales.point] = np.hypot(1, sigmas[meter_classes(meters)])
+        sigma_scale = np.hypot(1, sigmas[meter_classes(meters)]) if sigmas[METER_CLASSES].any() else None
         return RowPriors(
             chosen,
             parameters.is_complex[chosen],
@@ -98,7 +96,9 @@ class Uncertainty:
 
 
 def meter_classes(meters: Meters) -> Ints:
-    return np.where(meters.is_voltage, Kind.VOLTMETERS, Kind.FLOW_METERS)
+    """By row."""
+    by_size = np.where(meters.is_voltage[meters.of_row], Kind.VOLTMETERS, Kind.FLOW_METERS)
+    return np.where(meters.kind == ACROSS, Kind.ANGLE_METERS, by_size)
 
 
 EXACT_MODEL = Uncertainty()
