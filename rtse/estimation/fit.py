@@ -22,6 +22,7 @@ _UNOBSERVABLE_SIGMA_PU = 0.25  # beyond this the linearisation behind a sigma me
 _WEAK_PU = 0.02  # a node this uncertain may well have a second solution
 _ADRIFT_SIGMA_PU = 0.05
 _UNLIKELY_PU, _UNPHYSICAL_PU = 1.5, 2.5  # only the false root of some barely observable node lies out here
+_BARELY_SEEN = 0.1  # a parameter with less redundancy shows better in the readings' own residuals
 _CRITICAL = 1e-6  # share of a reading's variance that shows in its residual
 
 
@@ -41,6 +42,7 @@ class Spread:
     adrift: Ints  # by node: the number of its observable island, if that is not tied to the reference; else -1
     blind: Complexes  # (state, 2): random moves that no reading would notice
     regular: bool  # whether those are all negligible, in the currents too
+    parameters: slice  # the rows of their priors
     of_readings: int  # the rows that count towards chi-square
 
     @cached_property
@@ -63,7 +65,9 @@ class Spread:
     @cached_property
     def residual_scale(self) -> Floats:
         """Turns weighted residuals into normalised residuals."""
-        return np.divide(1, np.sqrt(self.redundancy), out=np.zeros_like(self.weight), where=self.redundancy > 0)
+        tested = self.redundancy > 0
+        tested[self.parameters] = self.redundancy[self.parameters] > _BARELY_SEEN
+        return np.divide(1, np.sqrt(self.redundancy), out=np.zeros_like(self.weight), where=tested)
 
 
 @dataclass(eq=False)
@@ -156,6 +160,7 @@ def analyse(
         adrift=adrift,
         blind=blind,
         regular=regular,
+        parameters=model.parameters,
         of_readings=model.levels.start,
     )
     still_to_go = times(model.tree, data, step.view(np.float64), rows) * (readings.weight > 0)

@@ -15,7 +15,7 @@ from rtse.estimation.options import Options
 from rtse.estimation.priors.controls import regulated_voltages
 from rtse.estimation.priors.pseudo import Guesses
 from rtse.estimation.priors.uncertainty import RowPriors
-from rtse.estimation.readings import Readings, weigh
+from rtse.estimation.readings import USED, Readings, weigh
 from rtse.network.model import GROUND, Network, Role
 from rtse.network.start import nominal_phases
 from rtse.network.topology import Topology
@@ -159,7 +159,16 @@ class MeasurementModel:
         weigh(self.meters.scales, self.meters.kind, self.dead, values, widening, not self.options.keep_bad_data, out)
         if self.priors and self.priors.sigma_scale is not None:
             out.weight[self.metered] /= self.priors.sigma_scale
+        if self.priors and self.priors.controlled.any():
+            out.weight[self.controls] *= self.has_voltmeter(out)
         return out
+
+    def has_voltmeter(self, readings: Readings) -> Bools:
+        """By regulator, whether one reports in its island. A regulator's setting never stands in for all of them."""
+        meters, island, wires = self.meters, self.topology.island, self.topology.network.conductors
+        read = island[meters.node[meters.is_voltage & (readings.verdict == USED)]]
+        nodes = [wires.node[wires.of(*winding)].max() for winding in regulated_voltages(meters.network).windings]
+        return np.isin(island[nodes], read)
 
     def form_values(self, state: Complexes, count: int) -> Complexes:
         u = np.empty(count, complex)

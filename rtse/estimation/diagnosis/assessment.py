@@ -131,7 +131,7 @@ def _alternatives(review: Review) -> dict[tuple[type, int], tuple[Blamed, ...]]:
     close = other is not None and other.cost < best.cost + RIVAL
     instead = subjects(other.outliers.keys() - best.outliers.keys()) if other and close else []
     for kind in np.flatnonzero(best.widths).tolist():
-        members = np.flatnonzero((problem.kind == kind) & (squares > 4))
+        members = np.flatnonzero((problem.kind == kind) & (squares > 4) & (kind != Kind.LINE_TYPE))
         found[Kind, kind] = (*instead, *subjects(members[np.argsort(-squares[members])[:_MOST_NAMED]].tolist()))
     if other and close:
         classes = [Kind(kind) for kind in np.flatnonzero((other.widths > 0) & (best.widths == 0))]

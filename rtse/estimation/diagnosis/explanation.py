@@ -8,12 +8,13 @@ import numpy as np
 from rtse.arrays import Floats
 from rtse.estimation.diagnosis.blame import RIVAL
 from rtse.estimation.diagnosis.linearised import Linearised
+from rtse.estimation.priors.kinds import PRIORS, Kind
 
-CLASS_COST = 10.0  # chance alone improves the likelihood by this much in fewer than one window in a thousand
+CLASS_COSTS = np.array([PRIORS[kind].cost for kind in Kind])
 _SECOND_PART = 4.0  # a parameter that is wrong in size is most likely wrong in angle too
 _ROUND_OFF = 1e-11  # a smaller redundancy is lost in it
 _CRITICAL = 1e-6  # of a reading
-_NO_WEIGHT = 1e4  # an outlier's variance over the square of its error
+NO_WEIGHT = 1e4  # an outlier's variance over the square of its error
 _OPENING = 0.3  # of a branch's current. A true opening takes all of it, but the estimate has already given way
 _MOST_MOVES = 60  # on one factorisation
 _MOST_RIVALS = 8
@@ -40,8 +41,9 @@ class Explanation:
         self.variance = self.nominal.copy()
         rows = list(outliers)
         self.variance[rows] = np.maximum(list(outliers.values()), self.nominal[rows])
-        self._factor, step, estimated = problem.solve(self.variance)
-        self.residual, self.estimated = problem.residuals(step), estimated[: floor.size]
+        self._factor, self._step, estimated = problem.solve(self.variance)
+        self._factored = self.variance.copy()
+        self.residual, self.estimated = problem.residuals(self._step), estimated[: floor.size]
         self._updates, self._scales = np.empty((0, floor.size)), np.empty(0)
         self._least_redundancy = np.where(problem.parameter_of_row < 0, _CRITICAL, _ROUND_OFF)
 
@@ -50,6 +52,10 @@ class Explanation:
         self._log_determinant = float(np.log(self.variance[np.isfinite(self.variance)]).sum())
         self._log_determinant -= 2 * float(np.log(np.abs(pivots[pivots != 0])).sum())
         self._log_determinant -= float(np.log1p((self.variance[rows] - self.nominal[rows]) / (self.nominal[rows] + others)).sum())
+
+    def step(self) -> Floats:
+        """The change in the state."""
+        return self._step + self.problem.step_for(self._factor, (1 / self.variance - 1 / self._factored) * self.residual)
 
     def with_widths(self, widths: Floats) -> "Explanation":
         return Explanation(self.problem, widths, self.outliers, self.floor)
@@ -64,7 +70,7 @@ class Explanation:
         redundancy = 1 - estimated / self.variance
         seen = redundancy > self._least_redundancy
         share = seen / np.maximum(redundancy, _ROUND_OFF)
-        return residual * share, np.where(seen, estimated * share, np.inf)
+        return residual * share, np.where(seen, np.maximum(estimated * share, 1e-100), np.inf)
 
     def squared_residuals(self) -> Floats:
         """Normalised, and each against its class's variance even if it is an outlier."""
@@ -94,7 +100,7 @@ class Explanation:
         """What it pays for all that it assumes to be wrong; or for the model's errors alone."""
         rows = [row for row in self.outliers if of_readings or self.problem.parameter_of_row[row] >= 0]
         costs = self._costs(self.left_out()[0], rows)
-        widths = CLASS_COST * np.count_nonzero(self.widths) + np.square(np.log(np.maximum(self.widths, 1))).sum()
+        widths = CLASS_COSTS[self.widths > 0].sum() + np.square(np.log(np.maximum(self.widths, 1))).sum()
         return self._log_determinant + float(widths + costs[np.isfinite(costs)].sum())
 
     @property
@@ -116,7 +122,7 @@ class Explanation:
     def _move(self, row: int, error: float) -> None:
         """Make the row an outlier with this error, or take it back if it is one."""
         if self.outliers.pop(row, None) is None:
-            self.outliers[row] = _NO_WEIGHT * error**2
+            self.outliers[row] = NO_WEIGHT * error**2
         variance = self.outliers.get(row, self.nominal[row])
         column, scale, self.residual, self.estimated = self._updated(row, variance)
         self._updates, self._scales = np.vstack([self._updates, column]), np.append(self._scales, scale)
@@ -163,7 +169,7 @@ class Explanation:
     def swapped(self, rivals: Mapping[int, Rival]) -> "Explanation":
         """With these outliers replaced."""
         outliers = {row: variance for row, variance in self.outliers.items() if row not in rivals}
-        outliers |= {rival.row: _NO_WEIGHT * rival.error**2 for rival in rivals.values()}
+        outliers |= {rival.row: NO_WEIGHT * rival.error**2 for rival in rivals.values()}
         return Explanation(self.problem, self.widths, outliers, self.floor)
 
     def gross_errors(self, error: Floats, squares: Floats) -> Floats:

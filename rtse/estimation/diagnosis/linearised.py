@@ -7,14 +7,16 @@ narrow that it moves nothing. That row's normalised residual is the parameter's 
 
 import numpy as np
 
-from rtse.arrays import Bools, Floats, Ints
+from rtse.arrays import Bools, Complexes, Floats, Ints
 from rtse.estimation.diagnosis.hypotheses import MANUAL_COST, Solution
+from rtse.estimation.model import MeasurementModel
 from rtse.estimation.priors.controls import is_closed, regulated_voltages, would_switch
 from rtse.estimation.priors.kinds import PRIORS, Kind
 from rtse.estimation.priors.parameters import OperatingPoint, parameters_of
 from rtse.estimation.priors.uncertainty import CLASS_SIGMA, EXACT_MODEL, meter_classes
 from rtse.numerics.factor import factorize
 from rtse.numerics.inverse import row_variances
+from rtse.numerics.symbolic import times
 from rtse.numerics.triangle import Factor, solve_gain
 
 NO_CLASS = len(Kind)
@@ -22,7 +24,8 @@ GROSS = np.array([PRIORS[kind].gross for kind in Kind])
 _ODDS = np.array([PRIORS[kind].odds for kind in Kind])
 _EXACT = 3e-4  # of a parameter's usual error: narrow enough to move nothing, and wide enough to outlast round-off
 _DISTORTED_PU = 0.25  # from the cold start: gross errors have pulled such a state too far to linearise at
-_GIVES_WAY = 6.0  # a pseudo-measurement is 20 times likelier to be far off than a meter
+_GIVES_WAY, _FAR_OFF = 3.0, 2.0  # the odds that a pseudo-measurement is far off and not a meter; by how many sigmas
+_FAINTLY = 0.03  # of the voltmeters' weight: enough to hold the level of voltage
 _FOLLOWS_RELAY = 0.85  # the probability that a capacitor is as its relay would leave it
 _SETTINGS = (Kind.OFF_LOAD_TAP, Kind.READ_TAP, Kind.UNREAD_TAP)
 
@@ -40,7 +43,7 @@ class Linearised:
         self.parameters, self._budget = parameters_of(self.meters), problem.wls.budget
         self.kinds = self.parameters.kinds(solution.scan.settings)
         self.state, self.is_at_fit = self._operating_state()
-        self.point = OperatingPoint.at(given.topology, self.state)
+        self.point = self._operating_point()
         everything = np.arange(self.kinds.size)
         priors = EXACT_MODEL.row_priors(self.parameters, self.meters, self.options, everything)
         self.model = model = problem.solver.model_with(given.guesses, given.topology.base, self.point, priors)
@@ -69,6 +72,23 @@ class Linearised:
                 return fit.state, True
         return problem.wls.roughly(problem.wls.start(problem.readings), problem.readings), False
 
+    def _operating_point(self) -> OperatingPoint:
+        """Its currents owe nothing to the voltmeters.
+
+        Guessed loads give way to voltmeters, and so take up their noise. That noise would then seem to follow the
+        currents, as it does when impedances are wrong.
+        """
+        model, readings = self.solution.problem.model, self.solution.problem.readings
+        point = OperatingPoint.at(model.topology, self.state)
+        if model.guesses is None or self.solution.fit is None or not self.is_at_fit:
+            return point
+        weight = self.solution.fit.readings.weight.copy()
+        weight[model.metered][self.meters.is_voltage[self.meters.of_row]] *= _FAINTLY
+        h, slope = model.evaluate(self.state, readings, damped=False)
+        step = model.factorize(model.jacobian(slope), readings._replace(weight=weight), h, model.violations(self.state, h), None)[1]
+        self._budget.spend(1)
+        return point._replace(current=point.current + model.topology.current @ step)
+
     def _linearise(self) -> None:
         """The rows that the two models share keep their values and slopes, and the unknowns are the changes from there."""
         given, model, readings = self.solution.problem.model, self.model, self.solution.problem.readings
@@ -78,7 +98,8 @@ class Linearised:
         self.h, slope = model.evaluate(state, blank, damped=False)
         self.target, self._weight = blank.target, blank.weight
         before, after = slice(0, given.parameters.start), slice(given.levels.start, given.weighted)
-        for theirs, ours in ((before, before), (after, slice(model.levels.start, model.weighted))):
+        shared = (before, before), (after, slice(model.levels.start, model.weighted))
+        for theirs, ours in shared:
             self.h[ours], self.target[ours] = their_h[theirs], readings.target[theirs]
             self._weight[ours] = readings.weight[theirs]
             links, their_links = (m.rows.link_ptr[[r.start, r.stop]] for m, r in ((model, ours), (given, theirs)))
@@ -93,6 +114,12 @@ class Linearised:
         if given.priors:
             self.value[given.priors.chosen] = self.state[given.topology.first_parameter :]
         self.h[model.parameters] = np.append(self.value.real, self.value.imag[self.parameters.is_complex])
+        if self.value.any():  # they acted at an older operating point, and now act at this one
+            now = _effect(model, self.data, self.value)
+            then = _effect(given, given.jacobian(their_slope), self.state[given.topology.first_parameter :])
+            for theirs, ours in shared:
+                self.h[ours] += now[ours] - then[theirs]
+            self._violations[:laws] += now[model.exact][:laws] - then[given.exact][:laws]
 
     def _describe_readings(self) -> None:
         model, meters, priors = self.model, self.meters, self.solution.problem.model.priors
@@ -103,11 +130,12 @@ class Linearised:
         np.divide(1, self._weight**2, out=self.floor, where=self._weight > 0)
         used = (self._weight > 0) & model.informative
         real = np.flatnonzero(used[model.metered] & ~meters.is_pseudo)
-        self.cost[used] = self.threshold**2 - _GIVES_WAY
-        self.cost[real], self.cost[model.unbalance] = self.threshold**2, np.inf
+        self.cost[used], self.gross[used] = self.threshold**2 - 2 * np.log(_GIVES_WAY), _FAR_OFF / self._weight[used]
+        self.cost[real], self.gross[real], self.cost[model.unbalance] = self.threshold**2, np.inf, np.inf
         if not self.options.trust_model:
-            self.kind[real], self.kind[model.unbalance] = meter_classes(meters)[real], Kind.SUPPLY
-            self.base[real] = self.floor[real] * CLASS_SIGMA[self.kind[real]] ** 2
+            read = np.flatnonzero(used[model.metered])
+            self.kind[read], self.kind[model.unbalance] = meter_classes(meters)[read], Kind.SUPPLY
+            self.base[read] = self.floor[read] * CLASS_SIGMA[self.kind[read]] ** 2
             self.base[model.unbalance] = CLASS_SIGMA[Kind.SUPPLY] ** 2
 
     def _describe_parameters(self) -> None:
@@ -137,7 +165,7 @@ class Linearised:
                 away = 1 - 2 * is_closed(topology, parameters.element[k])
                 switches = would_switch(parameters.switched[k], topology, self.state)
                 self.target[row] = away * (_FOLLOWS_RELAY if switches else 1 - _FOLLOWS_RELAY) * (k in self.moving)
-            elif k not in self.moving:
+            else:
                 self.target[row] = parameters.ratio(k, reported) / parameters.ratio(k, topology) - 1
             if k in self.moving:
                 self.floor[row], self.cost[row] = GROSS[self.kinds[k]] ** 2, np.inf
@@ -146,6 +174,7 @@ class Linearised:
         """A regulator that is read counts only while it is out of its band, as evidence against that reading."""
         regulated, rows = regulated_voltages(self.meters.network), self.model.controls
         self.regulating: Bools = (self.h[rows] > regulated.set_pu / 2) & (not self.options.trust_model)
+        self.regulating &= self.model.has_voltmeter(self.solution.problem.readings)
         self.regulating &= np.array(self.parameters.regulated, np.int64) >= 0
         counts = np.isin(self.parameters.regulated, self.moving) | (regulated.beyond_band_pu(self.h[rows]) != 0)
         self.floor[rows] = np.where(self.regulating & counts, regulated.sigma_pu**2, np.inf)
@@ -173,6 +202,26 @@ class Linearised:
         self._budget.spend(0.1)
         return jacobian @ gain  # type: ignore[no-any-return]
 
+    def step_for(self, factor: Factor, pulls: Floats) -> Floats:
+        """The change in the state that these weighted residuals, by row, would bring."""
+        step = self._jacobian.T @ pulls
+        solve_gain(factor, step)
+        return step  # type: ignore[no-any-return]
+
+    def point_after(self, step: Floats) -> OperatingPoint:
+        moved, current = OperatingPoint.at(self.model.topology, step.view(complex)), self.point.current
+        if self.value.any():
+            given, ours = self.solution.problem.model.topology, self.model.topology
+            current = current + ours.current[:, ours.first_parameter :] @ self.value
+            current -= given.current[:, given.first_parameter :] @ self.state[given.first_parameter :]
+        return OperatingPoint(self.point.voltage + moved.voltage, current + moved.current)
+
     @property
     def exhausted(self) -> bool:
         return self._budget.exhausted
+
+
+def _effect(model: MeasurementModel, data: Floats, parameters: Complexes) -> Floats:
+    """What these values of its parameters add to a model's rows, whose Jacobian is `data`."""
+    state = np.pad(parameters, (model.topology.first_parameter, 0))
+    return times(model.tree, data, state.view(np.float64), model.exact.stop)

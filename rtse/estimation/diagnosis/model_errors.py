@@ -28,6 +28,7 @@ _WORDS = {
     Kind.VOLTMETERS: ("voltmeters", "noise"),
     Kind.FLOW_METERS: ("flow meters", "noise"),
     Kind.ANGLE_METERS: ("phasor angles", "noise"),
+    Kind.PSEUDO_POINTS: ("pseudo points", "noise"),
     Kind.OFF_LOAD_TAP: ("transformers", "tap"),
     Kind.SHUNT: ("shunts", "admittance"),
 }
@@ -50,6 +51,7 @@ class ModelError:
         words = {
             "tap": f"the tap of {self.subject} is {100 * (self.value - 1):+.1f}% from the model's",
             "magnetising": f"the magnetising current of {self.subject} is {self.value:+.1f}% of rating from the model's",
+            "angle": f"the phasors at {self.subject} are {self.value:+.2f} degrees ahead",
             "load": f"there is {self.value:.3g} kW of load at {self.subject} that the model lacks",
             "unbalance": f"the supply's phases are unbalanced by {100 * self.value:.1f}%",
             "noise": f"the {self.subject} are {self.value:.1f} times as noisy as their sigmas say",
@@ -81,7 +83,7 @@ def model_errors(solution: Solution, instead_of: Callable[[Blamed], tuple[str, .
         yield ModelError(f"bus.{network.bus_names[bus]}", "no_supply", math.nan, math.nan)
     for kind in map(Kind, np.flatnonzero(hypothesis.uncertainty.widths).tolist()):
         if kind in _SHARED:
-            for k in np.flatnonzero(parameters.class_of == kind).tolist():
+            for k in np.flatnonzero(parameters.class_of == kind)[: None if kind == Kind.LINE_TYPE else 1].tolist():
                 value, sigma = solution.estimate_of(k)
                 if kind != Kind.LINE_TYPE or abs(value) > _SHOWN * sigma:
                     yield _of_parameter(solution, parameters, k, instead_of(kind))
@@ -109,6 +111,8 @@ def _of_parameter(solution: Solution, parameters: Parameters, k: int, alternativ
         value *= parameters.ratio(k, solution.problem.model.topology) / parameters.ratio(k, solution.problem.solver.topology)
     elif what == "magnetising":
         value, scale = estimate.real, 100.0
+    elif what == "angle":
+        value, scale = estimate.real, math.degrees(1)
     elif what == "load":
         value, scale = parameters.load_kw(estimate), 1.0
         sigma = parameters.load_kw(sigma)

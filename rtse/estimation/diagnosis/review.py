@@ -9,12 +9,12 @@ import numpy as np
 from rtse.arrays import Floats
 from rtse.estimation.diagnosis.blame import RIVAL
 from rtse.estimation.diagnosis.detection import Suspect, chi2_threshold
-from rtse.estimation.diagnosis.explanation import CLASS_COST, Explanation, Rival
+from rtse.estimation.diagnosis.explanation import Explanation, Rival
 from rtse.estimation.diagnosis.hypotheses import Solution
 from rtse.estimation.diagnosis.linearised import GROSS, Linearised
 from rtse.estimation.diagnosis.variance_components import doubting, learnt, present, scores
 from rtse.estimation.priors.controls import is_closed, regulated_voltages
-from rtse.estimation.priors.kinds import Kind
+from rtse.estimation.priors.kinds import CLASS_COST, Kind
 from rtse.estimation.priors.uncertainty import Free, Uncertainty
 
 _FEW = 12  # outliers: more than this is likelier to be a class, so the search for them stops early
@@ -36,9 +36,10 @@ class Review:
     """`best` is the cheapest explanation that was found, and `rivals` holds those of its outliers' rows.
 
     `multipliers` has, by row, the largest squared normalised residual that it showed before something was blamed.
+    Unless it `learns`, the classes keep their widths.
     """
 
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, solution: Solution, learns: bool = True) -> None:
         self.solution, self.problem = solution, Linearised(solution)
         self._held = held = solution.hypothesis.uncertainty
         problem, remembered = self.problem, self._remembered_outliers()
@@ -46,15 +47,16 @@ class Review:
         self._cost_of_held = kept.prior_cost(of_readings=False)
         self.multipliers, ratio, unexplained = kept.multipliers(), scores(kept), kept.cost
         misfit, dof = kept.misfit, round(kept.redundancy.sum())
+        self._misfit_changed = solution.fit is not None and abs(misfit - solution.fit.objective) > RIVAL + 0.01 * dof
         finished = kept.find_outliers(_FEW)
         changed = kept.outliers.keys() != remembered.keys() or misfit > chi2_threshold(dof, 0.99)
         unsuited = (ratio > CLASS_COST) | ((held.widths > 0) & (np.abs(np.log(ratio + 1e-9)) > np.log(2)))
         self.runner_up: Explanation | None = None
-        if (changed or unsuited.any()) and present(problem).any() and not problem.options.keep_bad_data:
+        self.likeliest_widths = held.widths  # even those that the evidence is too weak to solve with
+        if learns and (changed or unsuited.any()) and present(problem).any() and not problem.options.keep_bad_data:
             other = doubting(problem, held.widths, remembered)
-            despite_doubt, other = other.multipliers(), learnt(other)
-            if not finished and len(other.outliers) > len(remembered) + _FEW / 2:
-                kept.find_outliers()
+            despite_doubt = other.multipliers()
+            other, self.likeliest_widths = learnt(other)
             self.best, self.runner_up = (other, kept) if other.cost < kept.cost else (kept, other)
             if self.best is other:  # with a class off, much stands out; so count only what could explain it all
                 alone = self.multipliers > _MOST_OF * (unexplained - other.cost)
@@ -138,7 +140,9 @@ class Review:
         unread_moved = self._regulators_moved()
         for k in self._free_taps():
             if k in problem.parameters.tap_point and k in problem.moving or (unread_moved if k in problem.moving else blames):
-                settings[k], free[k] = self._position(k), Free(0.0, GROSS[Kind.UNREAD_TAP])
+                # Its prior pulls it back only as far as the readings leave it unknown.
+                row, gross = problem.model.parameters.start + k, GROSS[Kind.UNREAD_TAP]
+                settings[k], free[k] = self._position(k), Free(best.residual[row] * best.estimated[row] / gross**2, gross)
         for k, limit in self.at_limit.items():
             settings[k] = limit
             free.pop(k, None)
@@ -149,7 +153,7 @@ class Review:
         needed = (best.left_out()[1] > best.nominal / 2) & np.isfinite(best.nominal) & (best.variance == best.nominal)
         controlled = {k for k, used in zip(problem.parameters.regulated, needed[rows], strict=True) if used}
         cost = held.cost + best.prior_cost(of_readings=False) - self._cost_of_held
-        uncertainty = Uncertainty(best.widths, free, settings, frozenset(controlled & free.keys() & {*problem.moving}), problem.point, cost)
+        uncertainty = Uncertainty(best.widths, free, settings, frozenset(controlled & free.keys() & {*problem.moving}), problem.point_after(best.step()), cost)
         if not self._differs(uncertainty):
             return None
         return Proposal(replace(uncertainty, cost=0.0) if uncertainty.is_exact else uncertainty, self._suspects() if blames else ())
@@ -192,7 +196,7 @@ class Review:
             return False
         assert new.point
         moved = np.inf if held.point is None else np.linalg.norm(new.point.current - held.point.current)
-        return bool(moved > _STALE_CURRENTS * np.linalg.norm(new.point.current))
+        return bool(self._misfit_changed and not self._held.free.keys() & {*self.problem.moving}) or bool(moved > _STALE_CURRENTS * np.linalg.norm(new.point.current))
 
     def _suspects(self) -> tuple[Suspect, ...]:
         """The meters among the outliers, but for those that a pseudo-measurement's error would explain as well."""

@@ -12,10 +12,11 @@ from rtse.estimation.diagnosis.hypotheses import Hypothesis, Solution, Solutions
 from rtse.estimation.diagnosis.memory import Memory
 from rtse.estimation.diagnosis.review import Review
 from rtse.estimation.diagnosis.statuses import is_convincing, is_shown_dead, live_without_supply, ranked_statuses, reads_live
-from rtse.estimation.kernels import ALONG
 from rtse.estimation.meters import Meters
 from rtse.estimation.observability.report import stand_in_references
 from rtse.estimation.options import Options
+from rtse.estimation.priors.kinds import Kind
+from rtse.estimation.priors.parameters import parameters_of
 from rtse.estimation.solver import Scan
 from rtse.estimation.switching import Control
 
@@ -24,6 +25,7 @@ _MOST_STATUSES = 4  # that get a solve of their own, after one review
 _WORTH_FOLLOWING = 0.3  # of the largest squared normalised residual
 _SAME_STATE_PU = 0.005  # a review of a state this near serves for another
 _STALE_SCATTER = 1.25
+_FEW_METERS = 6
 _LONGEST_WAIT = 32  # windows
 
 
@@ -125,15 +127,16 @@ class Diagnosis:
         found: list[Solution] = []
         waiting = list(dict.fromkeys([recalled, as_reported]))
         current, reviews = min(waiting, key=lambda solution: solution.cost(uncleaned=True)), 0
+        settled = False  # whether the widths were learnt near this state
         while True:
-            review, reviews = Review(current), reviews + 1
-            corrected = self._with_statuses_corrected(review)
+            review, reviews = Review(current, learns=not reviews or current.fails_beyond_chance or not settled), reviews + 1
+            settled, corrected = review.problem.is_at_fit, self._with_statuses_corrected(review)
             if review.proposal and not any(other.passes and not other.cleaned.suspects for other in corrected):
                 hypothesis = replace(current.hypothesis, uncertainty=review.proposal.uncertainty)
                 adjusted = self._solutions.solve(current.scan, hypothesis, review.proposal.suspects)
                 adjusted = replace(adjusted, cleaned=adjusted.processor.readmitted(adjusted.cleaned))
                 waiting.append(adjusted)
-                if adjusted.passes and self._supersedes(adjusted, current):
+                if not adjusted.fails_beyond_chance and self._supersedes(adjusted, current):
                     waiting, found = ([s for s in own if s.hypothesis is not current.hypothesis] for own in (waiting, found))
             more = reviews < _MOST_REVIEWS and not self._solutions.budget.exhausted
             if more and corrected and not corrected[0].passes and corrected[0].cost(True) < min(s.cost(True) for s in waiting) + RIVAL:
@@ -149,7 +152,7 @@ class Diagnosis:
                 again = review.is_marginal
                 break
             if not more:
-                review = Review(best)
+                review = Review(best, learns=False)
                 again = review.proposal is not None
                 break
             current = best
@@ -166,13 +169,15 @@ class Diagnosis:
 
     def _supersedes(self, adjusted: Solution, current: Solution) -> bool:
         """Whether there is no need to ask what rejecting meters instead would do."""
-        fit = current.fit
+        fit, new, old = current.fit, adjusted.hypothesis.uncertainty, current.hypothesis.uncertainty
         if current.passes or fit is None:
-            return current.passes
-        row = int(fit.normalized.argmax())
-        turned = row < self._meters.kind.size and self._meters.kind[row] >= ALONG  # a whole PMU counts as one error
+            return True
+        parameters = parameters_of(self._meters)
+        kinds = set(parameters.kinds(current.scan.settings)[list(new.free.keys() - old.free.keys())].tolist())
+        if Kind.DEVICE_ANGLE in kinds or len(adjusted.cleaned.suspects) > len(current.cleaned.suspects) + _FEW_METERS:
+            return False  # a whole PMU counts as one error, and the l1 estimator may know better
         widespread = fit.worst**2 < (fit.objective - fit.spread.expected) / 3
-        return widespread and not turned and not adjusted.cleaned.suspects
+        return widespread or bool(kinds & {Kind.UNREAD_TAP, Kind.UNREAD_CAPACITOR})
 
     def _serves(self, review: Review, solution: Solution) -> bool:
         """Whether the review's linearisation holds at this solution too."""

@@ -13,11 +13,14 @@ from rtse.arrays import Complexes, Floats
 from rtse.estimation.diagnosis.explanation import Explanation
 from rtse.estimation.diagnosis.linearised import GROSS
 from rtse.estimation.diagnosis.review import Review
-from rtse.estimation.diagnosis.variance_components import class_sums, present
+from rtse.estimation.diagnosis.variance_components import class_sums, possible_widths, present
 from rtse.estimation.fit import Fit
 from rtse.estimation.priors.controls import regulated_voltages
 from rtse.estimation.priors.kinds import METER_CLASSES, WRONG_OFF_LOAD_TAPS, Kind
+from rtse.estimation.priors.uncertainty import CLASS_SIGMA
 from rtse.numerics.symbolic import times
+
+_UNFOUND = 1.5  # the share of wrong taps among those that no reading checks, over the share found among the others
 
 
 class AddedVariance(NamedTuple):
@@ -53,24 +56,29 @@ def added_variance(review: Review, published: Fit) -> AddedVariance:
 def _row_variances(review: Review) -> Floats:
     problem, best, floor = review.problem, review.best, review.best.floor.copy()
     first, controls = problem.model.parameters.start, problem.model.controls
+    floor[first + problem.unread] = GROSS[problem.kinds[problem.unread]] ** 2
     unread = [k for k in problem.unread.tolist() if k not in review.at_limit]
-    floor[first + np.array(unread, np.int64)] = GROSS[problem.kinds[unread]] ** 2
     holding = problem.regulating & np.isin(problem.parameters.regulated, unread)
     floor[controls] = np.where(holding, regulated_voltages(problem.meters.network).sigma_pu ** 2, np.inf)
     taps, gross = first + np.flatnonzero(problem.kinds == Kind.OFF_LOAD_TAP), GROSS[Kind.OFF_LOAD_TAP]
-    floor[taps] = WRONG_OFF_LOAD_TAPS * gross**2
+    checked = np.count_nonzero(best.left_out()[1][taps] < (gross / 4) ** 2)
+    wrong = min(max(WRONG_OFF_LOAD_TAPS, _UNFOUND * np.isin(taps, list(best.outliers)).sum() / (checked + 5)), 0.5)
+    floor[taps] = wrong * gross**2
     outliers = {row: variance for row, variance in best.outliers.items() if np.isfinite(floor[row])}
-    doubtful = Explanation(problem, np.where(best.widths > 0, best.widths, 1.0) * present(problem), outliers, floor)
+    widths = np.where(best.widths > 0, best.widths, np.maximum(possible_widths(best), review.likeliest_widths))
+    widths[METER_CLASSES] = np.where(best.widths[METER_CLASSES] > 0, best.widths[METER_CLASSES], 1)
+    doubtful = Explanation(problem, widths * present(problem), outliers, floor)
 
-    # The default counts as one degree of freedom, so it stands where the readings cannot tell.
+    # One more step of the fixed point. The start counts as one degree of freedom, so it stands if the readings cannot tell.
     squares, dof = class_sums(doubtful)
-    widths = np.where(best.widths > 0, best.widths, np.sqrt((squares + 1) / (dof + 1)))
-    for kind in METER_CLASSES:  # the stated sigmas are a floor, which takes most of the residuals
-        if not best.widths[kind]:
-            widths[kind] = np.sqrt(max(3 * squares[kind] - 2 * dof[kind], 0) / (dof[kind] + 1) + 1 / (3 * dof[kind] + 2))
+    ratio = (squares + 1) / (dof + 1)
+    noise = CLASS_SIGMA[METER_CLASSES] ** 2  # the stated sigmas are a floor under these
+    widths = widths * np.sqrt(ratio)
+    widths[METER_CLASSES] = np.sqrt(np.maximum((1 + noise) * ratio[METER_CLASSES] - 1, 0) / noise)
+    widths = np.where(best.widths > 0, best.widths, widths)
     variance = floor + np.append(widths, 0)[problem.kind] ** 2 * problem.base
     error, others = (part[taps] for part in doubtful.left_out())
-    variance[taps] = np.maximum(_doubt_of_taps(error, np.minimum(others, 1e6), gross), problem.floor[taps])
+    variance[taps] = np.maximum(_doubt_of_taps(error, np.minimum(others, 1e6), gross, wrong), problem.floor[taps])
     for rivals in review.rivals.values():
         odds = np.exp(np.minimum([rival.advantage for rival in rivals], 0) / 2)
         for rival, probability in zip(rivals, odds / (1 + odds.sum()), strict=True):
@@ -79,8 +87,8 @@ def _row_variances(review: Review) -> Floats:
     return variance  # type: ignore[no-any-return]
 
 
-def _doubt_of_taps(error: Floats, variance: Floats, gross: float) -> Floats:
-    """The expected square of each one's error, given an estimate of it. Most are exact, and a few grossly wrong."""
+def _doubt_of_taps(error: Floats, variance: Floats, gross: float, wrong: float) -> Floats:
+    """The expected square of each one's error, given an estimate of it. Most are exact, and the share `wrong` grossly so."""
     share = gross**2 / (gross**2 + variance)
-    log_odds = np.log(WRONG_OFF_LOAD_TAPS / (1 - WRONG_OFF_LOAD_TAPS)) + (np.log1p(-share) + share * error**2 / variance) / 2
+    log_odds = np.log(wrong / (1 - wrong)) + (np.log1p(-share) + share * error**2 / variance) / 2
     return (share * variance + (share * error) ** 2) / (1 + np.exp(-np.clip(log_odds, -50, 50)))  # type: ignore[no-any-return]

@@ -59,7 +59,7 @@ def ranked_statuses(review: Review) -> list[Control]:
 
 def reads_live(meters: Meters, scan: Scan, nodes: Bools) -> bool:
     """Whether most of the voltmeters on these nodes say that they are live."""
-    return bool(live_without_supply(meters, np.where(nodes, 0, -1), scan))
+    return bool(live_without_supply(meters, np.where(nodes, 0, -1), scan, fewest=1))
 
 
 def is_convincing(solution: Solution, as_reported: Solution) -> bool:
@@ -90,15 +90,18 @@ def is_shown_dead(solution: Solution) -> bool:
     return bool(np.isin(section[nodes], section[shown]).all())
 
 
-def live_without_supply(meters: Meters, section: Ints, scan: Scan) -> tuple[int, ...]:
-    """The nodes of one bus in each dead section, of those numbered so, that most of its voltmeters read as live."""
+def live_without_supply(meters: Meters, section: Ints, scan: Scan, fewest: int = 2) -> tuple[int, ...]:
+    """The nodes of one bus in each dead section, of those numbered so, that most of its voltmeters read as live.
+
+    It takes the `fewest` of them to agree: a lone one is as likely to be wrong as the model is.
+    """
     network, volts_pu = meters.network, np.abs(scan.values[meters.scales.point]) * meters.scales.to_pu
     read = meters.is_voltage & (section[meters.node] >= 0) & (volts_pu < meters.scales.limit_pu)
     read &= ~network.node_is_neutral[meters.node]
     live = read & (volts_pu > _LIVE_PU)
     votes = np.bincount(section[meters.node[read]], np.where(live[read], 1, -1))
     supplied: list[int] = []
-    for own in np.flatnonzero(votes > 0):
+    for own in np.flatnonzero((votes > 0) & (np.bincount(section[meters.node[live]], minlength=votes.size) >= fewest)):
         phases = np.flatnonzero((section == own) & ~network.node_is_neutral)
         bus = network.node_bus[phases]
         metered = np.isin(bus, network.node_bus[meters.node[live]])

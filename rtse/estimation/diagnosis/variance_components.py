@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from rtse.arrays import Bools, Floats
-from rtse.estimation.diagnosis.explanation import CLASS_COST, Explanation
+from rtse.estimation.diagnosis.explanation import CLASS_COSTS, NO_WEIGHT, Explanation
 from rtse.estimation.diagnosis.linearised import NO_CLASS, Linearised
-from rtse.estimation.priors.kinds import PRIORS, Kind
+from rtse.estimation.priors.kinds import CLASS_COST, PRIORS, Kind
 
 _WIDEST = np.array([PRIORS[kind].widest for kind in Kind])
 _MOST_ITERATIONS = 4
@@ -38,13 +38,33 @@ def scores(found: Explanation) -> Floats:
     return np.divide(squares, dof, out=np.ones_like(dof), where=dof > 1e-3)  # type: ignore[no-any-return]
 
 
+def possible_widths(found: Explanation) -> Floats:
+    """For each class that is taken as exact, about the largest width that the residuals leave likely; at most 1.
+
+    It is one scoring step from zero, and a standard error. Taking the members as independent errs on the wide side.
+    """
+    error, others = found.left_out()
+    information = np.where(found.variance == found.nominal, found.problem.base / others, 0)
+    score, total = (by_class(found.problem, information * part) for part in (error**2 / others - 1, information))
+    total = np.maximum(total, 1e-12)
+    return np.sqrt(np.minimum(np.maximum(score, 0) / total + np.sqrt(2 / total), 1))  # type: ignore[no-any-return]
+
+
 def doubting(problem: Linearised, widths: Floats, outliers: Mapping[int, float]) -> Explanation:
-    """With these widths, or the defaults where they are wider. Good meters do not stand out in it, nor do small errors."""
-    return Explanation(problem, np.maximum(widths, 1) * present(problem), outliers, problem.floor)
+    """With these widths, or the defaults where they are wider, and with every off-load tap in doubt.
+
+    Good meters do not stand out in it, so the outliers that it shows are real.
+    """
+    floor = np.where(_off_load_taps(problem), problem.gross**2, problem.floor)
+    return Explanation(problem, np.maximum(widths, 1) * present(problem), outliers, floor)
 
 
-def learnt(found: Explanation) -> Explanation:
-    """By MacKay's fixed point, finding outliers on the way."""
+def _off_load_taps(problem: Linearised) -> Bools:
+    return np.append(problem.kinds == Kind.OFF_LOAD_TAP, False)[problem.parameter_of_row] & np.isfinite(problem.cost)  # type: ignore[no-any-return]
+
+
+def learnt(found: Explanation) -> tuple[Explanation, Floats]:
+    """From a `doubting` start, by MacKay's fixed point. Also gives the widths before the needless ones were dropped."""
     problem, before = found.problem, np.ones(NO_CLASS)
     counted = np.isfinite(problem.floor) & (problem.base > 0)
     floors = by_class(problem, np.where(counted, problem.floor, 0)) / np.maximum(by_class(problem, problem.base), 1e-300)
@@ -57,10 +77,15 @@ def learnt(found: Explanation) -> Explanation:
         widths = np.minimum(np.sqrt(np.maximum(step * (found.widths**2 + floors) - floors, 0)), _WIDEST)
         widths *= (found.widths > 0) & ((dof * ratio > _SEEN / 2) | (ratio > 1))
         change = np.log((widths**2 + floors + 1e-2) / (found.widths**2 + floors + 1e-2))
-        if (np.maximum(dof, dof * ratio) * change**2 / 2).max() < _SETTLED or problem.exhausted:
+        if iteration and ((np.maximum(dof, dof * ratio) * change**2 / 2).max() < _SETTLED or problem.exhausted):
             break
-        found = found.with_widths(widths)
-    return _pruned(found)
+        outliers = found.outliers
+        if not iteration:  # the taps that stand out are taken together, so that no one of them hides another
+            error, others = found.left_out()
+            wrong = np.flatnonzero(_off_load_taps(problem) & (error**2 > problem.least * others))
+            outliers = dict(zip(wrong.tolist(), NO_WEIGHT * error[wrong] ** 2, strict=True)) | outliers
+        found = Explanation(problem, widths, outliers, problem.floor)
+    return _pruned(found), found.widths
 
 
 def _pruned(found: Explanation) -> Explanation:
@@ -76,7 +101,7 @@ def _pruned(found: Explanation) -> Explanation:
     if not doubtful.any():
         return found
     fewer = found.with_widths(found.widths * ~doubtful)
-    if fewer.cost > found.cost - CLASS_COST * (doubtful.sum() - 1):  # they may not all be needless
+    if fewer.cost > found.cost - (CLASS_COSTS[doubtful].sum() - CLASS_COSTS[doubtful].min()):  # they may not all be needless
         fewer = found.with_widths(found.widths * (dof > _SEEN)) if (doubtful & (dof <= _SEEN)).any() else found
         for kind in sorted(np.flatnonzero(doubtful & (dof > _SEEN)), key=lambda kind: found.widths[kind]):
             other = fewer if problem.exhausted else fewer.with_widths(fewer.widths * (np.arange(NO_CLASS) != kind))

@@ -22,15 +22,19 @@ class Kind(IntEnum):
     VOLTMETERS = 11
     FLOW_METERS = 12
     ANGLE_METERS = 13
-    OFF_LOAD_TAP = 14
-    READ_TAP = 15
-    UNREAD_TAP = 16
-    SHUNT = 17
-    UNREAD_CAPACITOR = 18
-    STATUS = 19  # never estimated: its Lagrange multiplier ranks the switches
+    PSEUDO_POINTS = 14
+    OFF_LOAD_TAP = 15
+    READ_TAP = 16
+    UNREAD_TAP = 17
+    SHUNT = 18
+    UNREAD_CAPACITOR = 19
+    STATUS = 20  # never estimated: its Lagrange multiplier ranks the switches
 
 
-METER_CLASSES = [Kind.VOLTMETERS, Kind.FLOW_METERS, Kind.ANGLE_METERS]
+METER_CLASSES = [Kind.VOLTMETERS, Kind.FLOW_METERS, Kind.ANGLE_METERS, Kind.PSEUDO_POINTS]
+
+
+CLASS_COST = 10.0  # chance alone improves the likelihood by this much in fewer than one window in a thousand
 
 
 class Prior(NamedTuple):
@@ -40,6 +44,7 @@ class Prior(NamedTuple):
     widest: float = 0.0  # the most that the readings can raise that to, as a multiple
     gross: float = 0.0  # the usual size of a gross error
     odds: float = 0.0  # how much likelier that is than a gross error in one meter
+    cost: float = CLASS_COST  # twice the log of the odds against the class being off as a whole
 
 
 PRIORS = {
@@ -53,14 +58,15 @@ PRIORS = {
     # Shares of the rating. Many models leave it out.
     Kind.ALL_MAGNETISING: Prior(0.005, 10),
     Kind.MAGNETISING: Prior(0.003, 6, 0.02, 0.03),
-    # Radians. Meters on a real campus were 0.16 degrees apart. A gross offset is bad data.
-    Kind.DEVICE_ANGLE: Prior(math.radians(0.15), 4),
+    # Radians. Meters on a real campus were 0.16 degrees apart. An offset of degrees is bad data instead.
+    Kind.DEVICE_ANGLE: Prior(math.radians(0.15), 4, math.radians(0.3), 20),
     # The sigma is that of all of them together, as a share of the model's load. A gross one is in typical loads.
     Kind.MISSING_LOAD: Prior(0.02, 30, 2.0, 0.1),
-    Kind.SUPPLY: Prior(0.005, 15),  # pu of negative and zero sequence, beyond `source_unbalance_pu`
+    Kind.SUPPLY: Prior(0.005, 15, cost=2),  # pu beyond `source_unbalance_pu`. EN 50160 allows 2%, so it is common
     Kind.VOLTMETERS: Prior(0.6, 8),  # noise beyond the stated sigma, as a share of it
     Kind.FLOW_METERS: Prior(0.6, 8),
     Kind.ANGLE_METERS: Prior(0.6, 8),
+    Kind.PSEUDO_POINTS: Prior(2.0, 100, cost=2),  # the user's own, which give way to readings as ours do
     # Shares of the ratio. An off-load tap is set by hand in steps of 2.5%, and its record is often lost.
     Kind.OFF_LOAD_TAP: Prior(gross=0.03, odds=10),
     Kind.READ_TAP: Prior(gross=0.03, odds=0.5),  # a position transmitter is a meter like any other
@@ -70,4 +76,4 @@ PRIORS = {
     Kind.UNREAD_CAPACITOR: Prior(gross=0.4),
     Kind.STATUS: Prior(gross=0.1),
 }
-WRONG_OFF_LOAD_TAPS = 0.06  # the share of them expected to differ from the model, where no reading can tell
+WRONG_OFF_LOAD_TAPS = 0.04  # the least share of them that is expected to differ from the model

@@ -117,17 +117,19 @@ class Parameters:
         self._add_magnetising(np.array([k for k in transformers if not network.elements[k].is_regulator], np.int64))
 
     def _add_magnetising(self, transformers: Ints) -> None:
-        """The first winding's own block of the admittance has the pattern of its connection, wye or delta."""
+        """A winding's own block of the admittance has the pattern of its connection, wye or delta."""
         network, wires = self.network, self.network.conductors
         first, y = wires.first[transformers], wires.y_pu.tocoo()
         rated_pu = np.array([network.elements[k].rating_mva for k in transformers]) / network.base_mva
         self._rated_pu = np.zeros(len(network.elements))
         self._rated_pu[transformers] = np.where(rated_pu > 0, rated_pu, _USUAL_LEAKAGE * np.abs(wires.y_pu.diagonal()[first]))
-        own = (self._rated_pu[wires.element[y.row]] > 0) & (wires.terminal[y.row] == 0) & (wires.terminal[y.col] == 0)
-        self._y_first_winding: Sparse = sp.csr_array((y.data[own], (y.row[own], y.col[own])), y.shape)
+        own = (self._rated_pu[wires.element[y.row]] > 0) & (wires.terminal[y.row] == wires.terminal[y.col])
+        self._y_windings: Sparse = sp.csr_array((y.data[own], (y.row[own], y.col[own])), y.shape)
         self._scales("magnetising", transformers, self._add(Kind.MAGNETISING, transformers, shape=(1, _CORE_LOSS)))
         if transformers.size > 1:
             self._scales("magnetising", transformers, self._add(Kind.ALL_MAGNETISING, None, shape=(1, _CORE_LOSS))[0])
+            # Programs differ in which winding they put it on, and that moves the voltage by as much as a meter's error.
+            self._scales("side", transformers, self._add(Kind.ALL_MAGNETISING, None)[0])
 
     def _add_taps(self) -> None:
         """The windings that have a tap point or a regulator, and the first of each other transformer."""
@@ -214,10 +216,12 @@ class Parameters:
         landed, current = voltage[wires.node], point.current * topology.carrying
         whole = np.logical_and.reduceat(topology.carrying, wires.first[:-1])[wires.element]
         charging = (current + current[self._other_end]) / 2 * (self._is_line & whole)
+        first, second = (self._magnetising(landed * whole * (wires.terminal == winding)) for winding in (0, 1))
         quantities = {
             "through": charging - current,  # a larger impedance passes less
             "charging": charging,
-            "magnetising": self._magnetising(landed * whole),
+            "magnetising": (first + second) / 2,
+            "side": (first - second) / 2,
             "if closed": np.where(whole & self._spans[wires.element], current, wires.y_pu @ landed),
         }
 
@@ -248,7 +252,7 @@ class Parameters:
 
     def _magnetising(self, voltage: Complexes) -> Complexes:
         """By conductor, the lagging current with which each transformer would draw its rating."""
-        wires, current = self.network.conductors, self._y_first_winding @ voltage
+        wires, current = self.network.conductors, self._y_windings @ voltage
         drawn = np.add.reduceat(voltage.conj() * current, wires.first[:-1])
         scale = np.divide(-1j * self._rated_pu, drawn, out=np.zeros_like(drawn), where=np.abs(drawn) > 1e-3 * self._rated_pu)
         return current * scale[wires.element]  # type: ignore[no-any-return]

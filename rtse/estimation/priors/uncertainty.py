@@ -98,7 +98,7 @@ class Uncertainty:
 def meter_classes(meters: Meters) -> Ints:
     """By row."""
     by_size = np.where(meters.is_voltage[meters.of_row], Kind.VOLTMETERS, Kind.FLOW_METERS)
-    return np.where(meters.kind == ACROSS, Kind.ANGLE_METERS, by_size)
+    return np.select([meters.is_pseudo, meters.kind == ACROSS], [Kind.PSEUDO_POINTS, Kind.ANGLE_METERS], by_size)
 
 
 EXACT_MODEL = Uncertainty()
