@@ -22,6 +22,7 @@ class Descent:
         self._model, self._budget = model, budget
         self._nodes = model.topology.live.size
         self.iterations = 0  # a running count
+        self.closest: Complexes | None = None  # where the last run ended, if it met the constraints but not its optimum
 
     def on_kept_factor(self, start: Complexes, readings: Readings, chord: Chord) -> tuple[Complexes, Floats] | None:
         """The optimum and the weighted rows' estimates there, or None if the factor is too old to reach it."""
@@ -38,6 +39,7 @@ class Descent:
         Where the readings barely fix some part of the network, the descent can stall with that part unsettled.
         Such a state is returned too, and `analyse` then finds which nodes are still moving.
         """
+        self.closest = None
         with np.errstate(all="ignore"):
             found = self._descend(state, readings, roughly)
         # Powers and magnitudes fit -V as well as V; that is no solution to report.
@@ -82,6 +84,7 @@ class Descent:
             if count >= 20 and feasible and len(objectives) > 4 and abs(objectives[-5] - objectives[-1]) < _STALLED:
                 return state
         nearly = feasible and len(objectives) > 4 and abs(objectives[-5] - objectives[-1]) < 100 * _STALLED
+        self.closest = state if feasible and not nearly else None
         return state if nearly else None
 
     def _corrected(

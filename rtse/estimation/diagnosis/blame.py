@@ -14,6 +14,7 @@ from rtse.estimation.wls import Wls
 from rtse.numerics.triangle import solve_gain
 
 RIVAL = 6.0  # in squared normalised residual: a likelihood ratio of 20
+LEAST_OFFSET_RAD = np.radians(1)  # a device that is turned by less is allowed for, and not rejected
 _MATCH = 4.0  # sigmas
 
 

@@ -65,11 +65,11 @@ class Linearised:
 
     def _operating_state(self) -> tuple[np.ndarray, bool]:
         problem, fit = self.solution.problem, self.solution.fit
-        nodes = problem.model.topology.live.size
-        if fit is not None:
-            moved_pu = np.abs(np.abs(fit.state[:nodes]) - np.abs(problem.wls.cold[:nodes]))
-            if moved_pu[fit.spread.firm].max(initial=0) < _DISTORTED_PU or self.solution.passes:
-                return fit.state, True
+        nodes, state = problem.model.topology.live.size, fit.state if fit else problem.wls.descent.closest
+        if state is not None:
+            moved_pu = np.abs(np.abs(state[:nodes]) - np.abs(problem.wls.cold[:nodes]))
+            if moved_pu[fit.spread.firm if fit else ...].max(initial=0) < _DISTORTED_PU or self.solution.passes:
+                return state, fit is not None
         return problem.wls.roughly(problem.wls.start(problem.readings), problem.readings), False
 
     def _operating_point(self) -> OperatingPoint:
@@ -80,9 +80,10 @@ class Linearised:
         """
         model, readings = self.solution.problem.model, self.solution.problem.readings
         point = OperatingPoint.at(model.topology, self.state)
-        if model.guesses is None or self.solution.fit is None or not self.is_at_fit:
+        if model.guesses is None:
             return point
-        weight = self.solution.fit.readings.weight.copy()
+        weight = (self.solution.fit.readings if self.solution.fit else readings).weight.copy()
+        weight[model.metered] *= self.is_at_fit | ~self.meters.is_ammeter
         weight[model.metered][self.meters.is_voltage[self.meters.of_row]] *= _FAINTLY
         h, slope = model.evaluate(self.state, readings, damped=False)
         step = model.factorize(model.jacobian(slope), readings._replace(weight=weight), h, model.violations(self.state, h), None)[1]

@@ -8,6 +8,7 @@ import numpy as np
 from rtse.arrays import Bools, Floats
 from rtse.estimation import kernels
 from rtse.estimation.diagnosis.blame import (
+    LEAST_OFFSET_RAD,
     RIVAL,
     Misfit,
     angle_offset_rad,
@@ -106,6 +107,8 @@ class Rejections:
             return None, np.inf
         misfit = self.misfit(after.fit)
         if np.isnan(offset_rad := angle_offset_rad(self._model, after.fit, readings, misfit, np.array(pmu))):
+            return None, np.inf
+        if abs(offset_rad) < LEAST_OFFSET_RAD and not self._options.trust_model:
             return None, np.inf
         direction = readings.direction.copy()
         direction[self._model.metered][np.isin(self._meters.of_row, pmu)] *= np.exp(-1j * offset_rad)

@@ -154,7 +154,7 @@ class Review:
         controlled = {k for k, used in zip(problem.parameters.regulated, needed[rows], strict=True) if used}
         cost = held.cost + best.prior_cost(of_readings=False) - self._cost_of_held
         uncertainty = Uncertainty(best.widths, free, settings, frozenset(controlled & free.keys() & {*problem.moving}), problem.point_after(best.step()), cost)
-        if not self._differs(uncertainty):
+        if not self._differs(uncertainty) and (self.solution.fit or not (blames and best.outliers)):
             return None
         return Proposal(replace(uncertainty, cost=0.0) if uncertainty.is_exact else uncertainty, self._suspects() if blames else ())
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rtse.estimation.diagnosis.assessment import Assessment
-from rtse.estimation.diagnosis.blame import RIVAL
+from rtse.estimation.diagnosis.blame import LEAST_OFFSET_RAD, RIVAL
 from rtse.estimation.diagnosis.detection import chi2_threshold
 from rtse.estimation.diagnosis.hypotheses import Hypothesis, Solution, Solutions
 from rtse.estimation.diagnosis.memory import Memory
@@ -136,7 +136,7 @@ class Diagnosis:
                 adjusted = self._solutions.solve(current.scan, hypothesis, review.proposal.suspects)
                 adjusted = replace(adjusted, cleaned=adjusted.processor.readmitted(adjusted.cleaned))
                 waiting.append(adjusted)
-                if not adjusted.fails_beyond_chance and self._supersedes(adjusted, current):
+                if adjusted.fit and self._supersedes(adjusted, current):
                     waiting, found = ([s for s in own if s.hypothesis is not current.hypothesis] for own in (waiting, found))
             more = reviews < _MOST_REVIEWS and not self._solutions.budget.exhausted
             if more and corrected and not corrected[0].passes and corrected[0].cost(True) < min(s.cost(True) for s in waiting) + RIVAL:
@@ -170,14 +170,18 @@ class Diagnosis:
     def _supersedes(self, adjusted: Solution, current: Solution) -> bool:
         """Whether there is no need to ask what rejecting meters instead would do."""
         fit, new, old = current.fit, adjusted.hypothesis.uncertainty, current.hypothesis.uncertainty
-        if current.passes or fit is None:
-            return True
+        if current.passes:
+            return adjusted.passes
         parameters = parameters_of(self._meters)
-        kinds = set(parameters.kinds(current.scan.settings)[list(new.free.keys() - old.free.keys())].tolist())
-        if Kind.DEVICE_ANGLE in kinds or len(adjusted.cleaned.suspects) > len(current.cleaned.suspects) + _FEW_METERS:
-            return False  # a whole PMU counts as one error, and the l1 estimator may know better
-        widespread = fit.worst**2 < (fit.objective - fit.spread.expected) / 3
-        return widespread or bool(kinds & {Kind.UNREAD_TAP, Kind.UNREAD_CAPACITOR})
+        kinds, freed = parameters.kinds(current.scan.settings), list(new.free.keys() - old.free.keys())
+        if any(kinds[k] == Kind.DEVICE_ANGLE and abs(new.free[k].mean) > LEAST_OFFSET_RAD for k in freed):
+            return False  # a whole PMU counts as one error
+        more = len(adjusted.cleaned.suspects) - len(current.cleaned.suspects)
+        if more > _FEW_METERS + self._meters.node.size // 200:
+            return False  # the l1 estimator may know better
+        if np.isin(kinds[freed], (Kind.UNREAD_TAP, Kind.UNREAD_CAPACITOR)).any():
+            return True
+        return fit.worst**2 < (fit.objective - fit.spread.expected) / 3 if fit else bool((new.widths > old.widths).any())
 
     def _serves(self, review: Review, solution: Solution) -> bool:
         """Whether the review's linearisation holds at this solution too."""

@@ -7,12 +7,14 @@ import numpy as np
 from rtse.arrays import Bools, Floats
 from rtse.estimation.diagnosis.explanation import CLASS_COSTS, NO_WEIGHT, Explanation
 from rtse.estimation.diagnosis.linearised import NO_CLASS, Linearised
-from rtse.estimation.priors.kinds import CLASS_COST, PRIORS, Kind
+from rtse.estimation.priors.kinds import CLASS_COST, METER_CLASSES, PRIORS, Kind
 
 _WIDEST = np.array([PRIORS[kind].widest for kind in Kind])
 _MOST_ITERATIONS = 4
 _SETTLED = 2.0  # a promised gain in twice the log-likelihood
 _SEEN = 0.5  # degrees of freedom: a class that takes up less is not seen by the readings
+_SHRINKING = 0.8  # a class with less than this of its expected residuals is on its way to nothing
+_ALONE = np.isin(list(Kind), [*METER_CLASSES, Kind.ALL_CHARGING])  # their rows hardly stand in for each other
 _PLAINLY = 4 * CLASS_COST
 
 
@@ -98,13 +100,13 @@ def _pruned(found: Explanation) -> Explanation:
     exact, wide = (np.where(seen, variance + others, 1) for variance in (found.floor, found.nominal))
     evidence = by_class(problem, error**2 * (1 / exact - 1 / wide) - np.log(wide / exact))
     doubtful = (found.widths > 0) & (evidence < _PLAINLY)
-    if not doubtful.any():
-        return found
-    fewer = found.with_widths(found.widths * ~doubtful)
-    if fewer.cost > found.cost - (CLASS_COSTS[doubtful].sum() - CLASS_COSTS[doubtful].min()):  # they may not all be needless
-        fewer = found.with_widths(found.widths * (dof > _SEEN)) if (doubtful & (dof <= _SEEN)).any() else found
-        for kind in sorted(np.flatnonzero(doubtful & (dof > _SEEN)), key=lambda kind: found.widths[kind]):
-            other = fewer if problem.exhausted else fewer.with_widths(fewer.widths * (np.arange(NO_CLASS) != kind))
-            fewer = other if other.cost < fewer.cost else fewer
+    needless = doubtful & ((dof <= _SEEN) | (scores(found) < _SHRINKING) | (_ALONE & (evidence < CLASS_COSTS)))
+    doubtful &= ~needless & ~_ALONE
+    fewer = found.with_widths(found.widths * ~needless) if needless.any() else found
+    if fewer.cost > found.cost:
+        fewer, doubtful = found, doubtful | needless
+    for kind in sorted(np.flatnonzero(doubtful), key=lambda kind: evidence[kind]):
+        other = fewer if problem.exhausted else fewer.with_widths(fewer.widths * (np.arange(NO_CLASS) != kind))
+        fewer = other if other.cost < fewer.cost else fewer
     fewer.find_outliers()
     return fewer
