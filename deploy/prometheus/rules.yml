@@ -48,6 +48,11 @@ groups:
         for: 1m
         labels: {severity: warning}
         annotations: {summary: "A switch or tap is not as reported"}
+      - alert: RtseModelMismatch
+        expr: rtse_alarms_active{type="model_mismatch"} > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "The model differs from the field; the state's model_errors say where"}
       - alert: RtseTelemetryLost
         expr: rtse_alarms_active{type=~"stale_device|silent_branch|clock_skew|harmonic_readings"} > 0
         for: 2m

@@ -5,15 +5,29 @@ from typing import Annotated
 
 import typer
 
-from rtse.cli.output import NO_RESULT, AsJson, print_json, print_observability, some
+from rtse.cli.output import (
+    NO_RESULT,
+    AsJson,
+    Settings,
+    TrustModel,
+    estimator_options,
+    print_json,
+    print_observability,
+    some,
+)
 
 
-def check(site_file: Annotated[Path, typer.Argument(metavar="SITE.toml")], as_json: AsJson = False) -> None:
+def check(
+    site_file: Annotated[Path, typer.Argument(metavar="SITE.toml")],
+    trust_model: TrustModel = False,
+    settings: Settings = None,
+    as_json: AsJson = False,
+) -> None:
     """Validate a site's network and points; report observability and critical measurements."""
     from rtse.estimation.observability.survey import survey
     from rtse.service.site import load_site
 
-    site = load_site(site_file)
+    site = load_site(site_file, estimator_options(trust_model, settings))
     found = survey(site.network, site.points, site.settings.estimator)
     nodes, points, report = len(site.network.node_names), len(site.points), found.observability.to_dict()
     if as_json:
@@ -29,7 +43,9 @@ def check(site_file: Annotated[Path, typer.Argument(metavar="SITE.toml")], as_js
             print(f"Pseudo-measurements complete {len(found.pseudo)} of the unobservable nodes.")
         if found.hidden_regulators:
             print(f"Regulators with no tap point: {some(found.hidden_regulators)}")
-            print("  They stand as in the model until the readings show otherwise. A tap point with no readings")
-            print("  has one estimated in every window, with its doubt in the voltages' sigmas.")
+            if site.settings.estimator.trust_model:
+                print("  They stand as in the model until the readings show otherwise.")
+            else:
+                print("  They are taken to follow their own settings, and the doubt is in the voltages' sigmas.")
     if found.status == "unobservable":
         raise typer.Exit(NO_RESULT)

@@ -12,6 +12,9 @@ from rtse.cli.output import (
     AsJson,
     DerFile,
     NetworkFile,
+    Settings,
+    TrustModel,
+    estimator_options,
     number,
     print_json,
     print_observability,
@@ -56,17 +59,14 @@ def estimate(
     der: DerFile = None,
     bound: Annotated[list[Bound] | None, typer.Option(help="Keep these within bounds; may be repeated.")] = None,
     trust_topology: Annotated[bool, _flag("--trust-topology", "Correct no status or tap.")] = False,
-    trust_model: Annotated[bool, _flag("--trust-model", "Take every parameter as exact: classical least squares.")] = False,
-    settings: Annotated[
-        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Any estimator option; may be repeated.")
-    ] = None,
+    trust_model: TrustModel = False,
+    settings: Settings = None,
     observability: Annotated[
         bool, _flag("--observability", "Add islands, critical sets and the points that are lacking.")
     ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Estimate the state from one snapshot of readings."""
-    from rtse.estimation.options import parsed_settings
     from rtse.flow.der_settings import read_der
 
     readings = rtse.read_snapshot(snapshot)
@@ -80,8 +80,7 @@ def estimate(
         "der": read_der(der) if der else (),
         "bounds": [name.value for name in bound or ()],
         "correct_topology": not trust_topology,
-        "trust_model": trust_model,
-        **parsed_settings(settings or ()),
+        **estimator_options(trust_model, settings),
     }
     result = rtse.Estimator(rtse.load_network(network), readings.points, **options).estimate(readings.values)
     state = result.to_dict()

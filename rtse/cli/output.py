@@ -20,10 +20,23 @@ NetworkFile = Annotated[
     Path, typer.Argument(help="OpenDSS .dss, MATPOWER .m, PSS/E .raw, CGMES .zip or pandapower .json.")
 ]
 DerFile = Annotated[Path | None, typer.Option(help="IEEE 1547 settings of the DER, in TOML.")]
+TrustModel = Annotated[
+    bool, typer.Option("--trust-model", help="Take every parameter as exact: classical least squares.")
+]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Any [estimator] key; may be repeated.")
+]
 _WHEN = "Unix seconds, or a date or RFC 3339 time, in UTC unless it says otherwise."
 Since = Annotated[str | None, typer.Option("--from", help=_WHEN)]
 Until = Annotated[str | None, typer.Option("--to", help="Likewise; it is not included.")]
 Dask = Annotated[str | None, typer.Option(help="Run on so many local Dask workers, or at this scheduler's address.")]
+
+
+def estimator_options(trust_model: bool, settings: list[str] | None) -> dict[str, Any]:
+    """The options that --trust-model and --set give."""
+    from rtse.estimation.options import parsed_settings
+
+    return parsed_settings(["trust_model=true"] * trust_model + (settings or []))
 
 
 def _moment(text: str | None, otherwise: float) -> float:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtse.cli.output import NO_RESULT, Dask, Since, Until, period, progress_bar
+from rtse.cli.output import NO_RESULT, Dask, Settings, Since, TrustModel, Until, estimator_options, period, progress_bar
 from rtse.errors import Fault, bad_input, printable
 
 if TYPE_CHECKING:
@@ -46,6 +46,8 @@ def replay(
     dask: Dask = None,
     publish: Annotated[bool, typer.Option("--publish", help="Only send the frames to the site's broker.")] = False,
     speed: Annotated[float, typer.Option(min=0, help="With --publish: times real time; 0 for no pauses.")] = 1.0,
+    trust_model: TrustModel = False,
+    settings: Settings = None,
 ) -> None:
     """Run a recording through the daemon's pipeline, with no broker; or publish it to one."""
     from rtse.service.archive import play, replayed_on_dask
@@ -54,14 +56,17 @@ def replay(
     from rtse.service.site import load_site
     from rtse.telemetry.recording import in_time_order
 
-    if publish and (as_json or messages or output or store or dask):
-        raise bad_input("--publish estimates nothing", "Leave out --json, --messages, --output, --store and --dask")
+    options = estimator_options(trust_model, settings)
+    if publish and (as_json or messages or output or store or dask or options):
+        raise bad_input(
+            "--publish estimates nothing", "Leave out --json, --messages, --output, --store, --dask and --set"
+        )
     if (as_json and messages) or (store and dask) or math.isnan(speed):
         raise bad_input(
             "these options do not go together", "Use one of --json and --messages, and --store without --dask"
         )
     span, skipped = Span(*period(since, until)), Counter[str]()
-    site, files = replace(load_site(site_file), store_file=store), in_time_order(recordings)
+    site, files = replace(load_site(site_file, options), store_file=store), in_time_order(recordings)
     logging.getLogger("rtse.service.events").setLevel(logging.ERROR)
 
     def complain(fault: Fault) -> None:
@@ -76,7 +81,7 @@ def replay(
             run_until_stopped(play(site, entries, span, speed))
             return
         found = replayed(site, entries, span, complain)
-        found = replayed_on_dask(site_file, files, span, dask, complain, progress) if dask else found
+        found = replayed_on_dask(site_file, options, files, span, dask, complain, progress) if dask else found
         summary = _written(found, as_json, messages, output)
     if skipped["lines"] > _MOST_TOLD:
         print(f"{skipped['lines']} lines were skipped in all.", file=sys.stderr)

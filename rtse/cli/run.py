@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from rtse.cli.output import configure_logging
+from rtse.cli.output import Settings, TrustModel, configure_logging, estimator_options
 from rtse.errors import bad_input
 
 
@@ -15,6 +15,8 @@ def run(
     log_json: Annotated[bool, typer.Option("--log-json", help="Log one JSON object a line.")] = False,
     http: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Serve every site at this address.")] = None,
     shard: Annotated[str, typer.Option(metavar="K/N", help="Take part K of the sites in N, counted from 0.")] = "0/1",
+    trust_model: TrustModel = False,
+    settings: Settings = None,
 ) -> None:
     """Run the daemon for one site or several, until SIGINT or SIGTERM. SIGHUP reloads them."""
     from rtse.service.daemon import Daemon, run_until_stopped
@@ -24,6 +26,7 @@ def run(
         raise bad_input(f"'{shard}' is not a shard", "Write it like 0/3, 1/3 or 2/3")
     if http is not None and (not address or int(address[2]) > 65535):
         raise bad_input(f"'{http}' is not an address", "Write it like 127.0.0.1:9464")
+    options = estimator_options(trust_model, settings)
     configure_logging(log_json)
     listening = (address[1], int(address[2])) if address else None
-    run_until_stopped(Daemon(site_files, (int(part[1]), int(part[2])), listening).run())
+    run_until_stopped(Daemon(site_files, (int(part[1]), int(part[2])), listening, options).run())

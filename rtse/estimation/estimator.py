@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtse.errors import bad_input
-from rtse.estimation.priors.allocation import allocated_pu
 from rtse.estimation.diagnosis.detection import chi2_threshold
 from rtse.estimation.diagnosis.findings import Findings
 from rtse.estimation.diagnosis.sanity import SanityCheck
@@ -17,6 +16,7 @@ from rtse.estimation.meters import Meters
 from rtse.estimation.methods import answer
 from rtse.estimation.observability.report import coverage
 from rtse.estimation.options import Method, checked_options
+from rtse.estimation.priors.allocation import allocated_pu
 from rtse.estimation.result import ChiSquare, Result, Status
 from rtse.estimation.solver import Scan
 from rtse.flow.inverters import inverters_of
@@ -76,6 +76,9 @@ class Estimator:
             chi2 = ChiSquare(fit.chi2, fit.spread.dof, chi2_threshold(fit.spread.dof, self._options.confidence))
             status = coverage(problem.wls.model, fit.spread)
             found = None if status == "unobservable" else answer(problem.wls, fit, method)
+        notes = (*cleaned.notes, *(found.notes if found else ()))
+        for node in solution.hypothesis.references:
+            notes += (f"the reference's area is silent, so angles are relative to {self.network.node_names[node]}",)
         if status == "ok" and (bad_data or warnings or chi2.failed):
             status = "bad_data"
         return Result(
@@ -86,7 +89,7 @@ class Estimator:
             bad_data=bad_data,
             at_bounds=found.held if found else (),
             warnings=warnings,
-            notes=(*cleaned.notes, *(found.notes if found else ())),
+            notes=notes,
             iterations=fit.iterations if fit else 0,
             _points=self.points,
             _finding=finding,

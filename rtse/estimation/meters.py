@@ -78,7 +78,9 @@ class Meters:
 
         each_checked(bind, range(len(points)))
         self.switching = Switching(network, points)
-        self.orders: Recent[tuple[bool, int], Order] = Recent(6)  # of elimination, by pseudo-measurements and parameters
+        self.orders: Recent[tuple[bool, int], Order] = Recent(
+            6
+        )  # of elimination, by pseudo-measurements and parameters
         point_index, first_row, self.node, self.branch = np.array(meters, np.int64).reshape(-1, 4).T.copy()
         self.on_branch = np.isin(np.arange(len(network.elements)), self.branch)
         self.scales = Scales(point_index, np.append(first_row, len(kinds)), *np.reshape(scales, (-1, 5)).T.copy())

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rtse.arrays import Complexes, Floats, Sparse
-from rtse.estimation.priors.curves import Curves
 from rtse.estimation.budget import Budget
 from rtse.estimation.fit import Fit, Spread, analyse
 from rtse.estimation.meters import Meters
 from rtse.estimation.model import MeasurementModel
 from rtse.estimation.options import Options
+from rtse.estimation.priors.curves import Curves
 from rtse.estimation.priors.parameters import OperatingPoint, parameters_of
 from rtse.estimation.priors.pseudo import Guesses, guesses_for, metered_legs
 from rtse.estimation.priors.uncertainty import EXACT_MODEL, RowPriors, Uncertainty
@@ -90,7 +90,9 @@ class Solver:
     def _metered_legs(self) -> tuple[Sparse, Sparse]:
         return metered_legs(self._meters, self.topology.network)
 
-    def model_with(self, guesses: Guesses | None, topology: Topology, point: OperatingPoint, priors: RowPriors) -> MeasurementModel:
+    def model_with(
+        self, guesses: Guesses | None, topology: Topology, point: OperatingPoint, priors: RowPriors
+    ) -> MeasurementModel:
         """A measurement model with parameters, which act at this operating point."""
         sensitivities = parameters_of(self._meters).sensitivities(topology, point, priors.chosen)
         topology = topology.extended(len(guesses.level_sigma) if guesses else 0, sensitivities)
@@ -104,7 +106,9 @@ class Solver:
             if uncertainty.point and (np.abs(uncertainty.point.voltage) > 0)[self.topology.live].all():
                 point = uncertainty.point
             priors = uncertainty.row_priors(parameters, self._meters, self._options)
-            model = self.model_with(classical.model.guesses, uncertainty.topology(self.topology, parameters), point, priors)
+            model = self.model_with(
+                classical.model.guesses, uncertainty.topology(self.topology, parameters), point, priors
+            )
             wls = Wls(model, classical.budget, classical)
             wls.cold[: point.voltage.size] = point.voltage * self.topology.live
             wls.cold = model.state_with_currents(wls.cold, point.current)

@@ -33,7 +33,9 @@ class Relays:
         for relay in controls.capacitors:
             is_on, nodes = topology.closed[network.conductors.of(relay.element)].any(), network.conductors.node
             alive = relay.element not in self._held and topology.live[nodes[relay.conductor]].any()
-            if alive and capacitor_switches(relay, bool(is_on), voltage[nodes[relay.conductor]], current[relay.conductor]):
+            if alive and capacitor_switches(
+                relay, bool(is_on), voltage[nodes[relay.conductor]], current[relay.conductor]
+            ):
                 on_delay_s = relay.on_delay_s + relay.dead_time_s * (relay.element in self._opened)
                 moves.append((relay.off_delay_s if is_on else on_delay_s, relay.element, None, not is_on))
         if not moves:

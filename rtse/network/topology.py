@@ -138,7 +138,9 @@ class Topology:
         network, wires = self.network, self.network.conductors
         one, other = _links(network)
         joined = self.closed[one] & self.closed[other] & ~self.live[wires.node[one]] & ~self.live[wires.node[other]]
-        part = components(len(network.bus_names), *(network.node_bus[wires.node[ends[joined]]] for ends in (one, other)))
+        part = components(
+            len(network.bus_names), *(network.node_bus[wires.node[ends[joined]]] for ends in (one, other))
+        )
         return np.where(self.live, -1, part[network.node_bus])
 
     def with_settings(self, closed: Bools, taps: Taps) -> "Topology":

@@ -2,11 +2,12 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 from rtse.errors import Fault, bad_input
 from rtse.service.broker import publisher
@@ -19,8 +20,10 @@ from rtse.telemetry.recording import Complain, Entry
 Files = Sequence[tuple[float, Path]]
 
 
-def _part(site_file: Path, files: Files, span: Span) -> tuple[list[tuple[float, Message]], list[Fault]]:
-    site, faults = replace(load_site(site_file), store_file=None), list[Fault]()
+def _part(
+    site_file: Path, options: Mapping[str, Any], files: Files, span: Span
+) -> tuple[list[tuple[float, Message]], list[Fault]]:
+    site, faults = replace(load_site(site_file, options), store_file=None), list[Fault]()
 
     def complain(fault: Fault) -> None:
         faults.extend([fault] * (len(faults) < 1000))
@@ -29,14 +32,20 @@ def _part(site_file: Path, files: Files, span: Span) -> tuple[list[tuple[float, 
 
 
 def replayed_on_dask(
-    site_file: Path, files: Files, span: Span, dask: str, complain: Complain, progress: Callable[[int], None]
+    site_file: Path,
+    options: Mapping[str, Any],
+    files: Files,
+    span: Span,
+    dask: str,
+    complain: Complain,
+    progress: Callable[[int], None],
 ) -> Iterator[tuple[float, Message]]:
     """Each job warms up on the end of the file before its own. The workers must see the same paths."""
     files = [(first_t, path.resolve()) for first_t, path in files]
     edges = [span.from_t, *sorted({t for t, _ in files[1:] if span.from_t < t < span.to_t}), span.to_t]
     spans, told = [Span(*pair) for pair in pairwise(edges)], set[Fault]()
     size = sum(path.stat().st_size for _, path in files if path.exists()) // len(spans)
-    for messages, faults in mapped(partial(_part, site_file.resolve(), files), spans, dask):
+    for messages, faults in mapped(partial(_part, site_file.resolve(), options, files), spans, dask):
         for fault in faults:
             if fault not in told:  # the job before read the same file
                 complain(fault)

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rtse.arrays import Floats
+from rtse.arrays import Floats, plain
 from rtse.estimation.diagnosis.findings import BadReading
+from rtse.estimation.priors.controls import capacitor_relays
 from rtse.estimation.result import Result
 from rtse.network.earthing import service_voltages
 from rtse.service.alarms import Condition, Key
@@ -24,7 +25,7 @@ _BY_REASON = {
     "wrong_tap": "wrong_tap",
 }
 _VOLTAGE = ("voltage_low", "voltage_high")
-_OF_THE_ESTIMATE = ("chi_square", *dict.fromkeys(_BY_REASON.values()), "inferred_status", *_VOLTAGE)
+_OF_THE_ESTIMATE = ("chi_square", "model_mismatch", *dict.fromkeys(_BY_REASON.values()), "inferred_status", *_VOLTAGE)
 ALARM_TYPES = (
     *_OF_THE_ESTIMATE,
     "stale_device",
@@ -35,6 +36,7 @@ ALARM_TYPES = (
     *HARMONIC_ALARMS,
 )
 _BEYOND_CHANCE = 8.0  # a normalised residual that noise does not reach
+_MOST_IN_WORDS, _MOST_IN_DETAILS = 3, 100  # model errors
 _STATES = {0.0: "open", 1.0: "closed"}
 _Found = Iterator[tuple[Key, Condition]]
 
@@ -66,6 +68,7 @@ class Watch:
         self._counted = np.ones(len(site.points), bool)  # readings already behind a chi-square verdict
         self._silent_since: dict[str, float] = {}
         self._blind_windows = 0
+        self._relayed = {site.network.elements[k].name for k in capacitor_relays(site.network)}
 
     def service_vm_pu(self, result: Result) -> Floats:
         """The voltages that limits apply to; NaN where dead or unobservable."""
@@ -121,11 +124,17 @@ class Watch:
         self._counted &= ~window.renewed
         independent = 2 * np.count_nonzero(~self._counted) >= np.count_nonzero(np.isfinite(result.normalized_residuals))
         self._counted |= independent
-        chi2 = result.chi2
-        if chi2.failed or result.warnings:
+        chi2, of_the_model = result.chi2, [str(error) for error in result.model_errors]
+        warnings = [warning for warning in result.warnings if warning not in of_the_model]
+        if chi2.failed or warnings:
             test = [f"chi-square is {chi2.value:.1f} against a threshold of {chi2.threshold:.1f}"] * chi2.failed
             evidence = int(independent or chi2.value > 2 * chi2.threshold + _BEYOND_CHANCE**2)
-            yield ("chi_square", self._name), Condition("; ".join([*test, *result.warnings]), asdict(chi2), evidence)
+            yield ("chi_square", self._name), Condition("; ".join([*test, *warnings]), asdict(chi2), evidence)
+        if of_the_model:
+            more = len(of_the_model) - _MOST_IN_WORDS
+            message = "; ".join(of_the_model[:_MOST_IN_WORDS] + [f"and {more} more"] * (more > 0))
+            details = {"model_errors": [plain(asdict(error)) for error in result.model_errors[:_MOST_IN_DETAILS]]}
+            yield ("model_mismatch", self._name), Condition(message, details, int(independent))
 
     def _bad_readings(self, window: Window, result: Result) -> _Found:
         for bad in result.bad_data:
@@ -135,9 +144,12 @@ class Watch:
                 _in_words(bad, self._site.points[index]), asdict(bad), int(sure or window.renewed[index])
             )
             # Noise may pick a different one of the alternatives next time, so all of them are kept under suspicion.
-            for name in (bad.id, *(bad.alternatives if kind == "normalized_residual" else ())):
+            rivals = bad.alternatives if kind == "normalized_residual" and bad.reason != "reversed_sign" else ()
+            for name in (bad.id, *(rival for rival in rivals if rival in self._point_index)):
                 yield (kind, name), condition
         for found in result.inferred:
+            if found.element in self._relayed:
+                continue  # a capacitor with a relay is meant to switch by itself
             if found.kind == "status" and all(bad.id != found.point for bad in result.bad_data):
                 message = f"{found.element} has no status, and the readings show it {_STATES[found.value]}"
                 yield ("inferred_status", found.element), Condition(message, asdict(found))

@@ -6,7 +6,7 @@ import hashlib
 import signal
 import sys
 from collections import Counter
-from collections.abc import Coroutine, Sequence
+from collections.abc import Coroutine, Mapping, Sequence
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -68,8 +68,14 @@ class _Tended(Slot):
 
 
 class Daemon:
-    def __init__(self, paths: Sequence[Path], shard: tuple[int, int] = (0, 1), http: Address | None = None) -> None:
-        self._paths, self._shard, self._http = paths, shard, http
+    def __init__(
+        self,
+        paths: Sequence[Path],
+        shard: tuple[int, int] = (0, 1),
+        http: Address | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._paths, self._shard, self._http, self._options = paths, shard, http, options
         self._slots: dict[Path, _Tended] = {}
         self._endpoints: set[Address] = set()
         self._stack = AsyncExitStack()
@@ -109,7 +115,7 @@ class Daemon:
         self._slots |= {file: _Tended(_label(file)) for file in files if file not in known}
         for file, slot in list(self._slots.items()):
             try:
-                await self._start(slot, await asyncio.to_thread(_loaded, file))
+                await self._start(slot, await asyncio.to_thread(_loaded, file, self._options))
                 slot.problem = None
             except InputError as error:
                 errors.append(error)
@@ -161,9 +167,9 @@ class Daemon:
                     slot.runner = SiteRunner(await asyncio.to_thread(Chain, runner.site))
 
 
-def _loaded(file: Path) -> Chain:
+def _loaded(file: Path, options: Mapping[str, Any] | None) -> Chain:
     try:
-        site = load_site(file)
+        site = load_site(file, options)
         check_secrets(site.settings.mqtt)
         return prepared(site)
     except InputError:

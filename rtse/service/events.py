@@ -24,7 +24,7 @@ from rtse.service.site import Site
 
 _REMEMBER_EVERY_S = 0.5
 _FRESH_S = 30.0
-_TRUSTED_SIGMA_PU = 0.01
+_TRUSTED_SIGMA_PU = 0.01  # at nine nodes in ten: behind an unchecked tap there are always a few beyond it
 _MOST_SWITCHINGS = 6
 _MOST_UNSTORED = 1000
 
@@ -69,7 +69,7 @@ class EventDesk:
         """Remember the steady state, for the events that follow it."""
         result, t = outcome.result, outcome.window.t
         if outcome.topology or not self._steady or not 0 <= t - self._steady[-1].t < _REMEMBER_EVERY_S:
-            trusted = result.status in ("ok", "bad_data") and result.vm_sigma_pu.max() < _TRUSTED_SIGMA_PU
+            trusted = result.status in ("ok", "bad_data") and np.quantile(result.vm_sigma_pu, 0.9) < _TRUSTED_SIGMA_PU
             settings = self._meters.switching.read(outcome.window.values)[0]
             self._steady.append(_Steady(t, settings, result._topology, result.vm_pu if trusted else None))
 

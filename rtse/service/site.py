@@ -2,15 +2,16 @@
 
 import os
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, structs
 
 from rtse.errors import bad_input
-from rtse.estimation.options import Options
+from rtse.estimation.options import Options, checked_options
 from rtse.files import read_toml
 from rtse.network import load_network
 from rtse.network.model import Network
@@ -144,8 +145,13 @@ def load_settings(path: Path) -> tuple[SiteSettings, tuple[Point, ...]]:
     return settings, read_snapshot(path.parent / settings.points).points
 
 
-def load_site(path: Path) -> Site:
+def load_site(path: Path, options: Mapping[str, Any] | None = None) -> Site:
+    """`options` replace the keys of its [estimator] table."""
     settings, points = load_settings(path)
+    if options:
+        settings = structs.replace(
+            settings, estimator=checked_options(structs.asdict(settings.estimator) | dict(options))
+        )
     network_file = path.parent / settings.network
     network = load_network(network_file)
     study = read_study(path.parent / settings.harmonics.study) if settings.harmonics.study else None

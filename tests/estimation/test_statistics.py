@@ -59,7 +59,7 @@ def dense_statistics(path, points, values, voltage):
 @pytest.mark.parametrize("case", ["hybrid-5bus", "hybrid-49bus"])
 def test_balanced_statistics_equal_dense(case):
     network, points, values = case_snapshot(case)
-    result = rtse.Estimator(network, points, fixed_reference=True).estimate(values)
+    result = rtse.Estimator(network, points, fixed_reference=True, trust_model=True).estimate(values)
     path = shared(f"cases/{case}/network.m")
     normalized, (vm_sigma_pu, va_sigma_rad) = dense_statistics(path, points, values, result.voltage)
     np.testing.assert_allclose(result.normalized_residuals, normalized, rtol=1e-4, atol=1e-5)
@@ -73,7 +73,7 @@ def test_unbalanced_statistics_equal_the_estimates_own_sensitivities(name):
     network, grid, points = bench(name)
     points = [point for point in points if point.kind not in (*PHASORS, "i")]
     exact = grid.measure(points)
-    estimator = rtse.Estimator(network, points, tolerance_pu=1e-11, source_unbalance_pu=1e-7)
+    estimator = rtse.Estimator(network, points, tolerance_pu=1e-11, source_unbalance_pu=1e-7, trust_model=True)
     base = estimator.estimate(exact.values)
     variance = np.zeros(base.voltage.size)
     for k in np.flatnonzero(exact.sigma):
@@ -87,7 +87,7 @@ def test_unbalanced_statistics_equal_the_estimates_own_sensitivities(name):
 
 def test_deviations_describe_the_real_errors():
     network, grid, points = bench("demo")
-    estimator, rng = rtse.Estimator(network, points), np.random.default_rng(3)
+    estimator, rng = rtse.Estimator(network, points, trust_model=True), np.random.default_rng(3)
     truth = np.abs([grid.voltages()[name] for name in network.node_names])
     results = [estimator.estimate(noisy(grid, points, rng)) for _ in range(200)]
     scaled = np.array([(np.abs(result.voltage) - truth) / result.vm_sigma_pu for result in results])

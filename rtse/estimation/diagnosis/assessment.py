@@ -78,7 +78,10 @@ class Assessment:
         for k in free:
             changer, position = self._parameters.changer(k), solution.setting(k)[0]
             moved = abs(position - solution.hypothesis.uncertainty.settings.get(k, position))
-            if moved > max(_TAP_DRIFT_STEPS, 3 * solution.setting(k)[1]) or abs(changer.within_range(position) - position) > 0.5:
+            if (
+                moved > max(_TAP_DRIFT_STEPS, 3 * solution.setting(k)[1])
+                or abs(changer.within_range(position) - position) > 0.5
+            ):
                 return True
         return False
 

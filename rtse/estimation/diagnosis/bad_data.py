@@ -64,7 +64,11 @@ class BadDataProcessor(Rejections):
     def _one_by_one(self, cleaned: Cleaned, limit: int) -> Cleaned:
         before, widenings = len(cleaned.rejected), 0
         for steps in range(limit + _MOST_WIDENINGS + 1):
-            if (fit := cleaned.fit) is None or cleaned.worst <= self.threshold or (steps and self._wls.budget.exhausted):
+            if (
+                (fit := cleaned.fit) is None
+                or cleaned.worst <= self.threshold
+                or (steps and self._wls.budget.exhausted)
+            ):
                 break
             row = int(fit.normalized.argmax())
             if self._model.unbalance.start <= row < self._model.unbalance.stop:
@@ -120,7 +124,9 @@ class BadDataProcessor(Rejections):
         weight[own] = readings.weight[own]
         for rival in [rival for rival, like_a_sign in rivals.items() if look and like_a_sign][:4]:
             swapped = self.problem.without([rival], readings._replace(weight=weight))
-            after = self._solved(replace(cleaned, suspects=others), swapped, replace(suspect, meter=rival, rivals=(suspect.meter,)))
+            after = self._solved(
+                replace(cleaned, suspects=others), swapped, replace(suspect, meter=rival, rivals=(suspect.meter,))
+            )
             clean = after.fit if after and after.worst <= self.threshold else None
             if after and clean and is_reversed(model, clean, readings, self.misfit(clean), rival):
                 if clean.objective < fit.objective + _AS_WELL:

@@ -51,11 +51,15 @@ class Explanation:
         pivots, others = self._factor.sigma, self.left_out()[1][rows]
         self._log_determinant = float(np.log(self.variance[np.isfinite(self.variance)]).sum())
         self._log_determinant -= 2 * float(np.log(np.abs(pivots[pivots != 0])).sum())
-        self._log_determinant -= float(np.log1p((self.variance[rows] - self.nominal[rows]) / (self.nominal[rows] + others)).sum())
+        self._log_determinant -= float(
+            np.log1p((self.variance[rows] - self.nominal[rows]) / (self.nominal[rows] + others)).sum()
+        )
 
     def step(self) -> Floats:
         """The change in the state."""
-        return self._step + self.problem.step_for(self._factor, (1 / self.variance - 1 / self._factored) * self.residual)
+        return self._step + self.problem.step_for(
+            self._factor, (1 / self.variance - 1 / self._factored) * self.residual
+        )
 
     def with_widths(self, widths: Floats) -> "Explanation":
         return Explanation(self.problem, widths, self.outliers, self.floor)
@@ -66,7 +70,10 @@ class Explanation:
 
     def left_out(self, residual: Floats | None = None, estimated: Floats | None = None) -> tuple[Floats, Floats]:
         """How far each row is from what all the others make of it, and the variance of that estimate."""
-        residual, estimated = self.residual if residual is None else residual, self.estimated if estimated is None else estimated
+        residual, estimated = (
+            self.residual if residual is None else residual,
+            self.estimated if estimated is None else estimated,
+        )
         redundancy = 1 - estimated / self.variance
         seen = redundancy > self._least_redundancy
         share = seen / np.maximum(redundancy, _ROUND_OFF)
@@ -164,7 +171,11 @@ class Explanation:
             advantage[list(self.outliers)] = -np.inf
             best = np.flatnonzero(advantage > -RIVAL)
             best = best[np.argsort(-advantage[best], kind="stable")[:_MOST_RIVALS]].tolist()
-            yield row, [Rival(k, float(errors[k]), float(advantage[k])) for k in best], self.gross_errors(errors, theirs - squares)
+            yield (
+                row,
+                [Rival(k, float(errors[k]), float(advantage[k])) for k in best],
+                self.gross_errors(errors, theirs - squares),
+            )
 
     def swapped(self, rivals: Mapping[int, Rival]) -> "Explanation":
         """With these outliers replaced."""

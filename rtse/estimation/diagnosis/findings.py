@@ -11,9 +11,9 @@ import numpy as np
 from rtse.estimation.diagnosis.assessment import Blamed, Parameter, key_of
 from rtse.estimation.diagnosis.blame import Misfit, angle_offset_rad, is_reversed
 from rtse.estimation.diagnosis.detection import Suspect
-from rtse.estimation.diagnosis.search import Finding
 from rtse.estimation.diagnosis.hypotheses import Solution
 from rtse.estimation.diagnosis.model_errors import ModelError, class_subject, model_errors, subject_of
+from rtse.estimation.diagnosis.search import Finding
 from rtse.estimation.kernels import ALONG
 from rtse.estimation.priors.kinds import Kind
 from rtse.estimation.priors.parameters import parameters_of
@@ -64,7 +64,13 @@ class Findings:
     def bad_readings(self) -> tuple[BadReading, ...]:
         solution, tally = self._solution, self._readings.tally
         corrected = solution.hypothesis.statuses or solution.hypothesis.uncertainty.settings
-        if self._impossible or corrected or solution.cleaned.suspects or tally[IMPLAUSIBLE] or tally[CONTRADICTS_TOPOLOGY]:
+        if (
+            self._impossible
+            or corrected
+            or solution.cleaned.suspects
+            or tally[IMPLAUSIBLE]
+            or tally[CONTRADICTS_TOPOLOGY]
+        ):
             return tuple(self._bad_readings())
         return ()
 
@@ -80,19 +86,37 @@ class Findings:
         elements, parameters = self._model.topology.network.elements, parameters_of(self._model.meters)
         for control, closed in solution.hypothesis.statuses.items():
             name, assumed = elements[control.element].name, control.taken_as(settings)
-            found = Inferred(name, "status", closed, math.nan, assumed, self._point_of(control), self._instead_of(control))
+            found = Inferred(
+                name, "status", closed, math.nan, assumed, self._point_of(control), self._instead_of(control)
+            )
             yield found, not math.isnan(control.reading(settings))
         for k in solution.hypothesis.uncertainty.settings if self._fit else ():
             (value, sigma), name = solution.setting(k), elements[parameters.element[k]].name
             instead = self._instead_of(Parameter(k))
             if k in parameters.switched:
                 own = next(c for c in parameters.statuses if c.element == parameters.element[k])
-                yield Inferred(name, "status", float(value > 0.5), sigma or math.nan, own.standing, self._point_of(own), instead), False
+                yield (
+                    Inferred(
+                        name,
+                        "status",
+                        float(value > 0.5),
+                        sigma or math.nan,
+                        own.standing,
+                        self._point_of(own),
+                        instead,
+                    ),
+                    False,
+                )
             elif k in parameters.on_load:
                 point, changer = parameters.tap_point.get(k), parameters.changer(k)
-                assumed, name = point.taken_as(settings) if point else changer.position, f"{name}:{parameters.winding[k][1] + 1}"
+                assumed, name = (
+                    point.taken_as(settings) if point else changer.position,
+                    f"{name}:{parameters.winding[k][1] + 1}",
+                )
                 if point or abs(value - assumed) > 0.5:
-                    found = Inferred(name, "tap", changer.within_range(value), sigma, assumed, self._point_of(point), instead)
+                    found = Inferred(
+                        name, "tap", changer.within_range(value), sigma, assumed, self._point_of(point), instead
+                    )
                     yield found, bool(point and not math.isnan(point.reading(settings)))
 
     def _bad_readings(self) -> Iterator[BadReading]:

@@ -82,7 +82,9 @@ class Solution:
         if fit is None or model.priors is None or parameter not in model.priors.chosen:
             return 0j, 0.0
         place = int(np.searchsorted(model.priors.chosen, parameter))
-        return complex(fit.state[model.topology.first_parameter + place]), math.sqrt(fit.spread.variance[model.parameters][place])
+        return complex(fit.state[model.topology.first_parameter + place]), math.sqrt(
+            fit.spread.variance[model.parameters][place]
+        )
 
     def setting(self, parameter: int) -> tuple[float, float]:
         """A tap's position in steps, or the share of a capacitor that is in service; and its sigma."""
@@ -125,7 +127,9 @@ class Solution:
         if self.fit and not model.options.trust_model:
             regulated = regulated_voltages(model.topology.network)
             beyond = regulated.beyond_band_pu(self.fit.h[model.controls]) / regulated.sigma_pu
-            total += float(np.minimum((2 * beyond) ** 2, MANUAL_COST)[self.fit.readings.weight[model.controls] == 0].sum())
+            total += float(
+                np.minimum((2 * beyond) ** 2, MANUAL_COST)[self.fit.readings.weight[model.controls] == 0].sum()
+            )
         return total
 
 
@@ -171,13 +175,19 @@ class Solutions:
         solution = None
         if self._can_spare[0] >= 0:
             plain = solver.plain_problem(scan, uncertainty)
-            if (unread := plain.readings.unread()) <= self._can_spare[0] and unread + len(dormant) <= self._can_spare[1]:
+            if (unread := plain.readings.unread()) <= self._can_spare[0] and unread + len(dormant) <= self._can_spare[
+                1
+            ]:
                 solution = attempt(plain)
                 if (fit := solution.cleaned.fit) and fit.spread.all_firm:
                     return solution
         problem = solver.pose(scan, dormant, uncertainty, scatter)
         solution = solution if solution and problem.model.guesses is None else attempt(problem)
-        lost = self._options.pseudo and problem.model.guesses is None and not (solution.fit and solution.fit.spread.complete)
+        lost = (
+            self._options.pseudo
+            and problem.model.guesses is None
+            and not (solution.fit and solution.fit.spread.complete)
+        )
         if lost and solver.found_wanting(problem.without(dormant), solution.fit):
             solution = attempt(solver.pose(scan, dormant, uncertainty, scatter))
         return solution

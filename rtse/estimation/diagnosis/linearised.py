@@ -86,7 +86,9 @@ class Linearised:
         weight[model.metered] *= self.is_at_fit | ~self.meters.is_ammeter
         weight[model.metered][self.meters.is_voltage[self.meters.of_row]] *= _FAINTLY
         h, slope = model.evaluate(self.state, readings, damped=False)
-        step = model.factorize(model.jacobian(slope), readings._replace(weight=weight), h, model.violations(self.state, h), None)[1]
+        step = model.factorize(
+            model.jacobian(slope), readings._replace(weight=weight), h, model.violations(self.state, h), None
+        )[1]
         self._budget.spend(1)
         return point._replace(current=point.current + model.topology.current @ step)
 
@@ -144,7 +146,10 @@ class Linearised:
         which = self.parameter_of_row[rows]
         kind, corrects = self.kinds[which], options.correct_topology and not options.keep_bad_data
         sigma = CLASS_SIGMA[kind] * parameters.shape[which, self._part]
-        self.floor[rows], self.gross[rows] = (_EXACT * np.where(sigma > 0, np.maximum(sigma, GROSS[kind] / 10), GROSS[kind])) ** 2, GROSS[kind]
+        self.floor[rows], self.gross[rows] = (
+            (_EXACT * np.where(sigma > 0, np.maximum(sigma, GROSS[kind] / 10), GROSS[kind])) ** 2,
+            GROSS[kind],
+        )
         self.is_size = np.zeros(self.floor.size, bool)
         self.is_size[rows] = np.isin(kind, (Kind.LINE, Kind.TRANSFORMER, Kind.SHUNT))
         odds = np.where(kind == Kind.UNREAD_TAP, _ODDS[Kind.OFF_LOAD_TAP], _ODDS[kind])
@@ -185,7 +190,9 @@ class Linearised:
         """With these variances: the factor, the change in the state, and the variance of each row's estimate."""
         model = self.model
         readings = model.blank_readings()._replace(target=self.target, weight=1 / np.sqrt(variance))
-        factor, step, _ = factorize(model.tree, self.data, *model.linear_problem(readings, self.h, self._violations, None))
+        factor, step, _ = factorize(
+            model.tree, self.data, *model.linear_problem(readings, self.h, self._violations, None)
+        )
         self._budget.spend(4)  # it has about twice the unknowns, and the inverse costs as much again
         wanted = model.has_variance.copy()
         wanted[model.probes] = probes

@@ -51,10 +51,14 @@ class Memory:
         if unknown := [k for k in silent if k not in uncertainty.settings]:
             free = dict.fromkeys(unknown, Free(0.0, PRIORS[Kind.UNREAD_TAP].gross))
             standing = {k: parameters.tap_point[k].standing for k in unknown}
-            uncertainty = replace(uncertainty, free={**uncertainty.free, **free}, settings={**uncertainty.settings, **standing})
+            uncertainty = replace(
+                uncertainty, free={**uncertainty.free, **free}, settings={**uncertainty.settings, **standing}
+            )
         statuses = {control: closed for control, closed in last.statuses.items() if control not in controls}
         switched = any(control.winding is None for control in controls)
-        return replace(last, statuses=statuses, uncertainty=uncertainty, **({"supplied": (), "references": ()} if switched else {}))  # type: ignore[arg-type]
+        return replace(
+            last, statuses=statuses, uncertainty=uncertainty, **({"supplied": (), "references": ()} if switched else {})
+        )  # type: ignore[arg-type]
 
     def suspects(self, scan: Scan) -> list[Suspect]:
         """Those with a reading in this window. The others stay in mind."""
@@ -102,7 +106,9 @@ class Memory:
         if fit is None:
             return
         if hypothesis.supplied != self.last.supplied:
-            self._unsupplied = self._meters.switching.topology(solution.scan.settings, hypothesis.statuses).dead_sections()
+            self._unsupplied = self._meters.switching.topology(
+                solution.scan.settings, hypothesis.statuses
+            ).dead_sections()
         self.last, self._missing = hypothesis, np.isnan(solution.scan.values).tobytes()
         if solution.cleaned.worst > solution.processor.threshold:
             return

@@ -1,16 +1,17 @@
 """What is wrong with the model, in its own names."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from rtse.estimation.diagnosis.assessment import Blamed, Parameter
 from rtse.estimation.diagnosis.hypotheses import Solution
-from rtse.estimation.priors.kinds import Kind
+from rtse.estimation.priors.kinds import SHARED, Kind
 from rtse.estimation.priors.parameters import Parameters, parameters_of
 from rtse.estimation.priors.uncertainty import CLASS_SIGMA
+from rtse.network.model import Network
 
 # Each class's subject, and what is wrong with it or with one of its members.
 _WORDS = {
@@ -32,7 +33,6 @@ _WORDS = {
     Kind.OFF_LOAD_TAP: ("transformers", "tap"),
     Kind.SHUNT: ("shunts", "admittance"),
 }
-_SHARED = (Kind.ALL_LINES, Kind.LINE_TYPE, Kind.ALL_CHARGING, Kind.ALL_MAGNETISING)
 _SHOWN = 2.0  # sigmas from the model's value, for one type of line among several
 
 
@@ -55,10 +55,16 @@ class ModelError:
             "load": f"there is {self.value:.3g} kW of load at {self.subject} that the model lacks",
             "unbalance": f"the supply's phases are unbalanced by {100 * self.value:.1f}%",
             "noise": f"the {self.subject} are {self.value:.1f} times as noisy as their sigmas say",
-            "no_supply": f"{self.subject} is live, but the model has no supply for it",
+            "no_supply": f"the section of {self.subject} is live, but the model has no supply for it",
         }.get(what, f"the {what} of {self.subject} is {self.value:.2f} times the model's")
         if spread:
-            off = f"{self.value:.2f} degrees" if what == "angle" else f"{self.value:.1f}% of rating" if what == "magnetising" else f"{self.value:.0%}"
+            off = (
+                f"{self.value:.2f} degrees"
+                if what == "angle"
+                else f"{self.value:.1f}% of rating"
+                if what == "magnetising"
+                else f"{self.value:.0%}"
+            )
             words = f"the {what} of the {self.subject} is off by about {off} each"
         return f"{words} (or look at {', '.join(self.alternatives[:3])})" if self.alternatives else words
 
@@ -73,16 +79,24 @@ def subject_of(parameters: Parameters, k: int) -> str:
         return f"lines like {network.element_names[parameters.element[k]]}"
     if parameters.element[k] >= 0:
         return str(network.element_names[parameters.element[k]])
-    return f"bus.{network.bus_names[network.node_bus[parameters.node[k]]]}" if parameters.node[k] >= 0 else class_subject(kind)
+    return (
+        f"bus.{network.bus_names[network.node_bus[parameters.node[k]]]}"
+        if parameters.node[k] >= 0
+        else class_subject(kind)
+    )
+
+
+def missing_supplies(network: Network, supplied: Sequence[int]) -> Iterator[ModelError]:
+    for bus in dict.fromkeys(network.node_bus[list(supplied)].tolist()):
+        yield ModelError(f"bus.{network.bus_names[bus]}", "no_supply", math.nan, math.nan)
 
 
 def model_errors(solution: Solution, instead_of: Callable[[Blamed], tuple[str, ...]]) -> Iterator[ModelError]:
     model, hypothesis = solution.problem.model, solution.hypothesis
-    network, parameters = model.meters.network, parameters_of(model.meters)
-    for bus in dict.fromkeys(network.node_bus[list(hypothesis.supplied)].tolist()):
-        yield ModelError(f"bus.{network.bus_names[bus]}", "no_supply", math.nan, math.nan)
+    parameters = parameters_of(model.meters)
+    yield from missing_supplies(model.meters.network, hypothesis.supplied)
     for kind in map(Kind, np.flatnonzero(hypothesis.uncertainty.widths).tolist()):
-        if kind in _SHARED:
+        if kind in SHARED:
             for k in np.flatnonzero(parameters.class_of == kind)[: None if kind == Kind.LINE_TYPE else 1].tolist():
                 value, sigma = solution.estimate_of(k)
                 if kind != Kind.LINE_TYPE or abs(value) > _SHOWN * sigma:
@@ -108,7 +122,9 @@ def _of_parameter(solution: Solution, parameters: Parameters, k: int, alternativ
     what, (estimate, sigma) = _WORDS[Kind(parameters.class_of[k])][1], solution.estimate_of(k)
     value, scale = 1 + estimate.real, 1.0
     if what == "tap":
-        value *= parameters.ratio(k, solution.problem.model.topology) / parameters.ratio(k, solution.problem.solver.topology)
+        value *= parameters.ratio(k, solution.problem.model.topology) / parameters.ratio(
+            k, solution.problem.solver.topology
+        )
     elif what == "magnetising":
         value, scale = estimate.real, 100.0
     elif what == "angle":

@@ -127,7 +127,9 @@ class Rejections:
         """Whether one load that is far from its pseudo-measurement would explain the worst residual."""
         if (fit := cleaned.fit) is None:
             return False
-        return bool(max(fit.worst**2 - RIVAL, self.threshold**2) < fit.normalized[self._model.guessed].max(initial=0) ** 2)
+        return bool(
+            max(fit.worst**2 - RIVAL, self.threshold**2) < fit.normalized[self._model.guessed].max(initial=0) ** 2
+        )
 
     def _yields(self, fit: Fit, row: int) -> bool:
         """Whether the pseudo-measurements must give way: a reading is rejected on other readings' evidence alone."""

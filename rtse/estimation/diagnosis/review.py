@@ -80,7 +80,9 @@ class Review:
     def _position(self, k: int) -> float:
         """A tap's estimate, in steps."""
         problem, row = self.problem, self.problem.model.parameters.start + k
-        ratio = problem.parameters.ratio(k, problem.model.topology) * (1 + problem.target[row] - self.best.residual[row])
+        ratio = problem.parameters.ratio(k, problem.model.topology) * (
+            1 + problem.target[row] - self.best.residual[row]
+        )
         return problem.parameters.changer(k).position_of(ratio)
 
     def _free_taps(self) -> list[int]:
@@ -139,10 +141,15 @@ class Review:
                 free[k] = Free(estimate, max(problem.gross[row], abs(estimate)))
         unread_moved = self._regulators_moved()
         for k in self._free_taps():
-            if k in problem.parameters.tap_point and k in problem.moving or (unread_moved if k in problem.moving else blames):
+            if (k in problem.parameters.tap_point and k in problem.moving) or (
+                unread_moved if k in problem.moving else blames
+            ):
                 # Its prior pulls it back only as far as the readings leave it unknown.
                 row, gross = problem.model.parameters.start + k, GROSS[Kind.UNREAD_TAP]
-                settings[k], free[k] = self._position(k), Free(best.residual[row] * best.estimated[row] / gross**2, gross)
+                settings[k], free[k] = (
+                    self._position(k),
+                    Free(best.residual[row] * best.estimated[row] / gross**2, gross),
+                )
         for k, limit in self.at_limit.items():
             settings[k] = limit
             free.pop(k, None)
@@ -153,10 +160,19 @@ class Review:
         needed = (best.left_out()[1] > best.nominal / 2) & np.isfinite(best.nominal) & (best.variance == best.nominal)
         controlled = {k for k, used in zip(problem.parameters.regulated, needed[rows], strict=True) if used}
         cost = held.cost + best.prior_cost(of_readings=False) - self._cost_of_held
-        uncertainty = Uncertainty(best.widths, free, settings, frozenset(controlled & free.keys() & {*problem.moving}), problem.point_after(best.step()), cost)
+        uncertainty = Uncertainty(
+            best.widths,
+            free,
+            settings,
+            frozenset(controlled & free.keys() & {*problem.moving}),
+            problem.point_after(best.step()),
+            cost,
+        )
         if not self._differs(uncertainty) and (self.solution.fit or not (blames and best.outliers)):
             return None
-        return Proposal(replace(uncertainty, cost=0.0) if uncertainty.is_exact else uncertainty, self._suspects() if blames else ())
+        return Proposal(
+            replace(uncertainty, cost=0.0) if uncertainty.is_exact else uncertainty, self._suspects() if blames else ()
+        )
 
     def _regulators_moved(self) -> bool:
         """Whether the model's positions of the unread regulators no longer hold. Once one has moved, none is trusted."""
@@ -167,7 +183,9 @@ class Review:
         rows, regulated = problem.model.parameters.start + np.array(hidden), regulated_voltages(problem.meters.network)
         own = self.solution.problem.model.controls
         out_of_band = np.abs(regulated.beyond_band_pu(fit.h[own])) > 2 * np.sqrt(fit.spread.variance[own])
-        out_of_band &= np.isin(problem.parameters.regulated, hidden) & (best.variance == best.nominal)[problem.model.controls]
+        out_of_band &= (
+            np.isin(problem.parameters.regulated, hidden) & (best.variance == best.nominal)[problem.model.controls]
+        )
         return bool(out_of_band.any() or (best.residual[rows] ** 2 > _MOVED**2 * best.estimated[rows]).any())
 
     def _switch_capacitors(self, free: dict[int, Free], settings: dict[int, float]) -> None:
@@ -186,7 +204,11 @@ class Review:
 
     def _differs(self, new: Uncertainty) -> bool:
         held = self._held
-        if (new.free.keys(), new.settings.keys(), new.controlled) != (held.free.keys(), held.settings.keys(), held.controlled):
+        if (new.free.keys(), new.settings.keys(), new.controlled) != (
+            held.free.keys(),
+            held.settings.keys(),
+            held.controlled,
+        ):
             return True
         if (np.maximum(new.widths, held.widths) > _STALE_WIDTH * np.minimum(new.widths, held.widths)).any():
             return True
@@ -196,7 +218,9 @@ class Review:
             return False
         assert new.point
         moved = np.inf if held.point is None else np.linalg.norm(new.point.current - held.point.current)
-        return bool(self._misfit_changed and not self._held.free.keys() & {*self.problem.moving}) or bool(moved > _STALE_CURRENTS * np.linalg.norm(new.point.current))
+        return bool(self._misfit_changed and not self._held.free.keys() & {*self.problem.moving}) or bool(
+            moved > _STALE_CURRENTS * np.linalg.norm(new.point.current)
+        )
 
     def _suspects(self) -> tuple[Suspect, ...]:
         """The meters among the outliers, but for those that a pseudo-measurement's error would explain as well."""
@@ -204,8 +228,12 @@ class Review:
         metered, of_row = problem.model.metered.stop, problem.meters.of_row
         checked = self.solution.checked_rows()
         for row in (row for row in self.best.outliers if row < metered and checked[row]):
-            rivals = (int(of_row[r.row]) for r in self.rivals.get(row, ()) if r.row < metered and of_row[r.row] != of_row[row])
-            found[of_row[row]] = Suspect(int(of_row[row]), float(np.sqrt(squares[row])), rivals=tuple(dict.fromkeys(rivals)))
+            rivals = (
+                int(of_row[r.row]) for r in self.rivals.get(row, ()) if r.row < metered and of_row[r.row] != of_row[row]
+            )
+            found[of_row[row]] = Suspect(
+                int(of_row[row]), float(np.sqrt(squares[row])), rivals=tuple(dict.fromkeys(rivals))
+            )
         known = [s for s in self.solution.cleaned.suspects if s.rejected and (s.pmu or s.meter in found)]
         return (*known, *(s for s in found.values() if all(s.meter != other.meter for other in known)))
 
@@ -225,7 +253,10 @@ class Review:
         elements = len(problem.meters.network.elements)
         place = np.where(problem.kinds == Kind.MISSING_LOAD, elements + parameters.node, parameters.element)
         found = np.zeros(elements + problem.point.voltage.size)
-        for kinds in ((Kind.STATUS,), (Kind.LINE, Kind.TRANSFORMER, Kind.SHUNT, Kind.UNREAD_CAPACITOR, Kind.MISSING_LOAD)):
+        for kinds in (
+            (Kind.STATUS,),
+            (Kind.LINE, Kind.TRANSFORMER, Kind.SHUNT, Kind.UNREAD_CAPACITOR, Kind.MISSING_LOAD),
+        ):
             own = np.isin(problem.kinds, kinds)
             found = np.maximum(found, np.bincount(place[own], score[own], found.size))
         return found

@@ -6,6 +6,7 @@ import numpy as np
 
 from rtse.arrays import Bools, Floats, Ints
 from rtse.estimation.diagnosis.hypotheses import Solution
+from rtse.estimation.diagnosis.model_errors import missing_supplies
 from rtse.estimation.fit import Fit, Spread
 from rtse.estimation.meters import Meters
 from rtse.network.earthing import unearthed_buses
@@ -24,15 +25,15 @@ class SanityCheck:
 
     def check(self, solution: Solution) -> tuple[bool, tuple[str, ...]]:
         """Whether the state is absurd, and the warnings."""
-        fit, warnings, network = solution.cleaned.fit, solution.cleaned.doubts, self._network
+        fit, warnings = solution.cleaned.fit, solution.cleaned.doubts
         if fit is None:
             return False, warnings
         if fit.spread is not self._physical:
             if reason := self._absurdity(solution, fit):
                 return True, (*warnings, f"the best fit is not physical, so it is withheld: {reason}")
             self._physical = fit.spread
-        for bus in dict.fromkeys(network.node_bus[node] for node in solution.hypothesis.supplied):
-            warnings += (f"the section of bus {network.bus_names[bus]} reads live, but the model has no supply for it",)
+        if solution.hypothesis.supplied:
+            warnings += tuple(map(str, missing_supplies(self._network, solution.hypothesis.supplied)))
         if len(solution.cleaned.suspects) > _FEW:
             errors = len({suspect.pmu or suspect.meter for suspect in solution.cleaned.suspects if suspect.rejected})
             if errors > max(_FEW, _MANY * (fit.spread.dof + errors)):
@@ -49,7 +50,10 @@ class SanityCheck:
     def _windings(self) -> tuple[Ints, Floats]:
         """The first conductors of the transformers that have a rating, and the most that each could carry for long."""
         network, wires = self._network, self._network.conductors
-        rated_pu = np.array([e.rating_mva * (e.role == Role.BRANCH) for e in network.elements])[wires.element] / network.base_mva
+        rated_pu = (
+            np.array([e.rating_mva * (e.role == Role.BRANCH) for e in network.elements])[wires.element]
+            / network.base_mva
+        )
         own = np.flatnonzero((rated_pu > 0) & (wires.terminal == 0) & (wires.node != GROUND))
         return own, OVERLOAD * rated_pu[own] / np.maximum(wires.width[own] - 1, 1)
 
@@ -70,7 +74,9 @@ class SanityCheck:
         current_pu = np.abs(model.topology.current[conductors] @ fit.state)
         seen = np.abs(model.topology.current[conductors] @ fit.spread.blind).max(axis=1) < 1
         most_read_pu = 2 * readings_pu[~meters.is_voltage].max(initial=0)
-        loading = current_pu / limit_pu * (seen & fit.spread.known[wires.node[conductors]] & (current_pu > most_read_pu))
+        loading = (
+            current_pu / limit_pu * (seen & fit.spread.known[wires.node[conductors]] & (current_pu > most_read_pu))
+        )
         if loading[worst := int(loading.argmax())] > 1:
             return f"{network.element_names[wires.element[conductors[worst]]]} would carry {OVERLOAD * loading[worst]:.0f} times its rating"
         return ""

@@ -11,7 +11,13 @@ from rtse.estimation.diagnosis.detection import chi2_threshold
 from rtse.estimation.diagnosis.hypotheses import Hypothesis, Solution, Solutions
 from rtse.estimation.diagnosis.memory import Memory
 from rtse.estimation.diagnosis.review import Review
-from rtse.estimation.diagnosis.statuses import is_convincing, is_shown_dead, live_without_supply, ranked_statuses, reads_live
+from rtse.estimation.diagnosis.statuses import (
+    is_convincing,
+    is_shown_dead,
+    live_without_supply,
+    ranked_statuses,
+    reads_live,
+)
 from rtse.estimation.meters import Meters
 from rtse.estimation.observability.report import stand_in_references
 from rtse.estimation.options import Options
@@ -65,7 +71,9 @@ class Diagnosis:
 
         # One marginal reading is bad luck, and a load far from its guess is a customer's whim. Anything more is searched.
         found, self._wait = solution, self._wait - 1
-        if not due and (self._wait > 0 or not solution.fails_beyond_chance or solution.processor.blames_a_guess(solution.cleaned)):
+        if not due and (
+            self._wait > 0 or not solution.fails_beyond_chance or solution.processor.blames_a_guess(solution.cleaned)
+        ):
             found = solution.cleaned_up(by_l1)
             lucky = len(found.cleaned.suspects) <= len(solution.cleaned.suspects) + 1 and not found.cleaned.doubts
             due = self._wait <= 0 and not (lucky and found.passes)
@@ -95,7 +103,9 @@ class Diagnosis:
 
     def _as_reported(self, solution: Solution) -> Solution:
         held = self._memory.beyond_checking()
-        if not (solution.hypothesis.statuses or solution.hypothesis.supplied) and len(held) == len(solution.cleaned.suspects):
+        if not (solution.hypothesis.statuses or solution.hypothesis.supplied) and len(held) == len(
+            solution.cleaned.suspects
+        ):
             return solution
         return self._solutions.solve(solution.scan, replace(solution.hypothesis, statuses={}, supplied=()), held)
 
@@ -122,14 +132,17 @@ class Diagnosis:
     def _search(self, recalled: Solution, by_l1: bool) -> Solution:
         """Review a solution, solve what the review proposes, and go on from the best, while the budget lasts."""
         recalled = self._with_learnt_scatter(recalled)
-        suspicious = not recalled.passes or bool(recalled.hypothesis.statuses) and not is_shown_dead(recalled)
+        suspicious = not recalled.passes or (bool(recalled.hypothesis.statuses) and not is_shown_dead(recalled))
         as_reported = self._as_reported(recalled) if suspicious else recalled
         found: list[Solution] = []
         waiting = list(dict.fromkeys([recalled, as_reported]))
         current, reviews = min(waiting, key=lambda solution: solution.cost(uncleaned=True)), 0
         settled = False  # whether the widths were learnt near this state
         while True:
-            review, reviews = Review(current, learns=not reviews or current.fails_beyond_chance or not settled), reviews + 1
+            review, reviews = (
+                Review(current, learns=not reviews or current.fails_beyond_chance or not settled),
+                reviews + 1,
+            )
             settled, corrected = review.problem.is_at_fit, self._with_statuses_corrected(review)
             if review.proposal and not any(other.passes and not other.cleaned.suspects for other in corrected):
                 hypothesis = replace(current.hypothesis, uncertainty=review.proposal.uncertainty)
@@ -137,9 +150,16 @@ class Diagnosis:
                 adjusted = replace(adjusted, cleaned=adjusted.processor.readmitted(adjusted.cleaned))
                 waiting.append(adjusted)
                 if adjusted.fit and self._supersedes(adjusted, current):
-                    waiting, found = ([s for s in own if s.hypothesis is not current.hypothesis] for own in (waiting, found))
+                    waiting, found = (
+                        [s for s in own if s.hypothesis is not current.hypothesis] for own in (waiting, found)
+                    )
             more = reviews < _MOST_REVIEWS and not self._solutions.budget.exhausted
-            if more and corrected and not corrected[0].passes and corrected[0].cost(True) < min(s.cost(True) for s in waiting) + RIVAL:
+            if (
+                more
+                and corrected
+                and not corrected[0].passes
+                and corrected[0].cost(True) < min(s.cost(True) for s in waiting) + RIVAL
+            ):
                 waiting, current = waiting + corrected, corrected[0]  # more may be wrong, so clean nothing yet
                 continue
             found = self._cleaned(found, waiting + corrected, recalled, as_reported, by_l1)
@@ -158,7 +178,10 @@ class Diagnosis:
             current = best
 
         self._rivals = [other for other in found[1:] if other.cost() < best.cost() + RIVAL + 2]
-        earlier, self._assessment = self._assessment, Assessment(review, best, self._rivals, again) if best.fit else None
+        earlier, self._assessment = (
+            self._assessment,
+            Assessment(review, best, self._rivals, again) if best.fit else None,
+        )
         if earlier and self._assessment and best.hypothesis is recalled.hypothesis:
             self._assessment.remember_relays_of(earlier)
         self._examined = set(best.cleaned.rejected)
@@ -181,7 +204,9 @@ class Diagnosis:
             return False  # the l1 estimator may know better
         if np.isin(kinds[freed], (Kind.UNREAD_TAP, Kind.UNREAD_CAPACITOR)).any():
             return True
-        return fit.worst**2 < (fit.objective - fit.spread.expected) / 3 if fit else bool((new.widths > old.widths).any())
+        return (
+            fit.worst**2 < (fit.objective - fit.spread.expected) / 3 if fit else bool((new.widths > old.widths).any())
+        )
 
     def _serves(self, review: Review, solution: Solution) -> bool:
         """Whether the review's linearisation holds at this solution too."""
@@ -205,9 +230,13 @@ class Diagnosis:
                 break
             self._tried.add(control)
             statuses = {**solution.hypothesis.statuses, control: 1 - control.taken_as(solution.scan.settings)}
-            killed = solution.problem.model.topology.live & ~self._meters.switching.live(solution.scan.settings, statuses)
+            killed = solution.problem.model.topology.live & ~self._meters.switching.live(
+                solution.scan.settings, statuses
+            )
             if not reads_live(self._meters, solution.scan, killed):
-                found.append(self._solutions.solve(solution.scan, replace(solution.hypothesis, statuses=statuses), held))
+                found.append(
+                    self._solutions.solve(solution.scan, replace(solution.hypothesis, statuses=statuses), held)
+                )
         found.sort(key=lambda other: other.cost(uncleaned=True))
         if not found:
             return []
@@ -241,4 +270,6 @@ class Diagnosis:
         if not (nodes := live_without_supply(self._meters, section, solution.scan)):
             return solution
         supplied = replace(hypothesis, supplied=(*hypothesis.supplied, *nodes))
-        return self._solutions.solve(solution.scan, supplied, [s for s in solution.cleaned.suspects if s.rejected]).cleaned_up(by_l1)
+        return self._solutions.solve(
+            solution.scan, supplied, [s for s in solution.cleaned.suspects if s.rejected]
+        ).cleaned_up(by_l1)

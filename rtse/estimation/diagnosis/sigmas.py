@@ -16,7 +16,7 @@ from rtse.estimation.diagnosis.review import Review
 from rtse.estimation.diagnosis.variance_components import class_sums, possible_widths, present
 from rtse.estimation.fit import Fit
 from rtse.estimation.priors.controls import regulated_voltages
-from rtse.estimation.priors.kinds import METER_CLASSES, WRONG_OFF_LOAD_TAPS, Kind
+from rtse.estimation.priors.kinds import METER_CLASSES, SHARED, WRONG_OFF_LOAD_TAPS, Kind
 from rtse.estimation.priors.uncertainty import CLASS_SIGMA
 from rtse.numerics.symbolic import times
 
@@ -33,7 +33,9 @@ class AddedVariance(NamedTuple):
         """Allowing for another state. One that differs in what is live is told in words, not in a sigma."""
         both = (published != 0) & (rival != 0)
         vm_pu, va_rad = (np.abs(rival) - np.abs(published)) * both, np.angle(rival * published.conj())
-        return AddedVariance(*(np.maximum(own, probability * off**2) for own, off in zip(self, (vm_pu, va_rad), strict=True)))
+        return AddedVariance(
+            *(np.maximum(own, probability * off**2) for own, off in zip(self, (vm_pu, va_rad), strict=True))
+        )
 
 
 def added_variance(review: Review, published: Fit) -> AddedVariance:
@@ -66,6 +68,8 @@ def _row_variances(review: Review) -> Floats:
     floor[taps] = wrong * gross**2
     outliers = {row: variance for row, variance in best.outliers.items() if np.isfinite(floor[row])}
     widths = np.where(best.widths > 0, best.widths, np.maximum(possible_widths(best), review.likeliest_widths))
+    if best.widths.any():  # a shared factor is one number, which an error of another class can hide
+        widths[SHARED] = np.maximum(widths[SHARED], 1)
     widths[METER_CLASSES] = np.where(best.widths[METER_CLASSES] > 0, best.widths[METER_CLASSES], 1)
     doubtful = Explanation(problem, widths * present(problem), outliers, floor)
 

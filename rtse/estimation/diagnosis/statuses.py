@@ -74,7 +74,9 @@ def is_convincing(solution: Solution, as_reported: Solution) -> bool:
         return bool(as_reported.fit or as_reported.contradictions.size or read)
     # A section is called dead on the word of its voltmeters; or, if it has none, of flows that nothing else explains.
     voltmeters = problem.model.dead & ~before.model.dead & meters.is_voltage
-    in_favour, against = (np.count_nonzero(voltmeters & (problem.readings.verdict == v)) for v in (DEENERGISED, CONTRADICTS_TOPOLOGY))
+    in_favour, against = (
+        np.count_nonzero(voltmeters & (problem.readings.verdict == v)) for v in (DEENERGISED, CONTRADICTS_TOPOLOGY)
+    )
     return bool(in_favour > against if in_favour or against else as_reported.fit and not blamed)
 
 

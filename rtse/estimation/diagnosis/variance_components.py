@@ -36,7 +36,9 @@ def class_sums(found: Explanation) -> tuple[Floats, Floats]:
 def scores(found: Explanation) -> Floats:
     """For each class, how many times larger its residuals are than its present width would make them."""
     share = found.problem.base / found.variance
-    squares, dof = (by_class(found.problem, share * part) for part in (found.residual**2 / found.variance, found.redundancy))
+    squares, dof = (
+        by_class(found.problem, share * part) for part in (found.residual**2 / found.variance, found.redundancy)
+    )
     return np.divide(squares, dof, out=np.ones_like(dof), where=dof > 1e-3)  # type: ignore[no-any-return]
 
 
@@ -69,7 +71,9 @@ def learnt(found: Explanation) -> tuple[Explanation, Floats]:
     """From a `doubting` start, by MacKay's fixed point. Also gives the widths before the needless ones were dropped."""
     problem, before = found.problem, np.ones(NO_CLASS)
     counted = np.isfinite(problem.floor) & (problem.base > 0)
-    floors = by_class(problem, np.where(counted, problem.floor, 0)) / np.maximum(by_class(problem, problem.base), 1e-300)
+    floors = by_class(problem, np.where(counted, problem.floor, 0)) / np.maximum(
+        by_class(problem, problem.base), 1e-300
+    )
     for iteration in range(_MOST_ITERATIONS):
         found.find_outliers()
         ratio, dof = scores(found), class_sums(found)[1]

@@ -32,8 +32,7 @@ class Kind(IntEnum):
 
 
 METER_CLASSES = [Kind.VOLTMETERS, Kind.FLOW_METERS, Kind.ANGLE_METERS, Kind.PSEUDO_POINTS]
-
-
+SHARED = [Kind.ALL_LINES, Kind.LINE_TYPE, Kind.ALL_CHARGING, Kind.ALL_MAGNETISING]  # each by many elements
 CLASS_COST = 10.0  # chance alone improves the likelihood by this much in fewer than one window in a thousand
 
 

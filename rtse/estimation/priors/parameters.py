@@ -105,8 +105,13 @@ class Parameters:
         # The lines of one type have the same voltage, number of conductors and, on a feeder, ratio of x to r.
         angle = np.angle(own[first[lines]]).round(2) * (not network.balanced)
         types = np.unique(np.stack([level_kv[lines], wires.width[first[lines]], angle]), axis=1, return_inverse=True)[1]
-        members, ohms = Counter(types.ravel().tolist()), np.maximum(level_kv[lines], 1e-3) ** 2 / np.abs(own[first[lines]])
-        common = [k for k in np.argsort(-np.bincount(types.ravel(), ohms)) if _FEWEST_OF_A_TYPE <= members[k] < lines.size]
+        members, ohms = (
+            Counter(types.ravel().tolist()),
+            np.maximum(level_kv[lines], 1e-3) ** 2 / np.abs(own[first[lines]]),
+        )
+        common = [
+            k for k in np.argsort(-np.bincount(types.ravel(), ohms)) if _FEWEST_OF_A_TYPE <= members[k] < lines.size
+        ]
         for alike in (lines[types.ravel() == k] for k in common[:_MOST_TYPES]):
             self._scales("through", alike, self._add(Kind.LINE_TYPE, alike[:1], shape=(1, _SHARED_ANGLE))[0])
 
@@ -122,7 +127,9 @@ class Parameters:
         first, y = wires.first[transformers], wires.y_pu.tocoo()
         rated_pu = np.array([network.elements[k].rating_mva for k in transformers]) / network.base_mva
         self._rated_pu = np.zeros(len(network.elements))
-        self._rated_pu[transformers] = np.where(rated_pu > 0, rated_pu, _USUAL_LEAKAGE * np.abs(wires.y_pu.diagonal()[first]))
+        self._rated_pu[transformers] = np.where(
+            rated_pu > 0, rated_pu, _USUAL_LEAKAGE * np.abs(wires.y_pu.diagonal()[first])
+        )
         own = (self._rated_pu[wires.element[y.row]] > 0) & (wires.terminal[y.row] == wires.terminal[y.col])
         self._y_windings: Sparse = sp.csr_array((y.data[own], (y.row[own], y.col[own])), y.shape)
         self._scales("magnetising", transformers, self._add(Kind.MAGNETISING, transformers, shape=(1, _CORE_LOSS)))
@@ -167,14 +174,18 @@ class Parameters:
         """A points table names no devices, so the phasors at one bus stand for one."""
         meters = self._meters
         phasors = np.flatnonzero(meters.kind[meters.scales.row[:-1]] == ALONG)
-        _, first, device = np.unique(self.network.node_bus[meters.node[phasors]], return_index=True, return_inverse=True)
+        _, first, device = np.unique(
+            self.network.node_bus[meters.node[phasors]], return_index=True, return_inverse=True
+        )
         self.angle_of_meter = np.full(meters.node.size, -1)
         self.angle_of_meter[phasors] = self._add(Kind.DEVICE_ANGLE, None, meters.node[phasors[first]])[device]
 
     def _add_missing_loads(self) -> None:
         """One across each service voltage that the model gives no load, or only one that can be switched off."""
         network, wires, legs = self.network, self.network.conductors, legs_of(self.network)
-        lasting = (wires.role != Role.BRANCH) & wires.closed & ~np.isin(wires.element, [c.element for c in self.statuses])
+        lasting = (
+            (wires.role != Role.BRANCH) & wires.closed & ~np.isin(wires.element, [c.element for c in self.statuses])
+        )
         one, other, _ = service_voltages(network)
         empty = ~np.isin(one, wires.node[lasting])
         load_pu = np.abs(legs.nominal_pu[(legs.kind == "load") & (legs.nominal_pu != 0)])
@@ -229,7 +240,9 @@ class Parameters:
             kept = (column[parameters] >= 0) & (values != 0) & (rows != GROUND)
             return sp.csr_array((values[kept], (rows[kept], column[parameters[kept]])), shape=(height, chosen.size))
 
-        entries = [(conductors, parameters, quantities[name][conductors]) for name, conductors, parameters in self._shared]
+        entries = [
+            (conductors, parameters, quantities[name][conductors]) for name, conductors, parameters in self._shared
+        ]
         # A winding's voltage and its current are both divided by its ratio.
         tapped, parameters = self._tapped[0], self._tapped[1].astype(np.int64)
         entries.append((tapped, parameters, -current[tapped]))
@@ -246,7 +259,9 @@ class Parameters:
             currents = currents + wires.series_incidence.conj().T @ through_open
 
         one, other, ids = self._loads
-        drawn = np.exp(1j * np.angle(voltage[one] - voltage[other])) * _LOAD_LAG * self.typical_load_pu * topology.live[one]
+        drawn = (
+            np.exp(1j * np.angle(voltage[one] - voltage[other])) * _LOAD_LAG * self.typical_load_pu * topology.live[one]
+        )
         loads = matrix(np.append(one, other), np.tile(ids, 2), np.append(drawn, -drawn), topology.live.size)
         return Sensitivities(currents.tocsr(), loads, matrix(rows, parameters, closed, series))
 
@@ -254,7 +269,9 @@ class Parameters:
         """By conductor, the lagging current with which each transformer would draw its rating."""
         wires, current = self.network.conductors, self._y_windings @ voltage
         drawn = np.add.reduceat(voltage.conj() * current, wires.first[:-1])
-        scale = np.divide(-1j * self._rated_pu, drawn, out=np.zeros_like(drawn), where=np.abs(drawn) > 1e-3 * self._rated_pu)
+        scale = np.divide(
+            -1j * self._rated_pu, drawn, out=np.zeros_like(drawn), where=np.abs(drawn) > 1e-3 * self._rated_pu
+        )
         return current * scale[wires.element]  # type: ignore[no-any-return]
 
     def rows(self, chosen: Ints) -> tuple[Ints, Ints]:

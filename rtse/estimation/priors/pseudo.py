@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from rtse.arrays import Complexes, Floats, Ints, Sparse
-from rtse.estimation.priors.allocation import allocated_pu
 from rtse.estimation.kernels import ACTIVE, ALONG, REACTIVE
 from rtse.estimation.meters import OFFSET, Meters
 from rtse.estimation.options import Options
+from rtse.estimation.priors.allocation import allocated_pu
 from rtse.flow.inverters import Inverters
 from rtse.network.legs import legs_of
 from rtse.network.model import Network, Role
@@ -121,12 +121,18 @@ def metered_legs(meters: Meters, network: Network) -> tuple[Sparse, Sparse]:
     """Legs by metered rows: which read a leg's own active power, and which its reactive. A phasor reads both."""
     legs, wires, nodes = legs_of(network), network.conductors, network.node_bus.size
     node = wires.node[legs.conductor]
-    alone = np.flatnonzero(np.bincount(wires.node[(wires.role != Role.BRANCH) & (wires.node >= 0)], minlength=nodes)[node] == 1)
+    alone = np.flatnonzero(
+        np.bincount(wires.node[(wires.role != Role.BRANCH) & (wires.node >= 0)], minlength=nodes)[node] == 1
+    )
     own = legs.current + selection(alone, nodes + wires.node.size + node[alone], legs.current.shape).real
     forms = meters.link != OFFSET
     row = np.repeat(np.arange(meters.kind.size), np.diff(meters.link_ptr))[forms]
-    uses = sp.csr_array((np.ones(row.size), (meters.link[forms], row)), shape=(meters.select.shape[0], meters.kind.size))
+    uses = sp.csr_array(
+        (np.ones(row.size), (meters.link[forms], row)), shape=(meters.select.shape[0], meters.kind.size)
+    )
     reads = own @ abs(meters.select).T @ uses
     one_leg = np.bincount(reads.indices, minlength=meters.kind.size) == 1  # a total leaves the phases' shares open
-    active, reactive = (reads @ diagonal(one_leg & np.isin(meters.kind, (kind, ALONG))).real for kind in (ACTIVE, REACTIVE))
+    active, reactive = (
+        reads @ diagonal(one_leg & np.isin(meters.kind, (kind, ALONG))).real for kind in (ACTIVE, REACTIVE)
+    )
     return active, reactive

@@ -73,7 +73,9 @@ class Uncertainty:
                 closed[reported.network.conductors.of(parameters.element[k])] = bool(setting)
         return reported.with_settings(closed, taps)
 
-    def row_priors(self, parameters: Parameters, meters: Meters, options: Options, chosen: Ints | None = None) -> RowPriors:
+    def row_priors(
+        self, parameters: Parameters, meters: Meters, options: Options, chosen: Ints | None = None
+    ) -> RowPriors:
         """For the parameters that are uncertain; or for the `chosen` ones, of which the exact ones have a sigma of 1."""
         sigmas = self.widths * CLASS_SIGMA
         sigma, mean = sigmas[parameters.class_of][:, None] * parameters.shape, np.zeros(parameters.shape.shape)
