@@ -18,11 +18,11 @@ def head_points(network: rtse.Network, starter: list[rtse.Point], sigma_pu: floa
     return points + [point for point in starter if point.kind == "tap" or point.at.startswith("capacitor.")]
 
 
-def head_meter(runs: int, sigma_pu: float = 0.002, level: float = 1.0, name: str = "ieee123") -> dict[str, float]:
+def head_meter(runs: int, sigma_pu: float = 0.002, level: float = 1.0, trust_model: bool = False) -> dict[str, float]:
     """Each load is off by up to 30%, about `level` times the model's."""
-    network, grid, starter = bench(name)
+    network, grid, starter = bench("ieee123")
     points, rng = head_points(network, starter, sigma_pu), np.random.default_rng(5)
-    estimator, errors, sigmas = rtse.Estimator(network, points), [], []
+    estimator, errors, sigmas = rtse.Estimator(network, points, trust_model=trust_model), [], []
     for _ in range(runs):
         grid.scale_loads(level * rng.uniform(0.7, 1.3, grid.movable))
         grid.solve()

@@ -128,6 +128,7 @@ def telemetry() -> Iterator[Any]:
     problems = {"{{problem}}": rate("reading_problems_total", "problem"), "rejected": rate("rejected_readings_total")}
     yield trend("Readings with problems a second", "none", problems)
     yield trend("Active alarms by type", "none", {"{{type}}": of("alarms_active")})
+    yield trend("Suspected errors in the model", "none", {"errors": of("model_errors")})
 
 
 def quality() -> Iterator[Any]:

@@ -182,3 +182,13 @@ tests:
         exp_alerts:
           - exp_labels: {type: ieee519, site: ill, severity: warning}
             exp_annotations: {summary: "Voltage distortion is beyond IEEE 519"}
+  - interval: 1m
+    input_series:
+      - {series: 'rtse_alarms_active{type="model_mismatch",site="ill"}', values: 1x20}
+      - {series: 'rtse_alarms_active{type="model_mismatch",site="well"}', values: 0x10 1x10}
+    alert_rule_test:
+      - alertname: RtseModelMismatch
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {type: model_mismatch, site: ill, severity: warning}
+            exp_annotations: {summary: "The model differs from the field; the state's model_errors say where"}

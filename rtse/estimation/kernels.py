@@ -243,3 +243,13 @@ def frame_votes(
 def settled(step_pu: float, fall: float, tolerance_pu: float, rows: int) -> bool:
     """Whether a step was the last: sqrt(fall) bounds every estimate's move in its own standard deviations."""
     return fall < 1e-10 or (step_pu < tolerance_pu and fall < 1e-3 + 1e-6 * rows)
+
+
+@in_place
+def drift(now: Floats, then: Floats, counted: Bools) -> float:
+    """The squared change, as a share of the squared size."""
+    change, size = 0.0, 1e-300
+    for r in range(then.size):
+        change += counted[r] * (now[r] - then[r]) ** 2
+        size += counted[r] * then[r] ** 2
+    return change / size

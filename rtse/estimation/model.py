@@ -218,7 +218,7 @@ class MeasurementModel:
         weight, rhs, damping = self.linear_problem(blank, h, self.violations(state, h), 1.0)
         rhs[self.restraints] = (current_pu[self._restrained] / self._plausible_pu).view(np.float64) - h[self.restraints]
         weight[self.controls], weight[self.restraints] = 0, _FIRMLY
-        return state + factorize(self.tree, self.jacobian(slope), weight, rhs, damping)[1].view(complex)
+        return state + factorize(self.tree, self.jacobian(slope), weight, rhs, damping)[1].view(complex)  # type: ignore[no-any-return]
 
     def least_damping(self, vanishing: Floats) -> Floats:
         """Where the last readings left nothing free, even the vanishing damping can go, which saves a third."""

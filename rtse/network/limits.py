@@ -29,4 +29,4 @@ def power_limits_pu(network: Network) -> tuple[Floats, Floats]:
     by_bus = np.bincount(bus, by_element[element], len(network.bus_names))
     unrated_switch = np.isin(element, wires.series_element) & (rated_pu[element] == 0)
     np.maximum.at(by_element, element[unrated_switch], by_bus[bus[unrated_switch]])
-    return by_element, np.bincount(bus, by_element[element], len(network.bus_names))
+    return by_element, np.bincount(bus, by_element[element], len(network.bus_names)).astype(float)

@@ -47,12 +47,12 @@ def test_cold_start_finds_the_truth_and_noise_fits_chi_square(name):
 @pytest.mark.parametrize("name", ["demo", "four-wire.dss", "traps.m", "ieee37", "case118"])
 def test_a_warm_estimate_equals_a_cold_one(name):
     network, grid, points = bench(name)
-    warm, rng = rtse.Estimator(network, points), np.random.default_rng(2)
+    warm, rng = rtse.Estimator(network, points, trust_model=True), np.random.default_rng(2)
     for _ in range(6):
         grid.scale_loads(1 + 0.03 * rng.normal(size=grid.movable))
         grid.solve()
         values = noisy(grid, points, rng)
-        result, cold = warm.estimate(values), rtse.Estimator(network, points).estimate(values)
+        result, cold = warm.estimate(values), rtse.Estimator(network, points, trust_model=True).estimate(values)
         np.testing.assert_allclose(result.voltage, cold.voltage, atol=2e-7, rtol=0)
         np.testing.assert_allclose(result.vm_sigma_pu, cold.vm_sigma_pu, rtol=0.1)
         assert result.chi2.value == pytest.approx(cold.chi2.value, abs=1e-3)

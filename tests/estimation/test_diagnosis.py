@@ -138,11 +138,14 @@ def test_a_tap_that_nothing_can_see_widens_the_sigmas_beyond_it():
     network, grid, starter = bench("demo")
     points = head_points(network, starter, 0.002)
     values = grid.measure(points).values
-    known = rtse.Estimator(network, points).estimate(values)
-    values[[point.kind == "tap" for point in points]] = np.nan
-    hidden = rtse.Estimator(network, points).estimate(values)
-    added_pu = np.sqrt(np.abs(hidden.vm_sigma_pu**2 - known.vm_sigma_pu**2))
-    assert (added_pu[0], added_pu.max()) == pytest.approx((0, 0.05), abs=0.005)
+    hidden = np.where([point.kind == "tap" for point in points], np.nan, values)
+
+    def added_pu(**options):
+        known, unknown = (rtse.Estimator(network, points, **options).estimate(own) for own in (values, hidden))
+        return np.sqrt(np.abs(unknown.vm_sigma_pu**2 - known.vm_sigma_pu**2))
+
+    assert (added_pu(trust_model=True)[0], added_pu(trust_model=True).max()) == pytest.approx((0, 0.05), abs=0.005)
+    assert 0.003 < added_pu().max() < 0.02  # its control holds the voltage within a band
 
 
 @pytest.mark.parametrize(("name", "word"), [("demo", "line.t4-t5_PA"), ("case118", "bus.59_P"), ("case14", "bus.3_P")])

@@ -111,7 +111,7 @@ def test_each_method_finds_the_truth_and_is_chosen_by_window(name, method):
 @pytest.mark.parametrize("method", ["lav", "two-stage"])
 def test_the_other_methods_sigmas_describe_their_errors(method):
     network, grid, points = bench("case14")
-    estimator, rng = rtse.Estimator(network, points, method=method), np.random.default_rng(0)
+    estimator, rng = rtse.Estimator(network, points, method=method, trust_model=True), np.random.default_rng(0)
     truth = np.abs(list(grid.voltages().values()))
     results = [estimator.estimate(noisy(grid, points, rng)) for _ in range(120)]
     squares = np.mean([(r.vm_pu - truth) ** 2 for r in results]) / np.mean([r.vm_sigma_pu**2 for r in results])

@@ -36,7 +36,8 @@ def test_clean_windows():
 def test_ieee123_from_its_head_meter():
     found = few_meters.head_meter(60)
     assert found["worst_pu"] < 0.01
-    assert 0.9 < found["covered"] < 0.99
+    assert found["covered"] > 0.9
+    assert 0.9 < few_meters.head_meter(60, trust_model=True)["covered"] < 0.99
 
 
 def test_wrong_statuses_on_ieee123():

@@ -22,10 +22,11 @@ def windows(name, count):
 @pytest.mark.parametrize("name", ["demo", "ieee13", "ieee37", "ieee123", "case118"])
 def test_a_warm_window_equals_a_cold_one_at_a_tight_tolerance(name):
     network, points, readings = windows(name, 12)
-    warm, fresh = rtse.Estimator(network, points, keep_bad_data=True), 0
+    classical = {"keep_bad_data": True, "trust_model": True}  # the model's doubt depends on the earlier windows
+    warm, fresh = rtse.Estimator(network, points, **classical), 0
     for values in readings:
         result = warm.estimate(values)
-        cold = rtse.Estimator(network, points, keep_bad_data=True, tolerance_pu=1e-10).estimate(values)
+        cold = rtse.Estimator(network, points, **classical, tolerance_pu=1e-10).estimate(values)
         assert result.chi2.value == pytest.approx(cold.chi2.value, abs=1e-3)
         np.testing.assert_allclose(result.vm_pu, cold.vm_pu, atol=2e-6)
         np.testing.assert_allclose(result.vm_sigma_pu, cold.vm_sigma_pu, rtol=0.1, atol=1e-5)
@@ -49,7 +50,7 @@ def test_a_weight_that_changes_renews_the_variances_only_if_it_has_a_say(sigma_p
     network, points, (values,) = windows("case118", 1)
     points = [*points, rtse.Point("extra", "v", "bus.20", sigma=sigma_pu, unit="pu")]
     values, scale = np.append(values, 0.958), np.append(np.ones(values.size), 3)
-    warm, cold = (rtse.Estimator(network, points, keep_bad_data=True) for _ in range(2))
+    warm, cold = (rtse.Estimator(network, points, keep_bad_data=True, trust_model=True) for _ in range(2))
     warm.estimate(values)
     result, expected = (estimator.estimate(values, sigma_scale=scale) for estimator in (warm, cold))
     assert result._fit.fresh is not kept

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtse.arrays import Bools, Floats
+from rtse.arrays import Bools
 from rtse.estimation.diagnosis.blame import RIVAL
 from rtse.estimation.diagnosis.hypotheses import Solution
 from rtse.estimation.diagnosis.review import Review
 from rtse.estimation.diagnosis.sigmas import AddedVariance, added_variance
 from rtse.estimation.fit import Spread
+from rtse.estimation.kernels import drift
 from rtse.estimation.priors.controls import regulated_voltages, would_switch
 from rtse.estimation.priors.kinds import Kind
-from rtse.numerics.jit import in_place
 
 _MOST_WINDOWS = 1000
 _FLOW_DRIFT = 0.2  # the doubt in a voltage drop goes with the flows
@@ -59,7 +59,7 @@ class Assessment:
     def still_holds(self, solution: Solution) -> bool:
         """Take note of a window. What the model's doubt adds changes with the flows, and with which meters report."""
         fit, self._windows_left = solution.cleaned.fit, self._windows_left - 1
-        if fit is None or self._windows_left < 0 or _drift(fit.h, self._flows, self._is_flow) > _FLOW_DRIFT**2:
+        if fit is None or self._windows_left < 0 or drift(fit.h, self._flows, self._is_flow) > _FLOW_DRIFT**2:
             return False
         if fit.spread is not self._checked:
             if not (self.applies_to(solution) and _alike(fit.spread, self._spread)):
@@ -103,16 +103,6 @@ def _alike(now: Spread, then: Spread) -> bool:
     return bool(np.abs(np.log(np.divide(*sigmas))).max(initial=0) < np.log(_SIGMA_DRIFT))
 
 
-@in_place
-def _drift(now: Floats, then: Floats, counted: Bools) -> float:
-    """The squared change, as a share of the squared size."""
-    change, size = 0.0, 1e-300
-    for r in range(then.size):
-        change += counted[r] * (now[r] - then[r]) ** 2
-        size += counted[r] * then[r] ** 2
-    return change / size
-
-
 def _alternatives(review: Review) -> dict[tuple[type, int], tuple[Blamed, ...]]:
     """For each thing that the review blames, what else would do about as well. Keys are made by `key_of`."""
     problem, best = review.problem, review.best
@@ -137,7 +127,7 @@ def _alternatives(review: Review) -> dict[tuple[type, int], tuple[Blamed, ...]]:
         members = np.flatnonzero((problem.kind == kind) & (squares > 4) & (kind != Kind.LINE_TYPE))
         found[Kind, kind] = (*instead, *subjects(members[np.argsort(-squares[members])[:_MOST_NAMED]].tolist()))
     if other and close:
-        classes = [Kind(kind) for kind in np.flatnonzero((other.widths > 0) & (best.widths == 0))]
+        classes = [Kind(kind) for kind in np.flatnonzero((other.widths > 0) & (best.widths == 0)).tolist()]
         for blamed in subjects(best.outliers.keys() - other.outliers.keys()):
             found[key_of(blamed)] = (*found.get(key_of(blamed), ()), *classes)
     return found

@@ -128,9 +128,10 @@ class BadDataProcessor(Rejections):
                 replace(cleaned, suspects=others), swapped, replace(suspect, meter=rival, rivals=(suspect.meter,))
             )
             clean = after.fit if after and after.worst <= self.threshold else None
-            if after and clean and is_reversed(model, clean, readings, self.misfit(clean), rival):
-                if clean.objective < fit.objective + _AS_WELL:
-                    return after
+            if clean is None or clean.objective >= fit.objective + _AS_WELL:
+                continue
+            if after and is_reversed(model, clean, readings, self.misfit(clean), rival):
+                return after
         return unchanged
 
     def _name_the_rest(self, cleaned: Cleaned) -> Cleaned:

@@ -16,6 +16,7 @@ _ROUND_OFF = 1e-11  # a smaller redundancy is lost in it
 _CRITICAL = 1e-6  # of a reading
 NO_WEIGHT = 1e4  # an outlier's variance over the square of its error
 _OPENING = 0.3  # of a branch's current. A true opening takes all of it, but the estimate has already given way
+_FARTHEST = 5.0  # gross errors: a factor's tail is Gaussian from here on, or a line could be made fifty times as long
 _MOST_MOVES = 60  # on one factorisation
 _MOST_RIVALS = 8
 _MOST_COMPARED = 30
@@ -91,7 +92,9 @@ class Explanation:
         """Of rows being outliers. A gross error's size follows Student's t, with three degrees of freedom."""
         problem, cost = self.problem, self.problem.cost.copy()
         cost[self._second_parts()] = _SECOND_PART
-        return cost[rows] + 4 * np.log1p((error[rows] / np.maximum(problem.gross[rows], 1e-30)) ** 2 / 3)  # type: ignore[no-any-return]
+        squares = (error[rows] / np.maximum(problem.gross[rows], 1e-30)) ** 2
+        beyond_reason = problem.is_factor[rows] * squares / _FARTHEST**2
+        return cost[rows] + 4 * np.log1p(squares / 3) + beyond_reason  # type: ignore[no-any-return]
 
     def _second_parts(self) -> list[int]:
         """The rows of complex parameters whose other row was made an outlier first."""

@@ -95,18 +95,8 @@ class Findings:
             instead = self._instead_of(Parameter(k))
             if k in parameters.switched:
                 own = next(c for c in parameters.statuses if c.element == parameters.element[k])
-                yield (
-                    Inferred(
-                        name,
-                        "status",
-                        float(value > 0.5),
-                        sigma or math.nan,
-                        own.standing,
-                        self._point_of(own),
-                        instead,
-                    ),
-                    False,
-                )
+                point_id, closed = self._point_of(own), float(value > 0.5)
+                yield Inferred(name, "status", closed, sigma or math.nan, own.standing, point_id, instead), False
             elif k in parameters.on_load:
                 point, changer = parameters.tap_point.get(k), parameters.changer(k)
                 assumed, name = (
@@ -146,11 +136,12 @@ class Findings:
             phasors = [s.meter for s in self._solution.cleaned.suspects if s.meter in (suspect.pmu or (meter,))]
             offset_rad = angle_offset_rad(model, self._fit, self._readings, misfit, np.array(phasors))
             reason = "residual" if math.isnan(offset_rad) else "angle_offset"
+        instead = () if suspect.pmu else self._instead_of(meter)  # a PMU's phasors are one error, and share no rival
         return replace(
             self._reading(meter, reason),
             normalized_residual=suspect.normalized_residual,
             rejected=suspect.rejected,
-            alternatives=tuple(dict.fromkeys([*map(self._name, suspect.rivals), *self._instead_of(meter)])),
+            alternatives=tuple(dict.fromkeys([*map(self._name, suspect.rivals), *instead])),
             angle_offset_deg=math.degrees(offset_rad),
         )
 
@@ -183,7 +174,7 @@ class Findings:
     def _point_of(self, control: Control | None) -> str | None:
         if control is None or control.slot is None:
             return None
-        return self._points[self._model.meters.switching.point[control.slot]].id
+        return self._points[int(self._model.meters.switching.point[control.slot])].id
 
     def _name(self, blamed: Control | Blamed) -> str:
         meters = self._model.meters

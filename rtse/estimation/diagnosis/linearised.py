@@ -93,7 +93,7 @@ class Linearised:
         return point._replace(current=point.current + model.topology.current @ step)
 
     def _linearise(self) -> None:
-        """The rows that the two models share keep their values and slopes, and the unknowns are the changes from there."""
+        """The rows that the two models share keep their values and slopes; the unknowns are changes from there."""
         given, model, readings = self.solution.problem.model, self.model, self.solution.problem.readings
         their_h, their_slope = given.evaluate(self.state, readings, damped=False)
         state = np.pad(self.state[: given.topology.first_parameter], (0, self.kinds.size))
@@ -150,7 +150,8 @@ class Linearised:
             (_EXACT * np.where(sigma > 0, np.maximum(sigma, GROSS[kind] / 10), GROSS[kind])) ** 2,
             GROSS[kind],
         )
-        self.is_size = np.zeros(self.floor.size, bool)
+        self.is_size, self.is_factor = np.zeros((2, self.floor.size), bool)
+        self.is_factor[rows] = kind != Kind.MISSING_LOAD
         self.is_size[rows] = np.isin(kind, (Kind.LINE, Kind.TRANSFORMER, Kind.SHUNT))
         odds = np.where(kind == Kind.UNREAD_TAP, _ODDS[Kind.OFF_LOAD_TAP], _ODDS[kind])
         odds *= corrects | ~np.isin(kind, _SETTINGS)

@@ -55,10 +55,9 @@ class Memory:
                 uncertainty, free={**uncertainty.free, **free}, settings={**uncertainty.settings, **standing}
             )
         statuses = {control: closed for control, closed in last.statuses.items() if control not in controls}
-        switched = any(control.winding is None for control in controls)
-        return replace(
-            last, statuses=statuses, uncertainty=uncertainty, **({"supplied": (), "references": ()} if switched else {})
-        )  # type: ignore[arg-type]
+        if any(control.winding is None for control in controls):
+            last = replace(last, supplied=(), references=())
+        return replace(last, statuses=statuses, uncertainty=uncertainty)
 
     def suspects(self, scan: Scan) -> list[Suspect]:
         """Those with a reading in this window. The others stay in mind."""

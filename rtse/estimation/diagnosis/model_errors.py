@@ -50,7 +50,7 @@ class ModelError:
         what, spread = self.kind.removesuffix("_spread"), self.kind.endswith("_spread")
         words = {
             "tap": f"the tap of {self.subject} is {100 * (self.value - 1):+.1f}% from the model's",
-            "magnetising": f"the magnetising current of {self.subject} is {self.value:+.1f}% of rating from the model's",
+            "magnetising": f"the magnetising current of {self.subject} is off by {self.value:+.1f}% of rating",
             "angle": f"the phasors at {self.subject} are {self.value:+.2f} degrees ahead",
             "load": f"there is {self.value:.3g} kW of load at {self.subject} that the model lacks",
             "unbalance": f"the supply's phases are unbalanced by {100 * self.value:.1f}%",
@@ -58,13 +58,8 @@ class ModelError:
             "no_supply": f"the section of {self.subject} is live, but the model has no supply for it",
         }.get(what, f"the {what} of {self.subject} is {self.value:.2f} times the model's")
         if spread:
-            off = (
-                f"{self.value:.2f} degrees"
-                if what == "angle"
-                else f"{self.value:.1f}% of rating"
-                if what == "magnetising"
-                else f"{self.value:.0%}"
-            )
+            units = {"angle": f"{self.value:.2f} degrees", "magnetising": f"{self.value:.1f}% of rating"}
+            off = units.get(what, f"{self.value:.0%}")
             words = f"the {what} of the {self.subject} is off by about {off} each"
         return f"{words} (or look at {', '.join(self.alternatives[:3])})" if self.alternatives else words
 
@@ -130,7 +125,8 @@ def _of_parameter(solution: Solution, parameters: Parameters, k: int, alternativ
     elif what == "angle":
         value, scale = estimate.real, math.degrees(1)
     elif what == "load":
-        value, scale = parameters.load_kw(estimate), 1.0
+        assert solution.fit
+        value, scale = parameters.load_kw(estimate), abs(solution.fit.state[parameters.node[k]])
         sigma = parameters.load_kw(sigma)
     return ModelError(subject_of(parameters, k), what, float(scale * value), float(scale * sigma), alternatives)
 
@@ -145,7 +141,8 @@ def _of_class(solution: Solution, parameters: Parameters, kind: Kind, alternativ
         return ModelError(subject, what, float(np.linalg.norm(fit.h[model.unbalance])), float(sigma), alternatives)
     members = parameters.class_of[model.priors.chosen] == kind
     if kind == Kind.MISSING_LOAD:
-        total = complex(fit.state[model.topology.first_parameter :][members].sum())
+        vm_pu = np.abs(fit.state[parameters.node[model.priors.chosen[members]]])
+        total = complex(fit.state[model.topology.first_parameter :][members] @ vm_pu)
         return ModelError(subject, what, parameters.load_kw(total), math.nan, alternatives)
     if what == "noise":
         return ModelError(subject, what, math.hypot(1, width), math.nan, alternatives)

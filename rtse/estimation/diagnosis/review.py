@@ -54,7 +54,7 @@ class Review:
         self.runner_up: Explanation | None = None
         self.likeliest_widths = held.widths  # even those that the evidence is too weak to solve with
         if learns and (changed or unsuited.any()) and present(problem).any() and not problem.options.keep_bad_data:
-            other = doubting(problem, held.widths, remembered)
+            other = doubting(problem, held.widths, remembered, ratio)
             despite_doubt = other.multipliers()
             other, self.likeliest_widths = learnt(other)
             self.best, self.runner_up = (other, kept) if other.cost < kept.cost else (kept, other)
@@ -112,7 +112,7 @@ class Review:
             self.best.find_outliers()
 
     def _compared(self) -> dict[int, list[Rival]]:
-        """An outlier that was taken early, or in an earlier window, gives way to a rival that has since proved better."""
+        """An outlier that was taken early, or in an earlier window, gives way to a rival that now does better."""
         for last in (False, False, True):
             rivals = {}
             for row, found, explained in self.best.compare():
@@ -175,7 +175,7 @@ class Review:
         )
 
     def _regulators_moved(self) -> bool:
-        """Whether the model's positions of the unread regulators no longer hold. Once one has moved, none is trusted."""
+        """Whether the model's positions of the unread regulators fail. Once one has moved, none is trusted."""
         problem, best, fit = self.problem, self.best, self.solution.fit
         hidden = [k for k in self._free_taps() if k in problem.moving and k not in problem.parameters.tap_point]
         if not hidden or fit is None or not self.solution.passes or self._held.settings.keys() & {*hidden}:

@@ -78,5 +78,6 @@ class SanityCheck:
             current_pu / limit_pu * (seen & fit.spread.known[wires.node[conductors]] & (current_pu > most_read_pu))
         )
         if loading[worst := int(loading.argmax())] > 1:
-            return f"{network.element_names[wires.element[conductors[worst]]]} would carry {OVERLOAD * loading[worst]:.0f} times its rating"
+            name = network.element_names[wires.element[conductors[worst]]]
+            return f"{name} would carry {OVERLOAD * loading[worst]:.0f} times its rating"
         return ""

@@ -69,7 +69,7 @@ class Diagnosis:
             self._next_wait = 0
             return Finding(solution, self._assessment, self._rivals)
 
-        # One marginal reading is bad luck, and a load far from its guess is a customer's whim. Anything more is searched.
+        # One marginal reading is bad luck, and a load far from its guess is a customer's whim. More is searched.
         found, self._wait = solution, self._wait - 1
         if not due and (
             self._wait > 0 or not solution.fails_beyond_chance or solution.processor.blames_a_guess(solution.cleaned)
@@ -219,7 +219,7 @@ class Diagnosis:
 
     def _with_statuses_corrected(self, review: Review) -> list[Solution]:
         """Solve with each of the likeliest statuses reversed. Returns those that help most, the best first."""
-        solution, found = review.solution, []
+        solution, found = review.solution, list[Solution]()
         if not self._corrects or (solution.passes and not solution.cleaned.suspects):
             return []
         ranked, held = ranked_statuses(review), self._memory.beyond_checking()

@@ -73,7 +73,7 @@ def _row_variances(review: Review) -> Floats:
     widths[METER_CLASSES] = np.where(best.widths[METER_CLASSES] > 0, best.widths[METER_CLASSES], 1)
     doubtful = Explanation(problem, widths * present(problem), outliers, floor)
 
-    # One more step of the fixed point. The start counts as one degree of freedom, so it stands if the readings cannot tell.
+    # One more step of the fixed point. The start counts as one degree of freedom, so it stands where nothing is seen.
     squares, dof = class_sums(doubtful)
     ratio = (squares + 1) / (dof + 1)
     noise = CLASS_SIGMA[METER_CLASSES] ** 2  # the stated sigmas are a floor under these
@@ -92,7 +92,7 @@ def _row_variances(review: Review) -> Floats:
 
 
 def _doubt_of_taps(error: Floats, variance: Floats, gross: float, wrong: float) -> Floats:
-    """The expected square of each one's error, given an estimate of it. Most are exact, and the share `wrong` grossly so."""
+    """The expected square of each tap's error, given an estimate of it. The share `wrong` of them are grossly off."""
     share = gross**2 / (gross**2 + variance)
     log_odds = np.log(wrong / (1 - wrong)) + (np.log1p(-share) + share * error**2 / variance) / 2
     return (share * variance + (share * error) ** 2) / (1 + np.exp(-np.clip(log_odds, -50, 50)))  # type: ignore[no-any-return]

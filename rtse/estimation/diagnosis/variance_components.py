@@ -27,7 +27,7 @@ def present(problem: Linearised) -> Bools:
 
 
 def class_sums(found: Explanation) -> tuple[Floats, Floats]:
-    """Each class's share of the squared weighted residuals, and of the degrees of freedom. They match at its optimum."""
+    """Each class's share of the squared weighted residuals and of the degrees of freedom, equal at its optimum."""
     problem = found.problem
     share = np.append(found.widths, 0)[problem.kind] ** 2 * problem.base / found.variance
     return by_class(problem, share * found.residual**2 / found.variance), by_class(problem, share * found.redundancy)
@@ -54,13 +54,16 @@ def possible_widths(found: Explanation) -> Floats:
     return np.sqrt(np.minimum(np.maximum(score, 0) / total + np.sqrt(2 / total), 1))  # type: ignore[no-any-return]
 
 
-def doubting(problem: Linearised, widths: Floats, outliers: Mapping[int, float]) -> Explanation:
+def doubting(problem: Linearised, widths: Floats, outliers: Mapping[int, float], ratio: Floats) -> Explanation:
     """With these widths, or the defaults where they are wider, and with every off-load tap in doubt.
 
-    Good meters do not stand out in it, so the outliers that it shows are real.
+    Good meters do not stand out in it, so the outliers that it shows are real. `ratio` holds the classes' scores.
     """
     floor = np.where(_off_load_taps(problem), problem.gross**2, problem.floor)
-    return Explanation(problem, np.maximum(widths, 1) * present(problem), outliers, floor)
+    widths = np.maximum(widths, 1)
+    pseudo = Kind.PSEUDO_POINTS  # they give way before anything is blamed
+    widths[pseudo] = np.clip(widths[pseudo] * np.sqrt(ratio[pseudo]), 1, _WIDEST[pseudo])
+    return Explanation(problem, widths * present(problem), outliers, floor)
 
 
 def _off_load_taps(problem: Linearised) -> Bools:

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from rtse.estimation.interior_fit import interior_fit
 from rtse.estimation.kept import Kept
-from rtse.estimation.kernels import settled
+from rtse.estimation.kernels import drift, settled
 from rtse.estimation.meters import Meters
 from rtse.estimation.observability.completion import as_if_read
 from rtse.estimation.observability.report import Coverage, Observability, coverage, observability
@@ -41,6 +41,7 @@ def survey(network: Network, points: Sequence[Point], options: Options) -> Surve
     wls.descent.on_kept_factor(wls.cold, readings, chord)
     kept = Kept(wls.model, fit.spread, chord)
     kept.differs_by(readings), kept.still_serves(wls.cold, 1), settled(0.0, 0.0, 0.0, 0)
+    drift(fit.h, fit.h, np.ones(fit.h.size, bool))
     interior_fit(wls.model, wls.cold, readings, absolute=False, bounded=False)
     names, alone = np.array(network.node_names, object), solver.alone(readings)
     declared = {control.winding for control in meters.switching.controls}

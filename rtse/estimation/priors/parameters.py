@@ -109,9 +109,8 @@ class Parameters:
             Counter(types.ravel().tolist()),
             np.maximum(level_kv[lines], 1e-3) ** 2 / np.abs(own[first[lines]]),
         )
-        common = [
-            k for k in np.argsort(-np.bincount(types.ravel(), ohms)) if _FEWEST_OF_A_TYPE <= members[k] < lines.size
-        ]
+        by_ohms = np.argsort(-np.bincount(types.ravel(), ohms)).tolist()
+        common = [k for k in by_ohms if _FEWEST_OF_A_TYPE <= members[k] < lines.size]
         for alike in (lines[types.ravel() == k] for k in common[:_MOST_TYPES]):
             self._scales("through", alike, self._add(Kind.LINE_TYPE, alike[:1], shape=(1, _SHARED_ANGLE))[0])
 
@@ -119,7 +118,9 @@ class Parameters:
         if (charged := lines[charging_pu[lines] > _LEAST_CHARGING * network.small_pu]).size:
             self._scales("charging", charged, self._add(Kind.CHARGING, charged))
             self._scales("charging", lines, self._add(Kind.ALL_CHARGING, None)[0])
-        self._add_magnetising(np.array([k for k in transformers if not network.elements[k].is_regulator], np.int64))
+        self._add_magnetising(
+            np.array([k for k in transformers.tolist() if not network.elements[k].is_regulator], np.int64)
+        )
 
     def _add_magnetising(self, transformers: Ints) -> None:
         """A winding's own block of the admittance has the pattern of its connection, wye or delta."""
@@ -236,7 +237,7 @@ class Parameters:
             "if closed": np.where(whole & self._spans[wires.element], current, wires.y_pu @ landed),
         }
 
-        def matrix(rows: Ints, parameters: Ints, values: Complexes, height: int) -> Sparse:
+        def matrix(rows: Ints, parameters: Ints, values: np.ndarray, height: int) -> Sparse:
             kept = (column[parameters] >= 0) & (values != 0) & (rows != GROUND)
             return sp.csr_array((values[kept], (rows[kept], column[parameters[kept]])), shape=(height, chosen.size))
 
@@ -246,7 +247,8 @@ class Parameters:
         # A winding's voltage and its current are both divided by its ratio.
         tapped, parameters = self._tapped[0], self._tapped[1].astype(np.int64)
         entries.append((tapped, parameters, -current[tapped]))
-        currents = matrix(*(np.concatenate(part) for part in zip(*entries, strict=True)), current.size)
+        conductors, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
+        currents = matrix(conductors, columns, values, current.size)
         if (column[parameters] >= 0).any():
             on = diagonal(topology.carrying)
             y_pu = topology.y_branch_pu - on @ wires.y_untapped_pu @ on

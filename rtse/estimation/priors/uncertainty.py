@@ -76,7 +76,7 @@ class Uncertainty:
     def row_priors(
         self, parameters: Parameters, meters: Meters, options: Options, chosen: Ints | None = None
     ) -> RowPriors:
-        """For the parameters that are uncertain; or for the `chosen` ones, of which the exact ones have a sigma of 1."""
+        """For the uncertain parameters; or for the `chosen` ones, of which the exact ones have a sigma of 1."""
         sigmas = self.widths * CLASS_SIGMA
         sigma, mean = sigmas[parameters.class_of][:, None] * parameters.shape, np.zeros(parameters.shape.shape)
         for k, prior in self.free.items():
