@@ -99,7 +99,7 @@ def statuses() -> Rows:
 
 def taps() -> Rows:
     yield "The tap's point is", "Cases", "Within one step, rounded", "Mean miss, steps", "Worst"
-    for how in ("silent", "absent", "stuck"):
+    for how in ("silent", "absent", "stuck", "regulating"):
         r = wrong_topology.hidden_tap(20, how)
         yield how, f"{r['cases']}", f"{r['within_one']:.1%}", f"{r['mean_steps']:.2f}", f"{r['worst_steps']:.1f}"
 

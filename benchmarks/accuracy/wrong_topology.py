@@ -39,7 +39,10 @@ def wrong_status(rounds: int) -> dict[str, int]:
 
 
 def hidden_tap(rounds: int, how: str) -> dict[str, float]:
-    """Each regulator in turn is moved 2 to 8 steps. Its point is `silent`, `absent` from the table, or `stuck`."""
+    """Each regulator in turn is moved 2 to 8 steps by hand. Its point is `silent`, `absent` from the table, or `stuck`.
+
+    With `regulating`, the regulator follows its own control instead, and its reading has stuck that far from it.
+    """
     rng, misses = np.random.default_rng(7), []
     network, _, starter = bench("ieee123-switches")
     for tap in [point for point in starter if point.kind == "tap"]:
@@ -47,13 +50,17 @@ def hidden_tap(rounds: int, how: str) -> dict[str, float]:
         standing, points = grid.position(tap), [p for p in starter if p is not tap or how != "absent"]
         for _ in range(rounds):
             position = float(np.clip(standing + rng.integers(2, 9) * rng.choice([-1, 1]), -16, 16))
-            grid.set_tap(tap.at, position)
+            if how != "regulating":
+                grid.set_tap(tap.at, position)
             _vary_loads(grid, rng)
-            values = noisy(grid, points, rng)
+            values, reading = noisy(grid, points, rng), np.nan if how == "silent" else standing
+            if how == "regulating":
+                position, reading = grid.position(tap), np.clip(grid.position(tap) + position - standing, -16, 16)
             if how != "absent":
-                values[points.index(tap)] = np.nan if how == "silent" else standing
+                values[points.index(tap)] = reading
             result = rtse.Estimator(network, points).estimate(values)
-            found = next((setting.value for setting in result.inferred if setting.element == tap.at), standing)
+            reading = standing if np.isnan(reading) else reading
+            found = next((setting.value for setting in result.inferred if setting.element == tap.at), reading)
             misses.append(abs(found - position))
     within_one = np.mean(np.rint(misses) <= 1)
     return {"cases": len(misses), "within_one": within_one, "mean_steps": np.mean(misses), "worst_steps": max(misses)}

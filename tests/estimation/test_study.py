@@ -50,6 +50,10 @@ def test_hidden_taps_on_ieee123(how):
     assert wrong_topology.hidden_tap(1, how)["within_one"] == 1
 
 
+def test_a_regulators_own_setting_is_evidence_against_its_stuck_reading():
+    assert wrong_topology.hidden_tap(4, "regulating")["within_one"] > 0.88
+
+
 def test_two_stages_fall_between_scada_and_the_hybrid():
     found = few_meters.hybrid_indices()
     assert found["SCADA alone"] == pytest.approx((0.4344, 0.6355), abs=1e-4)

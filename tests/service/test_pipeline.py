@@ -13,6 +13,7 @@ from rtse.service.intake import Intake
 from rtse.service.link import Link
 from rtse.service.pipeline import Message
 from rtse.service.site import load_site
+from rtse_sim.mismatch import Mismatch
 from rtse_sim.scenario import Event
 from rtse_sim.show import DEMO
 from tests.sites import T0, alarms_of, played, starter_site
@@ -162,3 +163,19 @@ def test_a_thinned_out_state_is_still_sent_when_nodes_are_lost_or_switched(tmp_p
     outcomes = played(load_site(starter_site("substation.dss", tmp_path, edit)), 18, *events)
     sent = [(o.result.status, bool(o.result.topology.deenergized)) for o in outcomes if o.state_is_due]
     assert sent == [("ok", False), ("partial", False), ("ok", False), ("ok", True)]
+
+
+def test_a_wrong_model_raises_one_alarm_and_blames_no_meter(demo):
+    outcomes = played(demo, 12, mismatch=Mismatch(line_length_error=0.4))
+    assert [alarm[1:] for alarm in alarms_of(outcomes)] == [("raised", "model_mismatch", "demo")]
+    (alarm,) = (alarm for outcome in outcomes for alarm in outcome.alarm_changes)
+    assert "impedance" in alarm["message"]
+    assert alarm["details"]["model_errors"][0].keys() == {"subject", "kind", "value", "sigma", "alternatives"}
+
+
+def test_a_site_takes_options_from_the_command_line(demo):
+    trusting = load_site(DEMO / "site.toml", {"trust_model": True})
+    outcomes = played(trusting, 6, mismatch=Mismatch(line_length_error=0.4))
+    assert {alarm[2] for alarm in alarms_of(outcomes)} & {"model_mismatch", "normalized_residual"} == {
+        "normalized_residual"
+    }

@@ -68,7 +68,7 @@ PRIORS = {
     Kind.PSEUDO_POINTS: Prior(2.0, 100, cost=2),  # the user's own, which give way to readings as ours do
     # Shares of the ratio. An off-load tap is set by hand in steps of 2.5%, and its record is often lost.
     Kind.OFF_LOAD_TAP: Prior(gross=0.03, odds=10),
-    Kind.READ_TAP: Prior(gross=0.03, odds=0.5),  # a position transmitter is a meter like any other
+    Kind.READ_TAP: Prior(gross=0.1, odds=0.5),  # a transmitter fails as a meter does, and sticks anywhere in its range
     Kind.UNREAD_TAP: Prior(gross=0.05),  # half of a regulator's range
     # Shares of the admittance.
     Kind.SHUNT: Prior(gross=0.3, odds=0.05),  # as when fuses have blown

@@ -105,12 +105,10 @@ class Parameters:
         # The lines of one type have the same voltage, number of conductors and, on a feeder, ratio of x to r.
         angle = np.angle(own[first[lines]]).round(2) * (not network.balanced)
         types = np.unique(np.stack([level_kv[lines], wires.width[first[lines]], angle]), axis=1, return_inverse=True)[1]
-        members, ohms = (
-            Counter(types.ravel().tolist()),
-            np.maximum(level_kv[lines], 1e-3) ** 2 / np.abs(own[first[lines]]),
-        )
+        count = Counter(types.ravel().tolist())
+        ohms = np.maximum(level_kv[lines], 1e-3) ** 2 / np.abs(own[first[lines]])
         by_ohms = np.argsort(-np.bincount(types.ravel(), ohms)).tolist()
-        common = [k for k in by_ohms if _FEWEST_OF_A_TYPE <= members[k] < lines.size]
+        common = [k for k in by_ohms if _FEWEST_OF_A_TYPE <= count[k] < lines.size]
         for alike in (lines[types.ravel() == k] for k in common[:_MOST_TYPES]):
             self._scales("through", alike, self._add(Kind.LINE_TYPE, alike[:1], shape=(1, _SHARED_ANGLE))[0])
 
