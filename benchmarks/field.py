@@ -4,7 +4,7 @@ import socket
 import struct
 from collections.abc import Iterable, Iterator
 
-from rtse.service.bulk import length_at
+from rtse.service.mqtt.paho_hooks import length_at
 from rtse_sim.broker import LOOPBACK
 
 

@@ -15,7 +15,7 @@ from pathlib import Path
 import msgspec
 
 from benchmarks.field import Firehose
-from rtse.service.site import LimitSettings, load_site
+from rtse.site import LimitSettings, load_site
 from rtse_sim.broker import free_port
 from rtse_sim.field import Field
 from rtse_sim.scenario import Event, Scenario

@@ -9,11 +9,12 @@ if TYPE_CHECKING:
     from rtse.estimation.result import Result
     from rtse.flow.load_flow import LoadFlow
     from rtse.flow.result import FlowResult
-    from rtse.network import load_network
     from rtse.network.model import Network
-    from rtse.quality.estimator import SagEstimator
-    from rtse.quality.result import SagResult
-    from rtse.telemetry.points import Point, Snapshot, read_snapshot
+    from rtse.network.readers import load_network
+    from rtse.quality.sags.estimator import SagEstimator
+    from rtse.quality.sags.result import SagResult
+    from rtse.telemetry.points import Point
+    from rtse.telemetry.snapshots import Snapshot, read_snapshot
 
 __all__ = [
     "Estimator",
@@ -39,11 +40,11 @@ _HOMES = {
     "Network": "network.model",
     "Point": "telemetry.points",
     "Result": "estimation.result",
-    "SagEstimator": "quality.estimator",
-    "SagResult": "quality.result",
-    "Snapshot": "telemetry.points",
-    "load_network": "network",
-    "read_snapshot": "telemetry.points",
+    "SagEstimator": "quality.sags.estimator",
+    "SagResult": "quality.sags.result",
+    "Snapshot": "telemetry.snapshots",
+    "load_network": "network.readers",
+    "read_snapshot": "telemetry.snapshots",
 }
 
 

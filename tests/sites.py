@@ -16,8 +16,8 @@ import msgspec
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from rtse.service.intake import Intake
-from rtse.service.pipeline import Pipeline
+from rtse.pipeline.intake import Intake
+from rtse.pipeline.steady_state import SteadyStateStage
 from rtse_sim.broker import LOOPBACK, embedded_broker
 from rtse_sim.field import Field
 from rtse_sim.scenario import Scenario
@@ -57,12 +57,12 @@ def run_rtse(*arguments):
 
 def played(site, duration_s, *events, tamper=lambda t_s, values: None, **scenario):
     """What the pipeline makes of a scenario, with no broker and no clock."""
-    intake, pipeline, windows = Intake(site), Pipeline(site), []
+    intake, steady_state, windows = Intake(site), SteadyStateStage(site), []
     for tick in Field(site, Scenario(event=events, **{"pmu_hz": 2, **scenario})).ticks(T0, duration_s):
         for topic, payload in tick.frames:
             tamper(tick.t - T0, payload["values"])
             windows += intake.receive(topic, msgspec.json.encode(payload), tick.t + 0.01)
-    return [pipeline.process(window) for window in windows + intake.aligner.advance(T0 + duration_s + 0.5)]
+    return [steady_state.process(window) for window in windows + intake.aligner.advance(T0 + duration_s + 0.5)]
 
 
 def alarms_of(outcomes):

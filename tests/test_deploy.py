@@ -13,9 +13,9 @@ import yaml
 
 from deploy.grafana.generate import FOLDER, dashboards
 from rtse.files import read_toml
-from rtse.service.conditions import ALARM_TYPES
-from rtse.service.metrics import FAMILIES
-from rtse.service.site import SiteSettings
+from rtse.pipeline.alarm_conditions import ALARM_TYPES
+from rtse.service.web.metrics import FAMILIES
+from rtse.site import SiteSettings
 from rtse_sim.broker import LOOPBACK, free_port
 from tests.networks import ROOT
 from tests.sites import get, metrics, needs, rtse_process, total, until

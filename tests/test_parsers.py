@@ -12,18 +12,18 @@ from hypothesis import strategies as st
 
 import rtse
 from rtse.flow.der_settings import read_der
-from rtse.network.psse import prepared
-from rtse.placement.terms import read_costs
+from rtse.network.readers.psse import prepared_pipeline
+from rtse.placement.plans import read_costs
 from rtse.quality.harmonics.study import read_study
 from rtse.service.bridges.c37118 import Session, frames_of
-from rtse.service.complaints import Complaints
-from rtse.service.site import load_settings
-from rtse.telemetry import c37118
-from rtse.telemetry.c37118 import Packet, Splitter
-from rtse.telemetry.comtrade import read_record
+from rtse.site import load_settings
+from rtse.telemetry.codecs import c37118
+from rtse.telemetry.codecs.c37118 import Packet, Splitter
+from rtse.telemetry.codecs.comtrade import read_record
+from rtse.telemetry.codecs.sparkplug import Host, MalformedPayloadError, payload_class
 from rtse.telemetry.frames import FrameDecoder, MalformedFrameError
 from rtse.telemetry.recording import read_recording
-from rtse.telemetry.sparkplug import Host, MalformedPayloadError, payload_class
+from rtse.throttled_log import ThrottledLog
 from rtse_sim.scenario import read_scenario
 from tests.captures import sent
 from tests.networks import DATA, ROOT, shared
@@ -92,8 +92,8 @@ FILES = {
     "norton.csv": (example("norton.csv"), lambda path: read_study(path.with_name("study.toml"))),
     "tables.m": ((DATA / "traps.m").read_bytes, rtse.load_network),
     "code.m": (lambda: ARITHMETIC, rtse.load_network),
-    "v35.raw": (lambda: shared("networks/psse/twoSubstations_rev35.raw").read_bytes(), prepared),
-    "v34.raw": (version_34, prepared),
+    "v35.raw": (lambda: shared("networks/psse/twoSubstations_rev35.raw").read_bytes(), prepared_pipeline),
+    "v34.raw": (version_34, prepared_pipeline),
     "record.cff": (lambda: shared("field/comtrade/sample_ascii.cff").read_bytes(), read_record),
     "frames.jsonl": (lambda: RECORDING * 3, recording),
     "frames.jsonl.gz": (lambda: gzip.compress(RECORDING * 3, mtime=0), recording),
@@ -138,7 +138,7 @@ def test_damaged_c37118_even_with_good_checksums(edits, part, same_size):
     kinds = c37118.CONFIGURATION, c37118.DATA
     raw = b"".join(Packet(kind, 1, 0, 0, body).to_bytes() for kind, body in zip(kinds, bodies, strict=True))
     with only():
-        for frame in Session(1, len, Complaints("")).feed(damaged(raw, edits) if part == 2 else raw, 0):
+        for frame in Session(1, len, ThrottledLog("")).feed(damaged(raw, edits) if part == 2 else raw, 0):
             frames_of(*frame, {"Station-A_VA", "Station-A_ANALOG1"})
 
 

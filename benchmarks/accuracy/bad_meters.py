@@ -11,8 +11,8 @@ import rtse
 from benchmarks.speed.grids import meters
 from rtse.estimation.options import Options
 from rtse.network.model import GROUND, Role
-from rtse.service.pipeline import Pipeline
-from rtse.service.site import Site, SiteSettings
+from rtse.pipeline.steady_state import SteadyStateStage
+from rtse.site import Site, SiteSettings
 from rtse.telemetry.points import PHASORS
 from rtse.telemetry.windows import Window
 from tests.networks import bench, errors_pu
@@ -165,7 +165,7 @@ def false_alarms(name: str, windows: int, idle_ammeters: bool = True) -> dict[st
     ]
     points = [point for point, is_idle in zip(points, idle, strict=True) if idle_ammeters or not is_idle]
     site = Site(SiteSettings(name, name, name), Path(name), network, tuple(points))
-    pipeline, unscreened = Pipeline(site), rtse.Estimator(network, points, keep_bad_data=True)
+    steady_state, unscreened = SteadyStateStage(site), rtse.Estimator(network, points, keep_bad_data=True)
     rng, is_phasor = np.random.default_rng(4), np.array([point.kind in PHASORS for point in points])
     ones, count = np.ones(len(points)), Counter(failed=0, rejecting=0, alarms=0)
     for k in range(windows):
@@ -174,7 +174,7 @@ def false_alarms(name: str, windows: int, idle_ammeters: bool = True) -> dict[st
             grid.solve()
             exact = grid.measure(points)
         values = exact.noisy(is_phasor, rng)
-        outcome = pipeline.process(Window(float(k), values, ones, ones > 0, {}, {}, 0.0, 0.0))
+        outcome = steady_state.process(Window(float(k), values, ones, ones > 0, {}, {}, 0.0, 0.0))
         count["failed"] += unscreened.estimate(values).chi2.failed
         count["rejecting"] += bool(outcome.result.bad_data)
         count["alarms"] += sum(not change["type"].startswith("voltage") for change in outcome.alarm_changes)

@@ -50,6 +50,6 @@ def against_samples(name: str, count: int) -> tuple[int, int, list[float]]:
         ):
             (low, high), values = bounds[:, own], values[:, own]
             inside &= ~((values < low) | (values > high)).any(axis=1)
-            spread = np.ptp(values, axis=0)
-            widths.append(float(np.nanmedian((high - low)[spread > 1e-6] / spread[spread > 1e-6])))
+            covariance = np.ptp(values, axis=0)
+            widths.append(float(np.nanmedian((high - low)[covariance > 1e-6] / covariance[covariance > 1e-6])))
     return len(varied), int(inside.sum()), widths

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import shortest_path
 
 import rtse
-from rtse.estimation.places import phase_of
+from rtse.estimation.measurements.places import phase_of
 from rtse.network.topology import Topology
 from rtse.network.zones import bus_edges
 from rtse.quality.harmonics import indices

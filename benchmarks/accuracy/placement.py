@@ -12,10 +12,10 @@ import rtse
 from benchmarks.accuracy.faults import ROWS, SIGMA, Feeder
 from rtse.network.earthing import service_voltages
 from rtse.network.topology import Topology
-from rtse.placement.meters import Accuracy, Siting, searched
+from rtse.placement.meters import Accuracy, CandidateLines, searched
+from rtse.placement.plans import Constraints
 from rtse.placement.pmu import place_pmus
 from rtse.placement.pq import Request, place_pq
-from rtse.placement.terms import Terms
 from rtse_sim.truth import open_grid
 from tests.networks import network_of, noisy, path_of
 
@@ -24,17 +24,17 @@ _SIZES_KVA = np.array([15, 25, 37.5, 50, 75, 100, 167, 250, 333, 500, 750, 1000,
 
 def pmus(name: str, zero_injection: bool, survive_loss: bool) -> str:
     started = time.perf_counter()
-    plan = place_pmus(network_of(name), Terms(), zero_injection, survive_loss)
+    plan = place_pmus(network_of(name), Constraints(), zero_injection, survive_loss)
     return f"{len(plan.sites)}, gap {plan.figures['gap']:.2%}, {time.perf_counter() - started:.0f} s"
 
 
-def exhaustive(siting: Siting, count: int) -> tuple[float, tuple[int, ...]]:
+def exhaustive(siting: CandidateLines, count: int) -> tuple[float, tuple[int, ...]]:
     return min(
         (siting.deviations.total_pu(own), own) for own in itertools.combinations(range(siting.lines.size), count)
     )
 
 
-def _full_estimates_s(siting: Siting, name: str, plans: int) -> float:
+def _full_estimates_s(siting: CandidateLines, name: str, plans: int) -> float:
     """Of random plans, on readings that were made beforehand."""
     grid, rng, taken_s = open_grid(path_of(name)), np.random.default_rng(0), 0.0
     for _ in range(plans):
@@ -49,12 +49,15 @@ def searches() -> Iterator[tuple[object, ...]]:
     """Each search is timed from the network, with its factorisation. MVMO's figures are the mean of ten seeds."""
     for name, count in (("ieee37", 3), ("ieee123", 5), ("ckt7", 5)):
         network = network_of(name)
-        siting = Siting(network, Terms(), Accuracy())
+        siting = CandidateLines(network, Constraints(), Accuracy())
         before_pu = siting.deviations.total_pu([])
         yield name, 0, "the head meter alone", f"{before_pu:.4f}", "", "", ""
         for search in ("exchange", "mvmo"):
             started, seeds = time.perf_counter(), range(10 if search == "mvmo" else 1)
-            plans = [searched(Siting(network, Terms(), Accuracy()), Terms(seed=k), count, search=search) for k in seeds]
+            plans = [
+                searched(CandidateLines(network, Constraints(), Accuracy()), Constraints(seed=k), count, search=search)
+                for k in seeds
+            ]
             total_pu = np.mean([plan.figures["steps"][-1]["sum_sigma_pu"] for plan in plans])
             taken_s, sites = (time.perf_counter() - started) / len(seeds), " ".join(plans[0].sites) * (len(seeds) == 1)
             yield name, count, search, f"{total_pu:.4f}", f"{1 - total_pu / before_pu:.1%}", f"{taken_s:.2f}", sites
@@ -75,7 +78,7 @@ def allocation_errors(runs: int) -> Iterator[tuple[object, ...]]:
     loads = [(load.Name, load.kW, np.hypot(load.kW, load.kvar)) for load in grid.circuit.Loads]
     powers = [rtse.Point(name, "p", f"load.{name}:1", unit="kW") for name, _, _ in loads]
     errors: dict[tuple[str, int], list[np.ndarray]] = {}
-    plan = searched(siting := Siting(network_of("ieee37"), Terms(), Accuracy()), Terms(), 3)
+    plan = searched(siting := CandidateLines(network_of("ieee37"), Constraints(), Accuracy()), Constraints(), 3)
     true_kw = grid.measure(powers).values.real
     for _ in range(runs):
         edits = [
@@ -107,7 +110,7 @@ def monte_carlo(runs: int, name: str = "ieee123", count: int = 4) -> tuple[np.nd
     Each load is 20% off, on a level of its phase that is 20% off, as the planner takes them to be.
     """
     network, grid, rng = network_of(name), open_grid(path_of(name)), np.random.default_rng(6)
-    plan = searched(siting := Siting(network, Terms(), Accuracy()), Terms(), count)
+    plan = searched(siting := CandidateLines(network, Constraints(), Accuracy()), Constraints(), count)
     predicted = siting.deviations.sigmas_pu(
         [network.element_names[siting.lines].tolist().index(site) for site in plan.sites]
     )
@@ -131,7 +134,7 @@ def pq_plans(name: str, faults: int, estimated: int, refine: bool = True) -> Ite
     plans = {"published" if name != "ckt7" else "by branch length": published}
     for label, refining in {"rtse": False, "rtse, refined": True}.items() if refine else [("rtse", False)]:
         request = Request([(1.0, Topology(network))], row.ohms, most=len(published), refine=refining)
-        plans[label] = place_pq(network, Terms(), request).sites
+        plans[label] = place_pq(network, Constraints(), request).sites
     trials = [trial for _, trial in zip(range(faults), feeder.trials(seed=21), strict=False)]
     voltage = np.array([trial.voltage for trial in trials])
     read = voltage * np.exp(SIGMA * rng.normal(size=(faults, 2 * voltage.shape[1])).view(complex))

@@ -17,8 +17,8 @@ import psutil
 import rtse
 from benchmarks.field import Firehose
 from benchmarks.speed.grids import CASES, meters
-from rtse.service.site import Site, load_site
-from rtse.telemetry.points import write_snapshot
+from rtse.site import Site, load_site
+from rtse.telemetry.snapshots import write_snapshot
 from rtse_sim.broker import free_port
 from rtse_sim.field import Field
 from rtse_sim.scenario import Scenario

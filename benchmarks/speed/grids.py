@@ -11,8 +11,8 @@ import rtse
 from benchmarks.speed.case import LOAD_STEP, SWITCHES, Case, Window
 from benchmarks.speed.peer import Components, Peer
 from rtse.arrays import Complexes
-from rtse.network.matpower_tables import read_case
 from rtse.network.model import Role
+from rtse.network.readers.matpower.tables import read_case
 from rtse.network.topology import Topology
 from rtse_sim.mismatch import Mismatch, apply_mismatch
 from rtse_sim.truth import open_grid

@@ -45,7 +45,9 @@ def rows(case: Case) -> Iterable[tuple[object, ...]]:
     figures: dict[str, list[tuple[float, ...]]] = {name: [] for name in estimators}
     for window in case.windows[: _WINDOWS + 1]:
         for name, estimator in estimators.items():
-            swap = patch.multiple("rtse.estimation.interior_fit", minimise=_Cvxpy(), _along_one_path=lambda *_: None)
+            swap = patch.multiple(
+                "rtse.estimation.solvers.interior_point", minimise=_Cvxpy(), _along_one_path=lambda *_: None
+            )
             with swap if name == "cvxpy" else nullcontext():
                 started = time.perf_counter()
                 result = estimator.estimate(window.values)

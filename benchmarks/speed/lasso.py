@@ -9,9 +9,10 @@ import rtse
 from benchmarks.accuracy.faults import ROWS, played
 from rtse.network.topology import Topology
 from rtse.numerics.lasso import lasso, lasso_by_cvxpy
-from rtse.quality.compressed import PENALTY, Sensing
-from rtse.quality.explanations import Circuit
-from rtse.quality.screening import explained
+from rtse.quality.sags.compressed_sensing import PENALTY, SensingMatrix
+from rtse.quality.sags.estimator import solver_of
+from rtse.quality.sags.explanations import Circuit
+from rtse.quality.sags.screening import explained
 
 HEADER = "Feeder", "Largest matrix", "Kernel, ms", "cvxpy, ms", "Ratio", "Objective above cvxpy's, most", "Below, most"
 
@@ -20,11 +21,11 @@ def problems(name: str, events: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """One for each phase of each event."""
     feeder, trials, _ = played(name, events)
     estimator = rtse.SagEstimator(feeder.network, feeder.points(angles=True))
-    circuit = Circuit(*estimator._study(Topology(feeder.network)), {})
+    circuit = Circuit(*solver_of(estimator).study(Topology(feeder.network)), {})
     for trial in trials:
-        readings = estimator._meters.read(trial.values(angles=True))
+        readings = solver_of(estimator).meters.read(trial.values(angles=True))
         if fault := explained(circuit, readings).explanations[0].fault:
-            a = Sensing(circuit, fault).matrix(readings.meter, feeder.row.matrix_ohm)
+            a = SensingMatrix(circuit, fault).matrix(readings.meter, feeder.row.matrix_ohm)
             for number in (1, 2, 3):
                 own = feeder.network.node_number[feeder.metered] == number
                 yield a[own], np.abs(readings.value[own])

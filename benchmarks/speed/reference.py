@@ -11,7 +11,7 @@ from pandapower.estimation import estimate
 import rtse
 from benchmarks.speed.peer import TOLERANCE_PU
 from rtse.arrays import Complexes
-from rtse.network.matpower_tables import read_case
+from rtse.network.readers.matpower.tables import read_case
 
 _BASE_KV = 9  # its column
 

@@ -16,9 +16,9 @@ from benchmarks.field import Firehose
 from benchmarks.speed.feeders import Feeder
 from benchmarks.tables import Rows
 from rtse.arrays import Complexes
-from rtse.placement.meters import Accuracy, Siting, searched
-from rtse.placement.terms import Terms
-from rtse.service.site import load_site
+from rtse.placement.meters import Accuracy, CandidateLines, searched
+from rtse.placement.plans import Constraints
+from rtse.site import load_site
 from rtse_sim.broker import free_port
 from rtse_sim.field import Field
 from rtse_sim.scenario import Event, Scenario
@@ -40,7 +40,7 @@ def _times_ms(path: Path, points: list[rtse.Point], windows: list[Complexes]) ->
     estimator = rtse.Estimator(rtse.load_network(path), points)
     for k, values in enumerate(windows):
         marks.append(time.perf_counter())
-        with patch("rtse.estimation.kept.MOST_USES", 1000 * (k < len(windows) - 5)):
+        with patch("rtse.estimation.solvers.cached_factor.MOST_USES", 1000 * (k < len(windows) - 5)):
             if (status := estimator.estimate(values).status) not in ("ok", "bad_data"):
                 raise ArithmeticError(status)
     taken_ms = 1000 * np.diff([*marks, time.perf_counter()])
@@ -102,7 +102,7 @@ def daemons() -> Rows:
 
 def _placed(name: str, count: int) -> tuple[object, ...]:
     started = time.perf_counter()
-    plan = searched(Siting(rtse.load_network(path_of(name)), Terms(), Accuracy()), Terms(), count)
+    plan = searched(CandidateLines(rtse.load_network(path_of(name)), Constraints(), Accuracy()), Constraints(), count)
     return (
         name,
         count,

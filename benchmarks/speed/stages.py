@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.speed.frame_rate import Load, frames, site_for, stamped
-from rtse.service.runner import prepared
+from rtse.service.runner import prepared_pipeline
 from rtse.telemetry.recording import Entry, line_of
 
 HEADER = "Stage", "ms a second"
@@ -19,7 +19,7 @@ _START_T = 1_800_000_000
 def rows(load: Load) -> Iterable[tuple[object, ...]]:
     with tempfile.TemporaryDirectory() as folder:
         site = site_for(load, Path(folder))
-    ticks, chain, spent_s, inner_s = frames(site, load), prepared(site), Counter[str](), [0.0]
+    ticks, pipeline, spent_s, inner_s = frames(site, load), prepared_pipeline(site), Counter[str](), [0.0]
 
     def timed(stage: str, work: Callable[..., Any]) -> Callable[..., Any]:
         """A stage's time leaves out that of the stages within it."""
@@ -35,11 +35,11 @@ def rows(load: Load) -> Iterable[tuple[object, ...]]:
 
         return run
 
-    intake, estimator = chain.intake, chain.pipeline._estimator
+    intake, estimator = pipeline.intake, pipeline.steady_state._estimator
     intake._decoder.decode = timed("Decoding frames", intake._decoder.decode)
     intake.aligner._close = timed("Closing windows", intake.aligner._close)
     estimator.estimate = timed("Estimating", estimator.estimate)
-    receive, solve = timed("Filing frames, and watching for sags", intake.receive), timed("Alarms", chain.solve)
+    receive, solve = timed("Filing frames, and watching for sags", intake.receive), timed("Alarms", pipeline.solve)
     brief = timed("Encoding briefs", lambda outcome: outcome.brief)
     state = timed("Encoding states", lambda outcome: outcome.state_is_due and outcome.state)
     record = timed("Recording", lambda entries: gzip.compress(b"".join(map(line_of, entries)), 1))

@@ -60,7 +60,7 @@ def rows(case: Case) -> Iterable[tuple[object, ...]]:
         race.run("rtse", ours, window, k > 0)
         peers_turn(window, k > 0)
         if k % 3 == 0:
-            with patch("rtse.estimation.kept.MOST_USES", 0):
+            with patch("rtse.estimation.solvers.cached_factor.MOST_USES", 0):
                 race.run("rtse, refactoring", lambda values: refactoring.estimate(values).voltage, window, k > 0)
     for window in case.switched:
         race.run("rtse, new topology", ours, window)

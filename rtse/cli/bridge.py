@@ -27,8 +27,8 @@ def c37118(
     from rtse.service.bridges.c37118 import Source, forward, starter_points
     from rtse.service.bridges.uplink import Uplink
     from rtse.service.daemon import run_until_stopped
-    from rtse.service.site import load_settings
-    from rtse.telemetry.points import write_snapshot
+    from rtse.site import load_settings
+    from rtse.telemetry.snapshots import write_snapshot
 
     try:
         parts = urlsplit(f"//{address}")
@@ -70,7 +70,7 @@ def sparkplug(
 
     from rtse.service.bridges.sparkplug import forward
     from rtse.service.daemon import run_until_stopped
-    from rtse.service.site import load_settings
+    from rtse.site import load_settings
 
     if not (re.fullmatch(r"\+|[^/+#]+", group) and all(re.fullmatch("[^/+#]+/[^/+#]+", name) for name in node or ())):
         raise bad_input("that is no group or node", "Write them like --group north --node north/gateway1")

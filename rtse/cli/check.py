@@ -25,7 +25,7 @@ def check(
 ) -> None:
     """Validate a site's network and points; report observability and critical measurements."""
     from rtse.estimation.observability.survey import survey
-    from rtse.service.site import load_site
+    from rtse.site import load_site
 
     site = load_site(site_file, estimator_options(trust_model, settings))
     found = survey(site.network, site.points, site.settings.estimator)

@@ -6,8 +6,8 @@ def compile_kernels() -> None:
     import compileall
     from pathlib import Path
 
-    from rtse_sim.rehearsal import rehearse
+    from rtse_sim.warm_up import warm_up
 
-    rehearse()
+    warm_up()
     compileall.compile_dir(Path(__file__).parents[1], quiet=2)
     print("The kernels are compiled.")

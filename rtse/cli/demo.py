@@ -17,5 +17,6 @@ def demo(
     from rtse_sim.broker import free_port
     from rtse_sim.show import run_demo
 
-    logging.getLogger("rtse.service").setLevel(logging.ERROR)  # the demo shows the alarms itself
+    for name in ("rtse.service", "rtse.pipeline", "rtse.throttled_log"):  # the demo shows the alarms itself
+        logging.getLogger(name).setLevel(logging.ERROR)
     run_until_stopped(run_demo(mqtt_port or free_port(), http_port or free_port(9464), duration))

@@ -94,13 +94,15 @@ def _estimated(
     network: "rtse.Network", snapshot: "rtse.Snapshot", study: "Study | None", method: Any
 ) -> dict[str, Any]:
     """The fundamental is estimated from the other readings. Where they give none, it is the load flow's."""
+    from rtse.estimation.result import solved_topology
+    from rtse.flow.load_flow import solve_on
     from rtse.quality.harmonics.estimator import HarmonicEstimator
 
     estimator, notes = HarmonicEstimator(network, snapshot.points, study, method), []
     state = rtse.Estimator(network, snapshot.points).estimate(snapshot.values)
-    topology, fundamental = state._topology, state.voltage
+    topology, fundamental = solved_topology(state), state.voltage
     if state.status == "unobservable":
-        fundamental = rtse.LoadFlow(network, controls=False)._on(topology.closed, topology.taps).voltage
+        fundamental = solve_on(rtse.LoadFlow(network, controls=False), topology).voltage
         notes.append("the readings give no fundamental, so distortion is a share of the load flow's")
     elif state.status != "ok":
         notes.append(f"the estimate of the fundamental has the status {state.status}; see rtse estimate")

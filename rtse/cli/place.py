@@ -24,7 +24,7 @@ from rtse.errors import bad_input, suggest
 
 if TYPE_CHECKING:
     from rtse.network.topology import Topology
-    from rtse.placement.terms import Plan, Terms
+    from rtse.placement.plans import Constraints, Plan
 
 app = typer.Typer(no_args_is_help=True, help="Plan where to put meters.")
 Existing = Annotated[Path | None, typer.Option(help="A points table of the meters that there are.")]
@@ -54,9 +54,9 @@ class _Common(NamedTuple):
     as_json: bool
 
 
-def _run(given: _Common, planner: "Callable[[rtse.Network, Terms], Plan]", *numbers: float | None) -> None:
-    from rtse.placement.terms import Terms, read_costs
-    from rtse.telemetry.points import write_snapshot
+def _run(given: _Common, planner: "Callable[[rtse.Network, Constraints], Plan]", *numbers: float | None) -> None:
+    from rtse.placement.plans import Constraints, read_costs
+    from rtse.telemetry.snapshots import write_snapshot
 
     if any(number is not None and math.isnan(number) for number in (given.time_limit, *numbers)):
         raise bad_input("an option is not a number", "Give each one a value")
@@ -65,7 +65,9 @@ def _run(given: _Common, planner: "Callable[[rtse.Network, Terms], Plan]", *numb
     existing = rtse.read_snapshot(given.existing).points if given.existing else ()
     costs, network = read_costs(given.costs) if given.costs else {}, rtse.load_network(given.network)
     with progress_bar() as progress:
-        plan = planner(network, Terms(existing, given.forbid or (), costs, given.seed, given.time_limit, progress))
+        plan = planner(
+            network, Constraints(existing, given.forbid or (), costs, given.seed, given.time_limit, progress)
+        )
     found = plan.status == "ok" or bool(plan.sites)
     print_json(plan.to_dict()) if given.as_json else _print_plan(plan.to_dict(), found)
     if not found:
@@ -97,7 +99,7 @@ def pmu(
     from rtse.placement.pmu import place_pmus
 
     given = _Common(network, existing, forbid, costs, seed, time_limit, output, plot, as_json)
-    _run(given, lambda model, terms: place_pmus(model, terms, zero_injection, survive_loss))
+    _run(given, lambda model, constraints: place_pmus(model, constraints, zero_injection, survive_loss))
 
 
 @app.command()
@@ -120,13 +122,13 @@ def meters(
     as_json: AsJson = False,
 ) -> None:
     """The line meters that most lower the summed standard deviation of the voltages."""
-    from rtse.placement.meters import Accuracy, Siting, searched
+    from rtse.placement.meters import Accuracy, CandidateLines, searched
 
-    def planner(model: "rtse.Network", terms: "Terms") -> "Plan":
-        terms.progress("Estimating with the existing meters", 0)
-        siting = Siting(model, terms, Accuracy(voltage_sigma, power_sigma, load_sigma))
+    def planner(model: "rtse.Network", constraints: "Constraints") -> "Plan":
+        constraints.progress("Estimating with the existing meters", 0)
+        siting = CandidateLines(model, constraints, Accuracy(voltage_sigma, power_sigma, load_sigma))
         most = count or (3 if budget is None else siting.lines.size)
-        return searched(siting, terms, most, math.inf if budget is None else budget, method.value, evaluations)  # type: ignore[arg-type]
+        return searched(siting, constraints, most, math.inf if budget is None else budget, method.value, evaluations)  # type: ignore[arg-type]
 
     given = _Common(network, existing, forbid, costs, seed, time_limit, output, plot, as_json)
     _run(given, planner, budget, voltage_sigma, power_sigma, load_sigma)
@@ -155,8 +157,10 @@ def pq(
     from rtse.placement.pq import Request, place_pq
     from rtse.placement.reach import USUAL_OHMS
 
-    def planner(model: "rtse.Network", terms: "Terms") -> "Plan":
-        return place_pq(model, terms, Request(_topologies(model, topology or []), ohms, probability, count, refine))
+    def planner(model: "rtse.Network", constraints: "Constraints") -> "Plan":
+        return place_pq(
+            model, constraints, Request(_topologies(model, topology or []), ohms, probability, count, refine)
+        )
 
     ohms = [_resistance(text) for text in fault_ohm or ()] or USUAL_OHMS
     _run(_Common(network, existing, forbid, costs, seed, time_limit, output, plot, as_json), planner, probability)

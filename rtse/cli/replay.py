@@ -17,7 +17,7 @@ from rtse.cli.output import NO_RESULT, Dask, Settings, Since, TrustModel, Until,
 from rtse.errors import Fault, bad_input, printable
 
 if TYPE_CHECKING:
-    from rtse.service.pipeline import Message
+    from rtse.pipeline.steady_state import Message
 
 _MOST_TOLD = 10
 
@@ -53,7 +53,7 @@ def replay(
     from rtse.service.archive import play, replayed_on_dask
     from rtse.service.daemon import run_until_stopped
     from rtse.service.replay import Span, entries_of, replayed, warm_up_from
-    from rtse.service.site import load_site
+    from rtse.site import load_site
     from rtse.telemetry.recording import in_time_order
 
     options = estimator_options(trust_model, settings)
@@ -67,21 +67,21 @@ def replay(
         )
     span, skipped = Span(*period(since, until)), Counter[str]()
     site, files = replace(load_site(site_file, options), store_file=store), in_time_order(recordings)
-    logging.getLogger("rtse.service.events").setLevel(logging.ERROR)
+    logging.getLogger("rtse.pipeline.events").setLevel(logging.ERROR)
 
-    def complain(fault: Fault) -> None:
+    def on_fault(fault: Fault) -> None:
         skipped["lines"] += 1
         if skipped["lines"] <= _MOST_TOLD:
             print(fault, file=sys.stderr)
 
     size = sum(path.stat().st_size for _, path in files if path.is_file())
     with _progress(size, shown=not ((as_json or messages) and sys.stdout.isatty())) as progress:
-        entries = entries_of(site, files, warm_up_from(site, span), complain, progress)
+        entries = entries_of(site, files, warm_up_from(site, span), on_fault, progress)
         if publish:
             run_until_stopped(play(site, entries, span, speed))
             return
-        found = replayed(site, entries, span, complain)
-        found = replayed_on_dask(site_file, options, files, span, dask, complain, progress) if dask else found
+        found = replayed(site, entries, span, on_fault)
+        found = replayed_on_dask(site_file, options, files, span, dask, on_fault, progress) if dask else found
         summary = _written(found, as_json, messages, output)
     if skipped["lines"] > _MOST_TOLD:
         print(f"{skipped['lines']} lines were skipped in all.", file=sys.stderr)

@@ -12,7 +12,7 @@ from rtse.cli.output import NO_RESULT, AsJson, number, print_json, print_table, 
 from rtse.errors import bad_input
 
 if TYPE_CHECKING:
-    from rtse.telemetry.comtrade import Record
+    from rtse.telemetry.codecs.comtrade import Record
 
 _FILES = "NETWORK EVENT.csv; or NETWORK POINTS.csv RECORD...; or RECORD... alone. A record is a .cfg or .cff file"
 
@@ -33,7 +33,7 @@ def sag(
     as_json: AsJson = False,
 ) -> None:
     """Estimate every node's voltage during one sag or swell, and locate the fault."""
-    from rtse.telemetry.comtrade import SUFFIXES, read_record
+    from rtse.telemetry.codecs.comtrade import SUFFIXES, read_record
 
     others = [file for file in files if file.suffix.lower() not in (*SUFFIXES, ".dat")]
     if len(others) not in (0, 2) or all(file.suffix.lower() == ".dat" for file in files):
@@ -55,22 +55,22 @@ def sag(
 
 
 def _detected(records: "list[Record]", nominal_kv: float | None, plot: Path | None) -> dict[str, Any]:
-    from rtse.quality.detection import sightings
-    from rtse.quality.events import described
-    from rtse.quality.waveforms import own_traces
+    from rtse.quality.sags.detection import detect_events
+    from rtse.quality.sags.events import described
+    from rtse.quality.sags.waveforms import own_traces
 
     found = [own_traces(record, nominal_kv) for record in records]
     traces = [trace for own, _ in found for trace in own]
     silent = [record.path.name for record, (own, _) in zip(records, found, strict=True) if not own]
     if plot and traces:
-        from rtse.quality.plot import plot_traces
+        from rtse.quality.sags.plot import plot_traces
 
         plot_traces(traces, some([record.path.name for record in records], 3), plot)
     return {
         "schema": 1,
         "status": "ok" if traces else "unobservable",
         "reference_kv": {device: volts / 1000 for _, own in found for device, volts in own.items()},
-        "events": [described(sighting, records[0].frequency_hz or 50) for sighting in sightings(traces)],
+        "events": [described(detected, records[0].frequency_hz or 50) for detected in detect_events(traces)],
         "warnings": [f"{name} holds no alternating phase voltage" for name in silent],
     }
 
@@ -85,30 +85,32 @@ def _estimated(
 ) -> dict[str, Any]:
     import numpy as np
 
-    from rtse.arrays import plain
-    from rtse.quality.detection import sightings
-    from rtse.quality.events import Surroundings, described, estimated, payload, values_of
-    from rtse.quality.waveforms import metered_traces
+    from rtse.arrays import jsonable
+    from rtse.quality.sags.detection import detect_events
+    from rtse.quality.sags.estimator import solver_of
+    from rtse.quality.sags.events import EventContext, described, estimated, payload, values_of
+    from rtse.quality.sags.waveforms import metered_traces
 
-    meters, frequency_hz = estimator._meters, estimator.network.frequency_hz
+    solver = solver_of(estimator)
+    meters, frequency_hz = solver.meters, estimator.network.frequency_hz
     if not records:
         result = estimator.estimate(values, duration_s=duration_s)
         report = result.to_dict()
     else:
         traces = metered_traces(records, estimator.network, meters)
-        if not (found := sightings(traces)):
+        if not (found := detect_events(traces)):
             return {"schema": 1, "status": "no_event", "events": [], "warnings": []}
-        deepest = max(found, key=lambda sighting: np.nanmax(np.abs(np.abs(sighting.values) - 1), initial=0))
-        topology = estimator._topology(meters.switching.read(values)[0])
+        deepest = max(found, key=lambda detected: np.nanmax(np.abs(np.abs(detected.values) - 1), initial=0))
+        topology = solver.topology(meters.switching.read(values)[0])
         result, values = (
-            estimated(estimator, traces, deepest, Surroundings(topology)),
-            values_of(estimator, traces, deepest),
+            estimated(solver, traces, deepest, EventContext(topology)),
+            values_of(meters, traces, deepest),
         )
         report = payload(deepest, result, frequency_hz) | {"events": [described(s, frequency_hz) for s in found]}
     if along:
-        report["lines"] = plain(result.along_lines())
+        report["lines"] = jsonable(result.along_lines())
     if plot and result.fault.type:
-        from rtse.quality.plot import plot_profile
+        from rtse.quality.sags.plot import plot_profile
 
         plot_profile(result, meters, meters.read(values), plot)
     return report

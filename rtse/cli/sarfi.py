@@ -23,9 +23,9 @@ def sarfi(
 ) -> None:
     """Count the stored sags and swells at each node and phase."""
     from rtse.files import read_toml
-    from rtse.quality.sarfi import sarfi as counted
-    from rtse.quality.store import EventStore
-    from rtse.service.site import SiteSettings, store_file
+    from rtse.quality.sags.sarfi import sarfi as counted
+    from rtse.quality.sags.store import EventStore
+    from rtse.site import SiteSettings, store_file
 
     thresholds = list(dict.fromkeys(threshold or [90, 10, 110]))
     if wrong := [percent for percent in thresholds if not 0 < percent < 1000 or percent == 100]:

@@ -49,8 +49,8 @@ def snapshot(
     seed: Annotated[int, typer.Option(min=0)] = 1,
 ) -> None:
     """Write one snapshot of a site's points, for `rtse estimate`."""
-    from rtse.service.site import load_site
-    from rtse.telemetry.points import write_snapshot
+    from rtse.site import load_site
+    from rtse.telemetry.snapshots import write_snapshot
     from rtse_sim.field import Field
     from rtse_sim.scenario import Scenario
 
@@ -79,7 +79,7 @@ def run(
     import structlog
 
     from rtse.service.daemon import run_until_stopped
-    from rtse.service.site import load_site
+    from rtse.site import load_site
     from rtse_sim.c37118 import Stream, serving
     from rtse_sim.field import Field
     from rtse_sim.publish import next_window_start, publish, write_recording

@@ -12,13 +12,13 @@ from rtse.estimation.diagnosis.detection import chi2_threshold
 from rtse.estimation.diagnosis.findings import Findings
 from rtse.estimation.diagnosis.sanity import SanityCheck
 from rtse.estimation.diagnosis.search import Diagnosis
-from rtse.estimation.meters import Meters
-from rtse.estimation.methods import answer
+from rtse.estimation.measurements.meters import Meters
 from rtse.estimation.observability.report import coverage
 from rtse.estimation.options import Method, checked_options
 from rtse.estimation.priors.allocation import allocated_pu
+from rtse.estimation.problem import Scan
 from rtse.estimation.result import ChiSquare, Result, Status
-from rtse.estimation.solver import Scan
+from rtse.estimation.solvers.methods import answer
 from rtse.flow.inverters import inverters_of
 from rtse.network.model import Network
 from rtse.telemetry.points import Point
@@ -42,7 +42,7 @@ class Estimator:
             inverters_of(network, self._options.der)  # likewise
         self._diagnosis = Diagnosis(self._meters, self._options)
         self._sanity = SanityCheck(self._meters)
-        self._unwidened = np.ones(len(self.points))
+        self._unit_factors = np.ones(len(self.points))
 
     def estimate(
         self,
@@ -58,14 +58,16 @@ class Estimator:
         that name, for this window.
         """
         method = self._options.method if method is None else checked_options({"method": method}).method
-        values = one_a_point(self.points, "values", values, complex)
-        widening = (
-            self._unwidened if sigma_scale is None else one_a_point(self.points, "sigma_scale", sigma_scale, float)
+        values = checked_per_point(self.points, "values", values, complex)
+        sigma_factor = (
+            self._unit_factors
+            if sigma_scale is None
+            else checked_per_point(self.points, "sigma_scale", sigma_scale, float)
         )
-        if sigma_scale is not None and (widening <= 0).any():
+        if sigma_scale is not None and (sigma_factor <= 0).any():
             raise bad_input("sigma_scale is not all positive", "Give 1 for a sigma that stays as it is")
         settings, impossible = self._meters.switching.read(values)
-        finding = self._diagnosis.run(Scan(values, widening, settings), by_l1=method == "lav")
+        finding = self._diagnosis.run(Scan(values, sigma_factor, settings), by_l1=method == "lav")
         solution, findings = finding.solution, Findings(self.points, finding, impossible)
         problem, cleaned, bad_data = solution.processor.problem, solution.cleaned, findings.bad_readings()
         absurd, warnings = self._sanity.check(solution)
@@ -73,8 +75,8 @@ class Estimator:
         status: Status = "diverged"
         chi2, found = ChiSquare(math.nan, 0, math.nan), None
         if fit := None if absurd else cleaned.fit:
-            chi2 = ChiSquare(fit.chi2, fit.spread.dof, chi2_threshold(fit.spread.dof, self._options.confidence))
-            status = coverage(problem.wls.model, fit.spread)
+            chi2 = ChiSquare(fit.chi2, fit.covariance.dof, chi2_threshold(fit.covariance.dof, self._options.confidence))
+            status = coverage(problem.wls.model, fit.covariance)
             found = None if status == "unobservable" else answer(problem.wls, fit, method)
         notes = (*cleaned.notes, *(found.notes if found else ()))
         for node in solution.hypothesis.references:
@@ -98,7 +100,7 @@ class Estimator:
         )
 
 
-def one_a_point(points: Sequence[Point], name: str, given: ArrayLike, dtype: type) -> Any:
+def checked_per_point(points: Sequence[Point], name: str, given: ArrayLike, dtype: type) -> Any:
     array: np.ndarray = np.asarray(given, dtype, order="C")
     if array.shape != (len(points),):
         cause = f"{name} has the shape {array.shape} for {len(points)} points"

@@ -8,17 +8,17 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from rtse.arrays import Bools, Complexes, Floats, plain
+from rtse.arrays import Bools, Complexes, Floats, jsonable
 from rtse.estimation.diagnosis.findings import BadReading, Findings, Inferred
 from rtse.estimation.diagnosis.model_errors import ModelError
 from rtse.estimation.diagnosis.search import Finding
 from rtse.estimation.diagnosis.statuses import silent_branches
-from rtse.estimation.fit import Fit, Spread
 from rtse.estimation.flows import EstimatedFlows
-from rtse.estimation.model import MeasurementModel
+from rtse.estimation.measurements.model import MeasurementModel
 from rtse.estimation.observability.report import Observability, critical_rows, observability, point_ids
 from rtse.estimation.options import Method
-from rtse.estimation.solver import Problem
+from rtse.estimation.problem import Problem
+from rtse.estimation.solvers.fit import Covariance, Fit
 from rtse.network.topology import Configuration, Topology
 from rtse.telemetry.points import Point
 
@@ -69,9 +69,13 @@ class Result:
         return None if self.status == "unobservable" else self._fit
 
     @cached_property
-    def _alone(self) -> Spread | None:
+    def _real_covariance(self) -> Covariance | None:
         """What the real readings that were used show by themselves, if pseudo-measurements were used too."""
-        return self._problem.solver.alone(self._fit.readings) if self._problem.guessing and self._fit else None
+        return (
+            self._problem.solver.real_covariance(self._fit.readings)
+            if self._problem.uses_pseudo and self._fit
+            else None
+        )
 
     @property
     def node_names(self) -> list[str]:
@@ -114,37 +118,39 @@ class Result:
     @cached_property
     def vm_sigma_pu(self) -> Floats:
         added = self._finding.assessment.added.vm_pu2 if self._finding.assessment else 0.0
-        return self._by_node(self._fit and np.sqrt(self._fit.spread.vm_sigma_pu**2 + added), magnitude=True)
+        return self._by_node(self._fit and np.sqrt(self._fit.covariance.vm_sigma_pu**2 + added), magnitude=True)
 
     @cached_property
     def va_sigma_deg(self) -> Floats:
         added = self._finding.assessment.added.va_rad2 if self._finding.assessment else 0.0
-        return self._by_node(self._fit and np.degrees(np.sqrt(self._fit.spread.va_sigma_rad**2 + added)))
+        return self._by_node(self._fit and np.degrees(np.sqrt(self._fit.covariance.va_sigma_rad**2 + added)))
 
     @cached_property
     def pseudo(self) -> Bools:
         """The nodes that without pseudo-measurements would be unobservable, or twice as uncertain."""
-        if self._alone is None or self._fit is None:
+        if self._real_covariance is None or self._fit is None:
             return np.zeros(len(self.node_names), bool)
-        alone, spread = self._alone, self._fit.spread
-        magnitude = ~alone.known | (alone.vm_sigma_pu > 2 * spread.vm_sigma_pu)
-        angle = ~alone.observable | (alone.va_sigma_rad > 2 * spread.va_sigma_rad + 1e-9)
+        alone, covariance = self._real_covariance, self._fit.covariance
+        magnitude = ~alone.known | (alone.vm_sigma_pu > 2 * covariance.vm_sigma_pu)
+        angle = ~alone.observable | (alone.va_sigma_rad > 2 * covariance.va_sigma_rad + 1e-9)
         return (~np.isnan(self.vm_pu) & magnitude) | (~np.isnan(self.voltage) & angle)  # type: ignore[no-any-return]
 
     @cached_property
     def pseudo_measurements(self) -> tuple[str, ...]:
         """The loads and DER that were given one."""
-        if not (self._published and self._model.guesses):
+        if not (self._published and self._model.pseudo_injections):
             return ()
-        guessed = self._model.guesses.element[self._published.readings.weight[self._model.guessed][1::2] > 0]
-        return tuple(self._model.topology.network.element_names[np.unique(guessed)])
+        pseudo_rows = self._model.pseudo_injections.element[
+            self._published.readings.weight[self._model.pseudo_rows][1::2] > 0
+        ]
+        return tuple(self._model.topology.network.element_names[np.unique(pseudo_rows)])
 
     @cached_property
     def normalized_residuals(self) -> Floats:
         """One entry a point, in the final solution; NaN for one that is missing, rejected or untestable."""
         residuals, meters = np.full(len(self._points), np.nan), self._model.meters
         if self._fit:
-            tested = (self._alone or self._fit.spread).redundancy[self._model.metered] > 0
+            tested = (self._real_covariance or self._fit.covariance).redundancy[self._model.metered] > 0
             residuals[meters.scales.point] = meters.by_meter(
                 np.where(tested, self._fit.normalized[: tested.size], np.nan)
             )
@@ -155,10 +161,12 @@ class Result:
         """The critical points: no other reading checks them, so an error in one goes straight into the estimate."""
         if self._fit is None:
             return ()
-        model, spread = (
-            (self._problem.solver.plain.model, self._alone) if self._alone else (self._model, self._fit.spread)
+        model, covariance = (
+            (self._problem.solver.plain.model, self._real_covariance)
+            if self._real_covariance
+            else (self._model, self._fit.covariance)
         )
-        return point_ids(self._points, model, np.flatnonzero(critical_rows(model, spread)))
+        return point_ids(self._points, model, np.flatnonzero(critical_rows(model, covariance)))
 
     @cached_property
     def silent_branches(self) -> tuple[str, ...]:
@@ -171,21 +179,21 @@ class Result:
     def observability(self) -> Observability:
         """Of the real readings that were used. This is worked out anew, and costs as much as several estimates."""
         solver, readings = self._problem.solver, self._fit.readings if self._fit else self._problem.readings
-        plain = self._fit and not self._problem.guessing and self._problem.wls is solver.plain
-        solved = self._fit.spread if self._fit and plain else solver.alone(readings)
+        plain = self._fit and not self._problem.uses_pseudo and self._problem.wls is solver.plain
+        solved = self._fit.covariance if self._fit and plain else solver.real_covariance(readings)
         return observability(self._points, solver.plain, solved, solver.real(readings))
 
     def _by_node(self, values: Any, magnitude: bool = False) -> NDArray[Any]:
         live = self._model.topology.live
         if (fit := self._published) is None:
             return np.where(live, np.nan, 0.0)
-        if not fit.spread.complete:
-            values = np.where(fit.spread.known if magnitude else fit.spread.observable, values, np.nan)
+        if not fit.covariance.complete:
+            values = np.where(fit.covariance.known if magnitude else fit.covariance.observable, values, np.nan)
         return np.where(live, values, 0.0)
 
     @cached_property
     def _flows(self) -> EstimatedFlows:
-        alone = (self._problem.solver.plain.model.topology, self._alone) if self._alone else None
+        alone = (self._problem.solver.plain.model.topology, self._real_covariance) if self._real_covariance else None
         return EstimatedFlows(self._model.topology, self._published, alone)
 
     def to_dict(self) -> dict[str, Any]:
@@ -198,25 +206,35 @@ class Result:
             "method": self.method,
             "nodes": {
                 "name": list(self.node_names),
-                "vm_pu": plain(self.vm_pu),
-                "va_deg": plain(np.angle(self.voltage, deg=True)),
-                "vm_sigma_pu": plain(self.vm_sigma_pu),
-                "va_sigma_deg": plain(self.va_sigma_deg),
-                "pseudo": plain(self.pseudo),
+                "vm_pu": jsonable(self.vm_pu),
+                "va_deg": jsonable(np.angle(self.voltage, deg=True)),
+                "vm_sigma_pu": jsonable(self.vm_sigma_pu),
+                "va_sigma_deg": jsonable(self.va_sigma_deg),
+                "pseudo": jsonable(self.pseudo),
             },
-            "chi2": plain(asdict(self.chi2)),
-            "bad_data": [plain(asdict(reading)) for reading in self.bad_data],
-            "model_errors": [plain(asdict(error)) for error in self.model_errors],
+            "chi2": jsonable(asdict(self.chi2)),
+            "bad_data": [jsonable(asdict(reading)) for reading in self.bad_data],
+            "model_errors": [jsonable(asdict(error)) for error in self.model_errors],
             "references": list(self.references),
             "untestable": list(self.untestable),
             "pseudo_measurements": list(self.pseudo_measurements),
-            "inferred": [plain(asdict(setting)) for setting in self.inferred],
+            "inferred": [jsonable(asdict(setting)) for setting in self.inferred],
             "silent_branches": list(self.silent_branches),
             "at_bounds": list(self.at_bounds),
-            "flows": plain(flows.branches()),
-            "injections": plain(flows.injections()),
-            "losses": plain(flows.losses()),
+            "flows": jsonable(flows.branches()),
+            "injections": jsonable(flows.injections()),
+            "losses": jsonable(flows.losses()),
             "iterations": self.iterations,
             "warnings": list(self.warnings),
             "notes": list(self.notes),
         }
+
+
+def solved_topology(result: Result) -> Topology:
+    """The topology of an estimate, with the statuses and taps that it corrected. For rtse's own packages."""
+    return result._topology
+
+
+def estimated_flows(result: Result) -> EstimatedFlows:
+    """The flows, injections and losses of an estimate. For rtse's own packages."""
+    return result._flows

@@ -14,10 +14,10 @@ from rtse.flow.inverters import Inverters
 from rtse.flow.relays import Relays
 from rtse.flow.result import FlowResult, Solved
 from rtse.flow.solvers import CurrentInjection, Newton, Powers, Solution
+from rtse.lru import LruCache
 from rtse.network.model import Network
 from rtse.network.topology import Taps, Topology
 from rtse.numerics.fixed_point import Damper
-from rtse.recent import Recent
 
 Scale = float | Mapping[str, float]
 Solver = CurrentInjection | Newton
@@ -49,7 +49,7 @@ class LoadFlow:
         kinds = np.array([element.demand.kind if element.demand else "" for element in network.elements])
         self._is_load, self._is_der = kinds == "load", np.isin(kinds, ("der", "storage"))
         self._nominal_pu: Any = np.add.reduceat(network.conductors.drawn_pu, network.conductors.first[:-1])
-        self._solvers: Recent[tuple[bytes, frozenset[Any]], Solver] = Recent(8)
+        self._solvers: LruCache[tuple[bytes, frozenset[Any]], Solver] = LruCache(8)
         self._last: tuple[Topology, Complexes] | None = None
         self._like: CurrentInjection | None = None
         self._steps = 0
@@ -187,6 +187,11 @@ class LoadFlow:
         if stops := bool(beyond.max(initial=0) > 0):
             tripped[beyond.argmax()] = True
         return stops
+
+
+def solve_on(flow: LoadFlow, topology: Topology) -> FlowResult:
+    """The load flow at nominal load, from a topology's statuses and taps. For rtse's own packages."""
+    return flow._on(topology.closed, topology.taps)
 
 
 def _state_of(topology: Topology, x: Complexes) -> Complexes:

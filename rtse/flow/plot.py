@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 
 from rtse.arrays import Floats
-from rtse.flow.result import FlowResult
+from rtse.flow.result import FlowResult, flow_topology
 from rtse.network.drawing import draw_branches
 from rtse.network.earthing import service_voltages
 from rtse.network.geometry import distances
@@ -19,7 +19,8 @@ _MOST_NAMED = 60
 
 
 def plot_flow(result: FlowResult, path: Path) -> None:
-    topology, network = result._topology, result._topology.network
+    topology = flow_topology(result)
+    network = topology.network
     one, other, nominal_pu = service_voltages(network)
     voltage, vm_pu = np.append(result.voltage, 0), np.full((len(network.bus_names), 4), np.nan)
     phase = (

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from rtse.arrays import Bools, Complexes, Floats, plain
+from rtse.arrays import Bools, Complexes, Floats, jsonable
 from rtse.flow.inverters import Inverters
 from rtse.flow.solvers import CurrentInjection, Newton, Powers
 from rtse.network.flows import Flows
@@ -123,16 +123,26 @@ class FlowResult:
             "worst": self.worst,
             "nodes": {
                 "name": list(self.node_names),
-                "vm_pu": plain(self.vm_pu),
-                "va_deg": plain(np.angle(self.voltage, deg=True)),
+                "vm_pu": jsonable(self.vm_pu),
+                "va_deg": jsonable(np.angle(self.voltage, deg=True)),
                 "vm_sigma_pu": [None] * self.vm_pu.size,
             },
-            "flows": plain(flows.branches()),
-            "injections": plain(flows.injections()),
-            "losses": plain(flows.losses()),
+            "flows": jsonable(flows.branches()),
+            "injections": jsonable(flows.injections()),
+            "losses": jsonable(flows.losses()),
             "der": self.der,
             "taps": self.taps,
             "open": list(self._topology.configuration.open),
             "iterations": self.iterations,
             "warnings": list(self.warnings),
         }
+
+
+def operating_point(result: FlowResult) -> Solved | None:
+    """The solver and the state of a load flow; None if it diverged. For rtse's own packages."""
+    return result._solved
+
+
+def flow_topology(result: FlowResult) -> Topology:
+    """The topology in which a load flow ended. For rtse's own packages."""
+    return result._topology

@@ -4,7 +4,7 @@ import numpy as np
 
 from rtse.arrays import Floats, Ints
 from rtse.numerics.front import eliminate_constraints, triangulate
-from rtse.numerics.jit import at, clear, copy, grown, inlined, kernel, wide
+from rtse.numerics.jit import as_int64, at, clear, copy, grown, inlined, kernel
 from rtse.numerics.simd import fma, fourfold, load, padded, store
 from rtse.numerics.symbolic import Tree
 from rtse.numerics.triangle import Factor, back_substitute, row_width
@@ -49,7 +49,7 @@ def factorize(tree: Tree, data: Floats, weight: Floats, rhs: Floats, damping: Fl
         while first > 0 and tree.parent[waiting[first - 1]] == f:
             first -= 1
         own, planned = tree.own[f], tree.col_ptr[f + 1] - tree.col_ptr[f]
-        late, hard, rows = 0, wide(0), own
+        late, hard, rows = 0, as_int64(0), own
         for s in range(first, depth):
             late += _late_columns(tree, col_ptr, pivots, waiting[s])
             hard += left_hard[waiting[s]]
@@ -102,7 +102,7 @@ def factorize(tree: Tree, data: Floats, weight: Floats, rhs: Floats, damping: Fl
                 source += width + 1
 
         rows = next_soft
-        done, ready = wide(0), late + own
+        done, ready = as_int64(0), late + own
         if hard:
             done, hard, ready = eliminate_constraints(a, magnitude, rows, hard, col, ready)
         for i in range(hard, rows):
@@ -128,7 +128,7 @@ def factorize(tree: Tree, data: Floats, weight: Floats, rhs: Floats, damping: Fl
         clear(value, end, row_width(n, ready) * (ready & 1))
         value_ptr[f + 1] = end + row_width(n, ready) * (ready & 1)
 
-        end, width, spent = stack_ptr[first], n - ready, wide(0)
+        end, width, spent = stack_ptr[first], n - ready, as_int64(0)
         if left > width:
             spent = triangulate(a, n, ready, n, alive, left, busy, v)
         if end + (hard - done + left) * (width + 2) > stack.size:

@@ -7,7 +7,7 @@ Constraint rows come first.
 import numpy as np
 
 from rtse.arrays import Floats, Ints
-from rtse.numerics.jit import at, clear, copy, in_place, inlined
+from rtse.numerics.jit import at, clear, copy, inlined, non_allocating
 from rtse.numerics.simd import add_quads, combined, fma, fourfold, load, padded, store
 
 _ROUND_OFF = 1e-14
@@ -32,7 +32,7 @@ def _swap_columns(a: Floats, rows: int, stride: int, col: Ints, i: int, j: int) 
             a[at(r * stride + i)], a[at(r * stride + j)] = a[at(r * stride + j)], a[at(r * stride + i)]
 
 
-@in_place
+@non_allocating
 def eliminate_constraints(
     a: Floats, magnitude: Floats, rows: int, hard: int, col: Ints, ready: int
 ) -> tuple[int, int, int]:
@@ -107,7 +107,7 @@ def _constrained(a: Floats, first: int, hard: int, stride: int, j: int) -> bool:
     return found
 
 
-@in_place
+@non_allocating
 def triangulate(a: Floats, n: int, first: int, end: int, alive: Ints, left: int, busy: Ints, v: Floats) -> int:
     """Householder reflections on the columns from `first` to `end`, among the rows that start at `alive[:left]`.
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtse.arrays import Bools, Floats, Ints
-from rtse.numerics.jit import at, clear, copy, in_place, inlined, kernel
+from rtse.numerics.jit import at, clear, copy, inlined, kernel, non_allocating
 from rtse.numerics.simd import add_quads, combined, dot_quads, fma, fourfold, load, padded, store, total
 from rtse.numerics.symbolic import Tree
 from rtse.numerics.triangle import Factor, row_width
@@ -104,7 +104,7 @@ def _combine(out: Floats, first: int, a: Floats, row: Ints, scale: Floats, count
         store(out, first + column, combined(a, column, 1, row, scale, count)[0])
 
 
-@in_place
+@non_allocating
 def _narrow(a: Floats, rows: int, width: int) -> None:
     """Overwrite the lower triangle of the row-major `a` with L, where L L' = a a'. Four more rows are scratch."""
     clear(a, rows * width, 3 * width)

@@ -1,43 +1,23 @@
 """How kernels are compiled, and the vector operations that they share."""
 
-import logging
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import event
 from numba.extending import intrinsic
 
 from rtse.arrays import Floats
-from rtse.numerics.cache import cached
+from rtse.numerics.numba_hooks import NO_REFERENCE_COUNTS, cached
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-wide = cast(Callable[[Any], int], np.int64)  # neither a literal nor a narrow integer, so that a callee compiles once
+# Neither a literal nor a narrow integer, so that a callee compiles once.
+as_int64 = cast(Callable[[Any], int], np.int64)
 
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-
-
-class _Announcer(event.Listener):  # type: ignore[misc]
-    """Explains the one long wait that a user will meet."""
-
-    said = False
-
-    def on_start(self, started: Any) -> None:
-        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("rtse."):
-            self.said = True
-            logging.getLogger(__name__).info(
-                "compiling the numerical kernels; this happens once, and takes up to a minute"
-            )
-
-    def on_end(self, ended: Any) -> None:
-        """The listener interface requires it."""
-
-
-event.register("numba:compile", _Announcer())
 
 
 def kernel(function: F) -> F:
@@ -45,18 +25,18 @@ def kernel(function: F) -> F:
     return cast(F, cached(numba.njit(**_OPTIONS)(function)))
 
 
-def in_place(function: F) -> F:
+def non_allocating(function: F) -> F:
     """A kernel that makes no array, and so need not count references, which costs an atomic operation each time."""
-    return cast(F, cached(numba.njit(_nrt=False, **_OPTIONS)(function)))
+    return cast(F, cached(numba.njit(**_OPTIONS, **NO_REFERENCE_COUNTS)(function)))
 
 
-def momentary(function: F) -> F:
+def short_kernel(function: F) -> F:
     """A kernel of microseconds. It keeps the interpreter's lock, which another thread would hold for far longer."""
     return cast(F, cached(numba.njit(**_OPTIONS | {"nogil": False})(function)))
 
 
 def inlined(function: F) -> F:
-    return cast(F, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
+    return cast(F, numba.njit(forceinline=True, **_OPTIONS, **NO_REFERENCE_COUNTS)(function))
 
 
 @inlined
@@ -66,8 +46,8 @@ def at(index: int) -> int:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def following(_: Any, index: Any) -> Any:
-    """following(k) is k + 1, hidden from the optimiser, which would unroll a loop of two turns for sixteen."""
+def opaque_increment(_: Any, index: Any) -> Any:
+    """Returns index + 1, hidden from the optimiser, which would unroll a loop of two turns for sixteen."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         after = builder.add(arguments[0], arguments[0].type(1))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from rtse.arrays import Complexes, Ints, Sparse
-from rtse.numerics.jit import at, following, kernel
+from rtse.numerics.jit import at, kernel, opaque_increment
 
 
 class Lu:
@@ -44,13 +44,13 @@ def _solve(
         own, k = work[j], at(lower_ptr[j])
         while k < at(lower_ptr[j + 1]):
             work[at(lower_row[k])] -= lower[k] * own
-            k = following(k)
+            k = opaque_increment(k)
         work[j] = own
     for j in range(rhs.size - 1, -1, -1):
         own, k = work[at(j)] * reciprocal[at(j)], at(upper_ptr[at(j)])
         while k < at(upper_ptr[at(j + 1)]):
             work[at(upper_row[k])] -= upper[k] * own
-            k = following(k)
+            k = opaque_increment(k)
         work[at(j)] = own
     for j in range(rhs.size):
         x[j] = work[at(column_place[j])]

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rtse.arrays import Floats, Ints
-from rtse.numerics.jit import at, following, grown, inlined, kernel
+from rtse.numerics.jit import at, grown, inlined, kernel, opaque_increment
 from rtse.numerics.sparse import TINY, superlu
 
 _WORSE = 1.1
@@ -36,7 +36,7 @@ def times(tree: Tree, data: Floats, x: Floats, rows: int) -> Floats:
     for r in range(rows):
         total, end = 0.0, at(tree.indptr[r + 1])
         while k < end:
-            total, k = total + data[k] * x[at(tree.indices[k])], following(k)
+            total, k = total + data[k] * x[at(tree.indices[k])], opaque_increment(k)
         product[r] = total
     return product
 
@@ -102,7 +102,7 @@ def _fronts(indptr: Ints, indices: Ints, front: Ints, ranked: Ints, own: Ints) -
     for r in range(rows - 1, -1, -1):
         home, k = count, indptr[r]
         while k < indptr[r + 1]:
-            home, k = min(home, front[at(indices[at(k)])]), following(k)
+            home, k = min(home, front[at(indices[at(k)])]), opaque_increment(k)
         next_row[r], first_row[home] = first_row[home], r
     parent, child, sibling = np.full(count, -1), np.full(count, -1), np.full(count, -1)
     col_ptr, row_ptr = np.zeros(count + 1, np.int64), np.zeros(count + 1, np.int64)

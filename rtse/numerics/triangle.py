@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtse.arrays import Floats, Ints
-from rtse.numerics.jit import at, following, in_place, inlined, kernel, wide
+from rtse.numerics.jit import as_int64, at, inlined, kernel, non_allocating, opaque_increment
 from rtse.numerics.simd import fma, fourfold, load, padded, store, total
 
 
@@ -37,7 +37,7 @@ def solve_gain(factor: Factor, x: Floats) -> float:
     return solve_gain_with(factor, x, np.empty(x.size + 4))
 
 
-@in_place
+@non_allocating
 def solve_gain_with(factor: Factor, x: Floats, work: Floats) -> float:
     """`work` is four entries longer than x."""
     col_ptr, col, _, pivots, value_ptr, value, sigma = factor
@@ -53,7 +53,7 @@ def solve_gain_with(factor: Factor, x: Floats, work: Floats) -> float:
             while k < width:
                 sums = fma(upper, load(value, start + k), load(work, skipped + k))
                 store(work, skipped + k, fma(lower, load(value, start + width + k), sums))
-                k = following(k + 3)
+                k = opaque_increment(k + 3)
             start += 2 * width
         _scatter(work, x, col, first, n)
     fall = 0.0
@@ -65,7 +65,7 @@ def solve_gain_with(factor: Factor, x: Floats, work: Floats) -> float:
     return fall
 
 
-@in_place
+@non_allocating
 def back_substitute(factor: Factor, x: Floats, work: Floats) -> None:
     """Overwrite x with inv(U) x. `work` is four entries longer than x."""
     col_ptr, col, _, pivots, value_ptr, value, _ = factor
@@ -82,7 +82,7 @@ def back_substitute(factor: Factor, x: Floats, work: Floats) -> None:
                 solved = load(work, skipped + k)
                 upper = fma(load(value, start + k), solved, upper)
                 lower = fma(load(value, start + width + k), solved, lower)
-                k = following(k - 5)
+                k = opaque_increment(k - 5)
             change = total(lower)
             work[at(j)] += total(upper) + change * value[at(start + (j & 3) + 1)]
             work[at(j + 1)] += change
@@ -92,13 +92,13 @@ def back_substitute(factor: Factor, x: Floats, work: Floats) -> None:
 @inlined
 def _gather(work: Floats, x: Floats, col: Ints, first: int, n: int) -> None:
     store(work, (n - 1) & ~3, fourfold(0.0))
-    j = wide(0)
+    j = as_int64(0)
     while j < n:
-        work[at(j)], j = x[at(col[at(first + j)])], following(j)
+        work[at(j)], j = x[at(col[at(first + j)])], opaque_increment(j)
 
 
 @inlined
 def _scatter(work: Floats, x: Floats, col: Ints, first: int, n: int) -> None:
-    j = wide(0)
+    j = as_int64(0)
     while j < n:
-        x[at(col[at(first + j)])], j = work[at(j)], following(j)
+        x[at(col[at(first + j)])], j = work[at(j)], opaque_increment(j)

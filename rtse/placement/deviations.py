@@ -7,14 +7,14 @@ import numpy as np
 
 from rtse.arrays import Floats, Ints, Sparse
 from rtse.errors import bad_input
-from rtse.estimation.meters import Meters
-from rtse.estimation.model import MeasurementModel
+from rtse.estimation.measurements.meters import Meters
+from rtse.estimation.measurements.model import MeasurementModel
 from rtse.estimation.observability.completion import as_if_read
 from rtse.estimation.options import Options
-from rtse.estimation.solver import Scan, Solver
+from rtse.estimation.problem import Scan, Solver
 from rtse.network.topology import Topology
 from rtse.numerics.triangle import solve_gain
-from rtse.placement.terms import Progress
+from rtse.placement.plans import Progress
 from rtse.telemetry.points import Point
 
 _CACHE_BYTES = 300e6
@@ -39,16 +39,16 @@ class Deviations:
         solver = Solver(meters := Meters(network, base, np.inf), topology, options)
         values = as_if_read(solver.plain.model, solver.plain.cold, len(base))
         problem = solver.pose(Scan(values, np.ones(len(base)), meters.switching.standing))
-        fit, chord = problem.wls.linearised(problem.readings)
-        if not fit.spread.complete:
-            lost = np.array(network.node_names)[~fit.spread.observable]
+        fit, bfgs = problem.wls.linearised(problem.readings)
+        if not fit.covariance.complete:
+            lost = np.array(network.node_names)[~fit.covariance.observable]
             cause = f"the existing meters leave {lost.size} nodes unobservable, such as {lost[0]}"
             raise bad_input(
                 cause, "Give at least a voltage and the powers at the head; rtse check shows what is lacking"
             )
-        self._factor, points = chord.factor, [*watched, *(point for own in candidates for point in own)]
+        self._factor, points = bfgs.factor, [*watched, *(point for own in candidates for point in own)]
         model = MeasurementModel(
-            Meters(network, points, np.inf), problem.wls.model.topology, options, problem.wls.model.guesses
+            Meters(network, points, np.inf), problem.wls.model.topology, options, problem.wls.model.pseudo_injections
         )
         readings = model.readings(as_if_read(model, fit.state, len(points)), np.ones(len(points)))
         rows = model.matrix(model.jacobian(model.evaluate(fit.state, readings)[1]), len(points))
@@ -122,7 +122,7 @@ class Deviations:
         watched, rows = self._explained(chosen)
         root = 1 / np.sqrt(np.maximum(self.sigmas_pu(chosen), 1e-9))
 
-        def spread(patterns: Floats) -> tuple[Floats, Floats]:
+        def covariance(patterns: Floats) -> tuple[Floats, Floats]:
             """Their covariances with the watched voltages, and with every row."""
             moved, known = (
                 self._times_p((self._watched.T @ (root[:, None] * patterns)).T).T,
@@ -130,7 +130,7 @@ class Deviations:
             )
             return root[:, None] * (self._watched @ moved - watched.T @ known), self._rows @ moved - rows.T @ known
 
-        modes = np.linalg.qr(spread(rng.normal(size=(root.size, _MODES)))[0])[0]
-        seen, shared = spread(modes)[1][self._slot], rows[:, self._slot].transpose(1, 2, 0)
+        modes = np.linalg.qr(covariance(rng.normal(size=(root.size, _MODES)))[0])[0]
+        seen, shared = covariance(modes)[1][self._slot], rows[:, self._slot].transpose(1, 2, 0)
         innovation = np.eye(self._slot.shape[1]) + self._blocks - shared @ shared.swapaxes(1, 2)
         return (seen * np.linalg.solve(innovation, seen)).sum(axis=(1, 2)) / 2  # type: ignore[no-any-return]

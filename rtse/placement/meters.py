@@ -8,9 +8,9 @@ import numpy as np
 
 from rtse.arrays import Floats, Ints
 from rtse.errors import bad_input
-from rtse.estimation.meters import Meters
+from rtse.estimation.measurements.meters import Meters
+from rtse.estimation.measurements.places import phase_of
 from rtse.estimation.options import Options
-from rtse.estimation.places import phase_of
 from rtse.network.earthing import service_voltages
 from rtse.network.geometry import distances
 from rtse.network.model import GROUND, Network, Role
@@ -18,7 +18,7 @@ from rtse.network.start import cold_state
 from rtse.network.topology import Topology
 from rtse.placement.deviations import Deviations
 from rtse.placement.mvmo import mvmo
-from rtse.placement.terms import Device, Plan, Terms
+from rtse.placement.plans import Constraints, Device, Plan
 from rtse.telemetry.points import Point
 
 Search = Literal["exchange", "mvmo"]
@@ -33,14 +33,14 @@ class Accuracy:
     load_sigma: float = 0.2
 
 
-class Siting:
+class CandidateLines:
     """A candidate for each live line, at its end nearer the source. With no meter given, one is at the head."""
 
-    def __init__(self, network: Network, terms: Terms, accuracy: Accuracy) -> None:
+    def __init__(self, network: Network, constraints: Constraints, accuracy: Accuracy) -> None:
         topology, wires = Topology(network), network.conductors
-        self._network, self._terms, self._accuracy, self._topology = network, terms, accuracy, topology
+        self.network, self._terms, self._accuracy, self._topology = network, constraints, accuracy, topology
         self._flow_pu, distance = np.abs(topology.current @ cold_state(topology)), distances(topology)[0]
-        analogue = Meters(network, terms.existing, np.inf)
+        analogue = Meters(network, constraints.existing, np.inf)
         sources = np.unique(wires.element[(wires.role == Role.SOURCE) & topology.carrying & (wires.node != GROUND)])
         self.head = [] if analogue.node.size else [point for k in sources.tolist() for point in self._points(k, 0)]
         lines = np.unique(wires.element[wires.straight])
@@ -49,7 +49,7 @@ class Siting:
         ends = network.node_bus[np.reshape([network.elements[k].nodes.max(axis=1) for k in lines], (-1, 2)).astype(int)]
         end = (distance[ends[:, 1]] < distance[ends[:, 0]]).astype(int)
         buses = ends[np.arange(lines.size), end]
-        costs = terms.costs_at(network, buses, lines)
+        costs = constraints.costs_at(network, buses, lines)
         allowed = np.isfinite(costs) & (ends[:, 0] != ends[:, 1])
         if not allowed.any():
             raise bad_input("there is no line left to meter", "Forbid fewer sites")
@@ -66,11 +66,11 @@ class Siting:
         ]
         self.options = Options(load_sigma=accuracy.load_sigma, keep_bad_data=True)
         self.deviations = Deviations(
-            topology, [*terms.existing, *self.head], self.candidates, self.watched, self.options
+            topology, [*constraints.existing, *self.head], self.candidates, self.watched, self.options
         )
 
     def _points(self, element: int, end: int) -> list[Point]:
-        network, wires, accuracy = self._network, self._network.conductors, self._accuracy
+        network, wires, accuracy = self.network, self.network.conductors, self._accuracy
         device, at = (
             Device(network, "M", element + 1, "scada", self._terms.existing),
             f"{network.element_names[element]}:{end + 1}",
@@ -92,10 +92,10 @@ class Siting:
 
 
 class _Search:
-    def __init__(self, siting: Siting, terms: Terms, count: int, budget: float) -> None:
-        self._deviations, self._costs, self._terms = siting.deviations, siting.costs, terms
-        self._count, self._budget, self._rng = count, budget, np.random.default_rng(terms.seed)
-        self._deadline, self.timed_out = time.monotonic() + terms.time_limit_s, False
+    def __init__(self, siting: CandidateLines, constraints: Constraints, count: int, budget: float) -> None:
+        self._deviations, self._costs, self._terms = siting.deviations, siting.costs, constraints
+        self._count, self._budget, self._rng = count, budget, np.random.default_rng(constraints.seed)
+        self._deadline, self.timed_out = time.monotonic() + constraints.time_limit_s, False
 
     def _best_with(self, chosen: list[int], by_cost: bool = False) -> tuple[int, float] | None:
         """The one further meter that the budget allows, and the total with it."""
@@ -148,16 +148,16 @@ class _Search:
 
 
 def searched(
-    siting: Siting,
-    terms: Terms,
+    siting: CandidateLines,
+    constraints: Constraints,
     count: int,
     budget: float = np.inf,
     search: Search = "exchange",
     evaluations: int = 500,
 ) -> Plan:
     """The sites stand in the order of their gains, each given those before it."""
-    network, deviations = siting._network, siting.deviations
-    searching = _Search(siting, terms, min(count, siting.lines.size), budget)
+    network, deviations = siting.network, siting.deviations
+    searching = _Search(siting, constraints, min(count, siting.lines.size), budget)
     left, chosen = searching.by_exchange() if search == "exchange" else searching.by_mvmo(evaluations), list[int]()
     if not left:
         return Plan(

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from rtse.estimation.meters import Meters
+from rtse.estimation.measurements.meters import Meters
 from rtse.network.drawing import draw_branches
 from rtse.network.model import Network
 from rtse.network.topology import Topology
-from rtse.placement.terms import Plan
+from rtse.placement.plans import Plan
 from rtse.plotting import colour, figure, save
 from rtse.telemetry.points import Point
 

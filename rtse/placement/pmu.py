@@ -8,14 +8,14 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 
 from rtse.arrays import Bools, Ints, Sparse
-from rtse.estimation.meters import Meters
+from rtse.estimation.measurements.meters import Meters
+from rtse.estimation.measurements.places import find_place
 from rtse.estimation.observability.survey import survey
 from rtse.estimation.options import Options
-from rtse.estimation.places import find_place
 from rtse.network.model import GROUND, Network, Role
 from rtse.network.topology import Topology
 from rtse.placement.covering import Cover, cheapest, gap
-from rtse.placement.terms import Device, Plan, Terms
+from rtse.placement.plans import Constraints, Device, Plan
 from rtse.telemetry.points import PHASORS, Point
 
 _FALLBACK_S = 20.0
@@ -49,17 +49,17 @@ def _sights(topology: Topology) -> Iterator[tuple[int, int]]:
 class _Problem:
     """A column of `reach` for each bus, and of `standing` for each PMU that exists. A row for each node."""
 
-    def __init__(self, network: Network, terms: Terms, zero_injection: bool) -> None:
+    def __init__(self, network: Network, constraints: Constraints, zero_injection: bool) -> None:
         topology, wires, bus = Topology(network), network.conductors, network.node_bus
-        self.topology, self._terms, shape = topology, terms, (bus.size, len(network.bus_names))
+        self.topology, self._terms, shape = topology, constraints, (bus.size, len(network.bus_names))
         conductor, node = np.array([*_sights(topology)], np.int64).reshape(-1, 2).T
         self.reach = _pattern(np.append(node, np.arange(bus.size)), np.append(bus[wires.node[conductor]], bus), shape)
-        self.costs = terms.costs_at(network, np.arange(shape[1]))
+        self.costs = constraints.costs_at(network, np.arange(shape[1]))
 
-        Meters(network, terms.existing, np.inf)  # for its faults
+        Meters(network, constraints.existing, np.inf)  # for its faults
         read, metered = np.zeros(bus.size, bool), np.ones(wires.node.size, bool)
         metered[wires.node != GROUND] = False
-        for point in (point for point in terms.existing if point.kind in PHASORS and point.order == 1):
+        for point in (point for point in constraints.existing if point.kind in PHASORS and point.order == 1):
             place = find_place(network, point)
             for node_, own in zip(place.nodes, place.conductors or [-1] * len(place.nodes), strict=True):
                 if point.phase in ("", " abc"[min(network.node_number[node_], 3)], str(network.node_number[node_])):
@@ -151,11 +151,13 @@ def unobserved(network: Network, points: Sequence[Point], zero_injection: bool) 
     return list(found.observability.unobservable)
 
 
-def place_pmus(network: Network, terms: Terms, zero_injection: bool = False, survive_loss: bool = False) -> Plan:
+def place_pmus(
+    network: Network, constraints: Constraints, zero_injection: bool = False, survive_loss: bool = False
+) -> Plan:
     problem, spare, deadline = (
-        _Problem(network, terms, zero_injection),
+        _Problem(network, constraints, zero_injection),
         int(survive_loss),
-        time.monotonic() + terms.time_limit_s,
+        time.monotonic() + constraints.time_limit_s,
     )
     forts: list[Ints] = []
 
@@ -167,16 +169,16 @@ def place_pmus(network: Network, terms: Terms, zero_injection: bool = False, sur
     if spots := problem.weak_spots(np.isfinite(problem.costs), spare):
         return refused(spots)
     for _ in range(_MOST_CHECKS):
-        cover = _searched(problem, forts, spare, deadline, terms)
+        cover = _searched(problem, forts, spare, deadline, constraints)
         if cover.chosen is None and np.isinf(cover.bound):
             return refused(forts)
         if cover.chosen is None and zero_injection:  # out of time; a plan that counts on none is quickly found
-            plain = _Problem(network, terms, False).solve(forts, spare, _FALLBACK_S)
+            plain = _Problem(network, constraints, False).solve(forts, spare, _FALLBACK_S)
             cover = cover._replace(chosen=plain.chosen)
         chosen = np.isfinite(problem.costs) if cover.chosen is None else cover.chosen
-        terms.progress("Confirming with the estimator", 0.5)
+        constraints.progress("Confirming with the estimator", 0.5)
         points = problem.points(chosen)
-        if not (weak := unobserved(network, [*terms.existing, *points], zero_injection)):
+        if not (weak := unobserved(network, [*constraints.existing, *points], zero_injection)):
             break
         # The laws can reach a node on paper and fix it too loosely. Such a node is then read outright.
         forts += [np.array([node]) for node in np.flatnonzero(np.isin(network.node_names, weak))]
@@ -197,14 +199,14 @@ def place_pmus(network: Network, terms: Terms, zero_injection: bool = False, sur
     return Plan(status, [network.bus_names[bus] for bus in buses], buses, points, cost, figures)  # type: ignore[arg-type]
 
 
-def _searched(problem: _Problem, forts: list[Ints], spare: int, deadline: float, terms: Terms) -> Cover:
+def _searched(problem: _Problem, forts: list[Ints], spare: int, deadline: float, constraints: Constraints) -> Cover:
     """Exact, by adding the forts that a plan leaves weak. If time runs out, a safe but dearer plan stands in."""
-    terms.progress("Solving the binary program", 0)
+    constraints.progress("Solving the binary program", 0)
     if not (spare and problem.laws.nnz):
         return problem.solve(forts, spare, deadline - time.monotonic())
     safe, bound = problem.solve(forts, spare, (deadline - time.monotonic()) / 2, safely=True), 0.0
     while (left_s := deadline - time.monotonic()) > 0:
-        terms.progress("Solving the binary program", 1 - left_s / terms.time_limit_s)
+        constraints.progress("Solving the binary program", 1 - left_s / constraints.time_limit_s)
         cover = problem.solve(forts, spare, left_s)
         bound = max(bound, cover.bound)
         if cover.chosen is None or (safe.chosen is not None and bound >= problem.costs[safe.chosen].sum()):

@@ -14,10 +14,10 @@ from rtse.network.geometry import hops_from
 from rtse.network.model import Network
 from rtse.network.topology import Topology
 from rtse.placement.covering import cheapest, gap
+from rtse.placement.plans import Constraints, Device, Plan
 from rtse.placement.reach import USUAL_OHMS, Events, Reach, Resistances
 from rtse.placement.refinement import SagErrors
-from rtse.placement.terms import Device, Plan, Terms
-from rtse.quality.meters import Voltmeters
+from rtse.quality.sags.meters import Voltmeters
 from rtse.telemetry.points import Point
 
 _RARE = 0.05  # of a point's sags: swells that are rarer there need no meter
@@ -126,13 +126,13 @@ def _refined(
     new: list[int],
     costs: Floats,
     most: int,
-    terms: Terms,
+    constraints: Constraints,
 ) -> tuple[list[int], dict[str, float]]:
     """The site with the largest error gets a meter: a further one, or one whose work it can take over."""
     error_pu = errors.by_node_pu([*fixed, *new])
     before_pu, tried, rounds = error_pu.mean(), [*fixed], _MOVES + max(most - len(new), 0)
     for done in range(rounds):
-        terms.progress("Cutting the sag estimator's error", done / rounds)
+        constraints.progress("Cutting the sag estimator's error", done / rounds)
         worst, plans = np.where(np.isin(np.arange(costs.size), [*tried, *new]), 0, by_site(error_pu)), []
         if len(new) < most:
             plans = [(worst * np.isfinite(costs), new)]
@@ -151,10 +151,10 @@ def _refined(
     return new, {"before": float(before_pu), "after": float(error_pu.mean())}
 
 
-def place_pq(network: Network, terms: Terms, request: Request) -> Plan:
-    rng, standing = np.random.default_rng(terms.seed), Voltmeters(network, terms.existing, live=True)
-    costs_by_bus = terms.costs_at(network, np.arange(len(network.bus_names)))
-    reach = Reach(request.topologies, request.ohms, rng, terms.progress)
+def place_pq(network: Network, constraints: Constraints, request: Request) -> Plan:
+    rng, standing = np.random.default_rng(constraints.seed), Voltmeters(network, constraints.existing, live=True)
+    costs_by_bus = constraints.costs_at(network, np.arange(len(network.bus_names)))
+    reach = Reach(request.topologies, request.ohms, rng, constraints.progress)
     coverage, costs, names = (
         _Coverage(reach, request.probability),
         costs_by_bus[reach.sites],
@@ -179,15 +179,15 @@ def place_pq(network: Network, terms: Terms, request: Request) -> Plan:
 
     def points_at(sites: Sequence[int]) -> list[Point]:
         devices = [
-            (Device(network, "PQ", bus + 1, "pq", terms.existing), bus)
+            (Device(network, "PQ", bus + 1, "pq", constraints.existing), bus)
             for bus in reach.sites[[k for k in sites if k not in fixed]].tolist()
         ]
         return [point for device, bus in devices for point in device.voltmeters("v_phasor", bus)]
 
-    terms.progress("Solving the binary program", 0)
+    constraints.progress("Solving the binary program", 0)
     lacking = min(fewest - np.unique(standing.bus).size, int(np.isfinite(costs).sum()))
     rows = sp.vstack([coverage.covers, np.ones((1, costs.size))], "csr")
-    cover = cheapest(rows, np.append(wanting, lacking), costs, terms.time_limit_s, terms.seed)
+    cover = cheapest(rows, np.append(wanting, lacking), costs, constraints.time_limit_s, constraints.seed)
     new, warnings, figures = [] if cover.chosen is None else np.flatnonzero(cover.chosen).tolist(), [], dict[str, Any]()
     if covering := cover.chosen is not None and (request.most is None or len(new) <= request.most):
         figures["gap"] = gap(float(costs[new].sum()), cover.bound)
@@ -199,9 +199,9 @@ def place_pq(network: Network, terms: Terms, request: Request) -> Plan:
         new = _filled(coverage, fixed, [], request.most, costs, apart)
     new = _exchanged(coverage, fixed, new, costs, covering)
     if request.refine:
-        errors = SagErrors(reach, request.ohms, lambda sites: [*terms.existing, *points_at(sites)], rng)
+        errors = SagErrors(reach, request.ohms, lambda sites: [*constraints.existing, *points_at(sites)], rng)
         new, figures["sag_error_pu"] = _refined(
-            errors, coverage, by_site, fixed, new, costs, request.most or len(new), terms
+            errors, coverage, by_site, fixed, new, costs, request.most or len(new), constraints
         )
     elif request.most:
         new = _exchanged(coverage, fixed, _filled(coverage, fixed, new, request.most, costs, apart), costs, covering)

@@ -9,13 +9,13 @@ import scipy.sparse as sp
 from rtse.arrays import Bools, Complexes, Floats, Ints
 from rtse.network.earthing import service_voltages
 from rtse.network.topology import Topology
-from rtse.placement.terms import Progress
-from rtse.quality.explanations import Circuit, drawn_by
-from rtse.quality.meters import nominal_levels
-from rtse.quality.response import Response
-from rtse.quality.shapes import LOOPS, PATHS, SIZES
-from rtse.quality.shortcircuit import ShortCircuit, earthed
-from rtse.quality.standards import SAG_PU, SWELL_PU
+from rtse.placement.plans import Progress
+from rtse.quality.sags.explanations import Circuit, drawn_by
+from rtse.quality.sags.fault_types import LOOPS, PATHS, SIZES
+from rtse.quality.sags.meters import nominal_levels
+from rtse.quality.sags.response import Response
+from rtse.quality.sags.short_circuit import ShortCircuit, earthed
+from rtse.quality.sags.standards import SAG_PU, SWELL_PU
 
 Resistances = Sequence[tuple[float, float, float]]  # each a mean and a sigma in ohms, and a weight
 USUAL_OHMS = (1.0, 0.2, 0.65), (5.0, 1.0, 0.25), (10.0, 2.0, 0.1)

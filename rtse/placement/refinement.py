@@ -7,9 +7,10 @@ import numpy as np
 from rtse.arrays import Floats
 from rtse.network.earthing import unearthed_buses
 from rtse.placement.reach import Reach, Resistances, drawn_ohms, primary_faults
-from rtse.quality.estimator import SagEstimator
-from rtse.quality.explanations import Fault, Shunt
-from rtse.quality.standards import SAG_PU
+from rtse.quality.sags.explanations import Fault, Shunt
+from rtse.quality.sags.meters import Voltmeters
+from rtse.quality.sags.solver import SagSolver
+from rtse.quality.sags.standards import SAG_PU
 from rtse.telemetry.points import Point
 
 _FAULTS = 120
@@ -51,11 +52,11 @@ class SagErrors:
     def by_node_pu(self, sites: Sequence[int]) -> Floats:
         """The mean error of each node's magnitude."""
         network, points = self._network, self._points_at(sites)
-        estimator, total = SagEstimator(network, points), np.zeros(network.node_bus.size)
-        meters, judged = estimator._meters, ~unearthed_buses(network)[network.node_bus]
+        solver, total = SagSolver(network, Voltmeters(network, points)), np.zeros(network.node_bus.size)
+        meters, judged = solver.meters, ~unearthed_buses(network)[network.node_bus]
         for topology, voltage, read in self._trials:
             values, seen = np.full(len(points), np.nan, complex), meters.forms @ read / meters.to_pu
             values[meters.point] = np.where(meters.is_phasor, seen, np.abs(seen))
-            error = np.abs(estimator._on(topology, values, None).vm_pu - np.abs(voltage) * topology.live)
+            error = np.abs(solver.solve(topology, values, None).vm_pu - np.abs(voltage) * topology.live)
             total += np.nan_to_num(error, nan=_WITHHELD_PU) * (judged if judged.sum() > 3 else 1)
         return total / max(len(self._trials), 1)

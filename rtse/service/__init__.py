@@ -1,1 +1,1 @@
-"""The pipeline from frames to alarms, and the daemon around it."""
+"""The two shells around the pipeline: the daemon, and the replay of a recording."""

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from rtse.errors import Fault, bad_input
-from rtse.service.broker import publisher
+from rtse.pipeline.steady_state import Message
 from rtse.service.cluster import mapped
-from rtse.service.pipeline import Message
+from rtse.service.mqtt.client import publisher
 from rtse.service.replay import Span, entries_of, replayed, warm_up_from
-from rtse.service.site import Site, load_site
-from rtse.telemetry.recording import Complain, Entry
+from rtse.site import Site, load_site
+from rtse.telemetry.recording import Entry, OnFault
 
 Files = Sequence[tuple[float, Path]]
 
@@ -25,10 +25,10 @@ def _part(
 ) -> tuple[list[tuple[float, Message]], list[Fault]]:
     site, faults = replace(load_site(site_file, options), store_file=None), list[Fault]()
 
-    def complain(fault: Fault) -> None:
+    def on_fault(fault: Fault) -> None:
         faults.extend([fault] * (len(faults) < 1000))
 
-    return list(replayed(site, entries_of(site, files, warm_up_from(site, span), complain), span, complain)), faults
+    return list(replayed(site, entries_of(site, files, warm_up_from(site, span), on_fault), span, on_fault)), faults
 
 
 def replayed_on_dask(
@@ -37,7 +37,7 @@ def replayed_on_dask(
     files: Files,
     span: Span,
     dask: str,
-    complain: Complain,
+    on_fault: OnFault,
     progress: Callable[[int], None],
 ) -> Iterator[tuple[float, Message]]:
     """Each job warms up on the end of the file before its own. The workers must see the same paths."""
@@ -48,7 +48,7 @@ def replayed_on_dask(
     for messages, faults in mapped(partial(_part, site_file.resolve(), options, files), spans, dask):
         for fault in faults:
             if fault not in told:  # the job before read the same file
-                complain(fault)
+                on_fault(fault)
         told = set(faults)
         progress(size)
         yield from messages

@@ -16,12 +16,12 @@ import structlog
 
 from rtse.errors import InputError, bad_input
 from rtse.files import read_toml
-from rtse.service.broker import check_secrets
-from rtse.service.chain import Chain
-from rtse.service.http import Address, serve_http
-from rtse.service.metrics import Slot
-from rtse.service.runner import SiteRunner, prepared
-from rtse.service.site import HttpSettings, Site, SiteSettings, load_site
+from rtse.pipeline.pipeline import Pipeline
+from rtse.service.mqtt.client import check_secrets
+from rtse.service.runner import SiteRunner, prepared_pipeline
+from rtse.service.web.http import Address, serve_http
+from rtse.service.web.metrics import SiteSlot
+from rtse.site import HttpSettings, Site, SiteSettings, load_site
 
 _RESTART_S = 5.0
 _TURN_S = 0.0002  # that a thread may keep the others waiting; Python's own is a third of a PMU's period
@@ -57,7 +57,7 @@ def _lasting(site: Site) -> tuple[Any, ...]:
 
 
 @dataclass(eq=False)
-class _Tended(Slot):
+class _SupervisedSlot(SiteSlot):
     task: asyncio.Task[None] | None = None
 
     async def stop(self) -> None:
@@ -76,7 +76,7 @@ class Daemon:
         options: Mapping[str, Any] | None = None,
     ) -> None:
         self._paths, self._shard, self._http, self._options = paths, shard, http, options
-        self._slots: dict[Path, _Tended] = {}
+        self._slots: dict[Path, _SupervisedSlot] = {}
         self._endpoints: set[Address] = set()
         self._stack = AsyncExitStack()
         self._log = structlog.get_logger()
@@ -112,7 +112,7 @@ class Daemon:
         for file in self._slots.keys() - set(files):
             await self._slots.pop(file).stop()
         errors, known = [], set(self._slots)
-        self._slots |= {file: _Tended(_label(file)) for file in files if file not in known}
+        self._slots |= {file: _SupervisedSlot(_label(file)) for file in files if file not in known}
         for file, slot in list(self._slots.items()):
             try:
                 await self._start(slot, await asyncio.to_thread(_loaded, file, self._options))
@@ -131,22 +131,22 @@ class Daemon:
         gc.freeze()
         return errors
 
-    async def _start(self, slot: _Tended, chain: Chain) -> None:
-        name = chain.site.settings.name
+    async def _start(self, slot: _SupervisedSlot, pipeline: Pipeline) -> None:
+        name = pipeline.site.settings.name
         if any(other.runner and other.name == name for other in self._slots.values() if other is not slot):
             raise _namesakes(name)
-        await self._listen(address := self._address(chain.site.settings.http))
+        await self._listen(address := self._address(pipeline.site.settings.http))
         slot.name, slot.address = name, address
-        if slot.runner and _lasting(slot.runner.site) == _lasting(chain.site):
-            await slot.runner.reload(chain)
+        if slot.runner and _lasting(slot.runner.site) == _lasting(pipeline.site):
+            await slot.runner.reload(pipeline)
             self._log.info("site reloaded", site=name)
         else:
             await slot.stop()
-            slot.runner = SiteRunner(chain)
-            slot.task = asyncio.create_task(self._tend(slot))
+            slot.runner = SiteRunner(pipeline)
+            slot.task = asyncio.create_task(self._supervise(slot))
 
     async def _listen(self, address: Address) -> None:
-        def slots() -> list[Slot]:
+        def slots() -> list[SiteSlot]:
             return [slot for slot in self._slots.values() if slot.address in (address, None)]
 
         if address not in self._endpoints:
@@ -154,7 +154,7 @@ class Daemon:
             self._endpoints.add(address)
             self._log.info("serving the live page, and /metrics", url=f"http://{address[0]}:{port}/")
 
-    async def _tend(self, slot: _Tended) -> None:
+    async def _supervise(self, slot: _SupervisedSlot) -> None:
         while runner := slot.runner:
             try:
                 await runner.run()
@@ -164,14 +164,14 @@ class Daemon:
             while slot.runner is None:
                 await asyncio.sleep(_RESTART_S)
                 with suppress(InputError):
-                    slot.runner = SiteRunner(await asyncio.to_thread(Chain, runner.site))
+                    slot.runner = SiteRunner(await asyncio.to_thread(Pipeline, runner.site))
 
 
-def _loaded(file: Path, options: Mapping[str, Any] | None) -> Chain:
+def _loaded(file: Path, options: Mapping[str, Any] | None) -> Pipeline:
     try:
         site = load_site(file, options)
         check_secrets(site.settings.mqtt)
-        return prepared(site)
+        return prepared_pipeline(site)
     except InputError:
         raise
     except Exception as error:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import msgspec
 
 from rtse.errors import Fault, bad_input
-from rtse.service.chain import MOST_WAITING_WINDOWS, Chain, Job, Memory
-from rtse.service.pipeline import Message
-from rtse.service.site import Site
-from rtse.telemetry.recording import Complain, Entry, read_recording
+from rtse.pipeline.pipeline import MOST_WAITING_WINDOWS, Checkpoint, Job, Pipeline
+from rtse.pipeline.steady_state import Message
+from rtse.site import Site
+from rtse.telemetry.recording import Entry, OnFault, read_recording
 from rtse.telemetry.windows import Window
 
 _WARM_UP_S = 70.0  # an event can be open for a minute
@@ -35,7 +35,7 @@ def entries_of(
     site: Site,
     files: Sequence[tuple[float, Path]],
     from_t: float,
-    complain: Complain,
+    on_fault: OnFault,
     progress: Callable[[int], None] = lambda _: None,
 ) -> Iterator[Entry]:
     """The site's own, from the last file that begins with a checkpoint before `from_t`. Raises InputError if none."""
@@ -47,7 +47,7 @@ def entries_of(
 
     earlier = (k for k in reversed(range(len(files))) if -math.inf < files[k][0] <= from_t and is_heading(files[k][1]))
     for _, path in files[next(earlier, 0) :]:
-        for entry in read_recording(path, complain, progress):
+        for entry in read_recording(path, on_fault, progress):
             if entry.topic.startswith(prefix):
                 found = True
                 yield entry
@@ -61,23 +61,23 @@ def entries_of(
 class _Run:
     """From one start of the daemon to its stop. Windows wait as they did there, since a later mark may skip them."""
 
-    def __init__(self, site: Site, memory: Memory, now: float, live: bool, span: Span) -> None:
-        self.chain, self._live, self._span = Chain(site), live, span
-        self.chain.restore(memory, now)
+    def __init__(self, site: Site, checkpoint: Checkpoint, now: float, live: bool, span: Span) -> None:
+        self.pipeline, self._live, self._span = Pipeline(site), live, span
+        self.pipeline.restore(checkpoint, now)
         self._from_t = warm_up_from(site, span)
         self.waiting: deque[tuple[float, Window | Job]] = deque()
 
     def catch_up(self, now: float) -> None:
         """As the daemon's timer does."""
-        aligner, seconds = self.chain.intake.aligner, self.chain.site.settings.window.seconds
+        aligner, seconds = self.pipeline.intake.aligner, self.pipeline.site.settings.window.seconds
         while (due := aligner.deadline) <= now:
             most_s = _MOST_SILENCE_S if self._live else _MOST_SILENT_WINDOWS * seconds
             due = due if now - due <= most_s else now
-            self.waiting += self.chain.jobs(due)
+            self.waiting += self.pipeline.jobs(due)
             self.waiting += ((due, window) for window in aligner.advance(due))
             if len(self.waiting) > 100 * MOST_WAITING_WINDOWS:
                 return
-        self.waiting += self.chain.jobs(now)
+        self.waiting += self.pipeline.jobs(now)
 
     def skip(self, ends: list[float]) -> None:
         self.waiting = deque(w for w in self.waiting if not (isinstance(w[1], Window) and w[1].t in ends))
@@ -88,7 +88,7 @@ class _Run:
             if not self._from_t <= due < self._span.to_t:
                 continue
             if isinstance(work, Window):
-                outcome = self.chain.solve(work)
+                outcome = self.pipeline.solve(work)
                 found = [*filter(None, [outcome.topology, *outcome.alarms, outcome.state, outcome.harmonics])]
             else:
                 found = (work() or []) if due >= self._span.from_t else []
@@ -98,34 +98,36 @@ class _Run:
         while True:
             self.catch_up(now)
             yield from self.messages(keep=4 * MOST_WAITING_WINDOWS * self._live)
-            if self.chain.intake.aligner.deadline > now:
+            if self.pipeline.intake.aligner.deadline > now:
                 return
 
     def end(self, now: float, stopped: bool) -> Iterator[tuple[float, Message]]:
         """A recording that just ends still has its last window open."""
         if not stopped:
-            yield from self.until(self.chain.intake.aligner.last_deadline)
-        self.waiting += ((min(due, now), job) for due, job in self.chain.jobs(math.inf))
+            yield from self.until(self.pipeline.intake.aligner.last_deadline)
+        self.waiting += ((min(due, now), job) for due, job in self.pipeline.jobs(math.inf))
         yield from self.messages(keep=0)
 
 
-def replayed(site: Site, entries: Iterator[Entry], span: Span, complain: Complain) -> Iterator[tuple[float, Message]]:
+def replayed(site: Site, entries: Iterator[Entry], span: Span, on_fault: OnFault) -> Iterator[tuple[float, Message]]:
     """Each message that the daemon would publish, with when."""
     marks, inputs, run, now = site.topic("daemon/"), site.topic("in/"), None, 0.0
     for entry in entries:
         kind = entry.topic.removeprefix(marks) if entry.topic.startswith(marks) else None
         try:
-            memory = msgspec.json.decode(entry.payload, type=Memory) if kind in ("start", "checkpoint") else Memory()
+            checkpoint = (
+                msgspec.json.decode(entry.payload, type=Checkpoint) if kind in ("start", "checkpoint") else Checkpoint()
+            )
             skipped = msgspec.json.decode(entry.payload, type=list[float]) if kind == "skipped" else []
         except (msgspec.MsgspecError, ValueError, RecursionError) as error:
-            complain(Fault(f"a {kind} mark cannot be read ({error})", "It is skipped"))
+            on_fault(Fault(f"a {kind} mark cannot be read ({error})", "It is skipped"))
             continue
         if run and kind == "start":
             yield from run.end(now, stopped=True)
             run = None
         now = entry.received
         if run is None and (kind in ("start", "checkpoint") or entry.topic.startswith(inputs)):
-            run = _Run(site, memory, now, kind is not None, span)
+            run = _Run(site, checkpoint, now, kind is not None, span)
         if run is None:
             continue
         yield from run.until(min(now, span.to_t))
@@ -138,8 +140,8 @@ def replayed(site: Site, entries: Iterator[Entry], span: Span, complain: Complai
             if now > span.to_t + MOST_WAITING_WINDOWS * 2 * site.settings.window.seconds:
                 break
         elif kind == "silence":
-            run.chain.intake.aligner.start(now)
+            run.pipeline.intake.aligner.start(now)
         elif entry.topic.startswith(inputs):
-            run.waiting += ((now, window) for window in run.chain.intake.receive(entry.topic, entry.payload, now))
+            run.waiting += ((now, window) for window in run.pipeline.intake.receive(entry.topic, entry.payload, now))
     if run:
         yield from run.end(now, stopped=now >= span.to_t)

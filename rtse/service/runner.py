@@ -9,33 +9,33 @@ from typing import Any
 import structlog
 
 from rtse.estimation.observability.survey import survey
-from rtse.service.chain import Chain, Mark, Memory, mark
-from rtse.service.complaints import Complaints
-from rtse.service.gate import Gate
-from rtse.service.intake import Intake
-from rtse.service.keeper import Keeper
-from rtse.service.link import Link
-from rtse.service.recorder import FLUSH_S, Recorder
-from rtse.service.site import Site
-from rtse.service.solving import Solving
+from rtse.pipeline.intake import Intake
+from rtse.pipeline.pipeline import Checkpoint, Mark, Pipeline, mark
+from rtse.service.mqtt.connection import Connection
+from rtse.service.mqtt.rate_limit import RateLimit
+from rtse.service.storage.checkpoint import CheckpointStore
+from rtse.service.storage.recorder import FLUSH_S, Recorder
+from rtse.service.workers import Workers
+from rtse.site import Site
 from rtse.telemetry.frames import MAX_PAYLOAD_BYTES
 from rtse.telemetry.recording import Entry
+from rtse.throttled_log import ThrottledLog
 
 _FINISH_S, _DELIVER_S = 15.0, 3.0
 
 
-def prepared(site: Site) -> Chain:
+def prepared_pipeline(site: Site) -> Pipeline:
     """Slow, so call it on a thread: it also has the kernels compiled. Raises InputError."""
-    chain, log = Chain(site), structlog.get_logger().bind(site=site.settings.name)
+    pipeline, log = Pipeline(site), structlog.get_logger().bind(site=site.settings.name)
     found = survey(site.network, site.points, site.settings.estimator)
-    Intake(site).rehearse()
+    Intake(site).warm_up()
     if found.status != "ok":
         log.warning("even with every point reporting, some nodes are unobservable; see rtse check")
     counts = {"nodes": len(site.network.node_names), "points": len(site.points)}
     log.info(
         "site loaded", **counts, critical=len(found.observability.critical), on_pseudo_measurements=len(found.pseudo)
     )
-    return chain
+    return pipeline
 
 
 async def _until(condition: Callable[[], bool], most_s: float) -> None:
@@ -45,18 +45,18 @@ async def _until(condition: Callable[[], bool], most_s: float) -> None:
 
 
 class SiteRunner:
-    def __init__(self, chain: Chain) -> None:
-        site, name = chain.site, chain.site.settings.name
-        self._complaints, folder = Complaints(name), site.data_folder
-        self.link = Link(site, self._receive)
-        self.solving = Solving(
-            chain, self.link, self._complaints, lambda ends: self._mark(time.time(), "skipped", ends)
+    def __init__(self, pipeline: Pipeline) -> None:
+        site, name = pipeline.site, pipeline.site.settings.name
+        self._throttled_log, folder = ThrottledLog(name), site.data_folder
+        self.connection = Connection(site, self._receive)
+        self.workers = Workers(
+            pipeline, self.connection, self._throttled_log, lambda ends: self._mark(time.time(), "skipped", ends)
         )
         self.recorder = Recorder(
-            folder and folder / "recordings", site.settings.recording, self._checkpoint, self._complaints
+            folder and folder / "recordings", site.settings.recording, self._checkpoint_mark, self._throttled_log
         )
-        self.keeper = Keeper(folder and folder / "state.sqlite", name, self._complaints)
-        self._gate = Gate(site.settings.limits)
+        self.checkpoints = CheckpointStore(folder and folder / "state.sqlite", name, self._throttled_log)
+        self._rate_limit = RateLimit(site.settings.limits)
         self._taking = True
         self._held_back: list[Entry] | None = None  # during a reload
         self._silent_until = math.inf
@@ -64,48 +64,48 @@ class SiteRunner:
 
     @property
     def site(self) -> Site:
-        return self.solving.chain.site
+        return self.workers.pipeline.site
 
     @property
     def intake(self) -> Intake:
-        return self.solving.chain.intake
+        return self.workers.pipeline.intake
 
-    def _memory(self) -> Memory:
-        return Memory(*self.intake.memory(), self.solving.alarms)
+    def _checkpoint(self) -> Checkpoint:
+        return Checkpoint(*self.intake.checkpoint(), self.workers.alarms)
 
-    def _checkpoint(self) -> Entry:
-        return mark(self.site, 0.0, "checkpoint", self._memory())
+    def _checkpoint_mark(self) -> Entry:
+        return mark(self.site, 0.0, "checkpoint", self._checkpoint())
 
     def _mark(self, now: float, kind: Mark, payload: Any = None) -> None:
         self.recorder.add(mark(self.site, now, kind, payload))
 
-    def _begin(self, memory: Memory, now: float) -> None:
-        self.solving.chain.restore(memory, now)
-        self.solving.alarms = self.solving.chain.pipeline.standing_alarms
+    def _begin(self, checkpoint: Checkpoint, now: float) -> None:
+        self.workers.pipeline.restore(checkpoint, now)
+        self.workers.alarms = self.workers.pipeline.steady_state.active_alarms
         self._silent_until = now + self.site.settings.window.stale_s
-        self._mark(now, "start", memory)
+        self._mark(now, "start", checkpoint)
 
     def _end(self, now: float) -> None:
-        self.solving.add(self.intake.aligner.advance(now))
-        self.solving.collect_events(math.inf)
+        self.workers.add(self.intake.aligner.advance(now))
+        self.workers.collect_events(math.inf)
         self._taking = False
 
     async def run(self) -> None:
         """Runs until cancelled, and then finishes and delivers what it has taken in."""
-        memory, outbox = await asyncio.to_thread(self.keeper.load)
-        self._begin(memory, time.time())
-        self.link.resend(outbox)
-        jobs = self.link.run(), self.solving.run(), self._keep_time(), self._keep_files()
+        checkpoint, outbox = await asyncio.to_thread(self.checkpoints.load)
+        self._begin(checkpoint, time.time())
+        self.connection.resend(outbox)
+        jobs = self.connection.run(), self.workers.run(), self._close_windows_on_time(), self._save_periodically()
         tasks = [asyncio.create_task(job) for job in jobs]
         try:
             for ended in (await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0]:
                 ended.result()
         except asyncio.CancelledError:
             self._end(now := time.time())
-            await _until(lambda: self.solving.finished, _FINISH_S)
-            self.solving.skip()
+            await _until(lambda: self.workers.finished, _FINISH_S)
+            self.workers.skip()
             self._mark(now, "stop")
-            await _until(lambda: self.link.drained or not self.link.connected, _DELIVER_S)
+            await _until(lambda: self.connection.drained or not self.connection.connected, _DELIVER_S)
             raise
         finally:
             for task in tasks:
@@ -113,26 +113,30 @@ class SiteRunner:
             await asyncio.gather(*tasks, return_exceptions=True)
             await self._save()
 
-    async def reload(self, chain: Chain) -> None:
+    async def reload(self, pipeline: Pipeline) -> None:
         """Go on with another model and points, on the same connection. Frames wait meanwhile."""
         self._end(now := time.time())
         self._held_back = []
-        await _until(lambda: self.solving.idle, 1.0)
-        self.solving.skip()
-        await _until(lambda: self.solving.idle, math.inf)
+        await _until(lambda: self.workers.idle, 1.0)
+        self.workers.skip()
+        await _until(lambda: self.workers.idle, math.inf)
         self._mark(now, "stop")
-        memory, waiting = self._memory(), self._held_back
-        chain.desk.follow(self.solving.chain.desk)
-        self.solving.chain, self.solving.latest, self._gate.limits = chain, None, chain.site.settings.limits
+        checkpoint, waiting = self._checkpoint(), self._held_back
+        pipeline.event_stage.follow(self.workers.pipeline.event_stage)
+        self.workers.pipeline, self.workers.latest, self._rate_limit.limits = (
+            pipeline,
+            None,
+            pipeline.site.settings.limits,
+        )
         self._taking, self._held_back = True, None
-        self._begin(memory, now)
+        self._begin(checkpoint, now)
         for entry in waiting:
             self._take(entry)
 
     def _receive(self, topic: str, payload: bytes, received: float) -> None:
-        if not self._gate.admits(topic, len(payload), received):
+        if not self._rate_limit.admits(topic, len(payload), received):
             self.intake.count(topic, "over_rate")
-            self._complaints.note(received, "over the rate limit: frames dropped", topic=topic[:200])
+            self._throttled_log.warn(received, "over the rate limit: frames dropped", topic=topic[:200])
         elif self._taking:
             self._take(Entry(received, topic, payload))
         elif self._held_back is not None:
@@ -142,15 +146,15 @@ class SiteRunner:
         if len(entry.payload) <= MAX_PAYLOAD_BYTES:
             self.recorder.add(entry)
         try:
-            self.solving.add(self.intake.receive(entry.topic, entry.payload, entry.received))
+            self.workers.add(self.intake.receive(entry.topic, entry.payload, entry.received))
         except Exception:  # a fault of ours in one frame must not end the connection
             self.intake.count(entry.topic, "malformed")
-            self._complaints.note(entry.received, "frame failed", topic=entry.topic[:200], exc_info=True)
+            self._throttled_log.warn(entry.received, "frame failed", topic=entry.topic[:200], exc_info=True)
         if self.intake.last_outcome == "accepted":
-            self._gate.trust(entry.topic)
+            self._rate_limit.trust(entry.topic)
             self.heard_at = time.monotonic()
 
-    async def _keep_time(self) -> None:
+    async def _close_windows_on_time(self) -> None:
         """Close windows when no frame comes to do it."""
         while True:
             aligner, now = self.intake.aligner, time.time()
@@ -158,17 +162,17 @@ class SiteRunner:
                 if now > self._silent_until and aligner.deadline == math.inf:
                     aligner.start(now)
                     self._mark(now, "silence")
-                self.solving.add(aligner.advance(now))
-                self.solving.collect_events(now)
+                self.workers.add(aligner.advance(now))
+                self.workers.collect_events(now)
             await asyncio.sleep(
                 min(max(aligner.deadline - time.time(), 0.001), self.site.settings.window.seconds / 4, 0.25)
             )
 
-    async def _keep_files(self) -> None:
+    async def _save_periodically(self) -> None:
         while True:
             await asyncio.sleep(FLUSH_S)
             await asyncio.shield(self._save())
 
     async def _save(self) -> None:
-        await self.keeper.save(self._memory(), self.link.undelivered)
+        await self.checkpoints.save(self._checkpoint(), self.connection.undelivered)
         await self.recorder.flush()

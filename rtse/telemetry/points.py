@@ -1,21 +1,12 @@
-"""Points tables and snapshots: what each telemetry id measures."""
+"""A point: what one telemetry id measures, where, in what unit and how well."""
 
 import cmath
-import csv
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from os import PathLike
 from pathlib import Path
 
-import numpy as np
+from rtse.errors import InputError, bad_input, suggest
 
-from rtse.arrays import Complexes
-from rtse.errors import InputError, bad_input, each_checked, suggest
-from rtse.telemetry.table import Row, Table, read_table
-
-COLUMNS = ("id", "kind", "at", "phase", "value", "angle", "sigma", "sigma_angle", "unit", "source")
-_OPTIONAL = {"order": 1, "scale": 1.0, "offset": 0.0, "angle_offset": 0.0}  # with their defaults
 HIGHEST_ORDER = 50
 SOURCES = ("scada", "pmu", "pq", "pseudo")
 PHASORS = ("v_phasor", "i_phasor")
@@ -33,7 +24,7 @@ UNIT_SIZE = {
     "kvar": 1e3,
     "Mvar": 1e6,
 }
-_UNITS = {
+UNITS = {
     **dict.fromkeys(("v", "v_phasor"), ("pu", "V", "kV")),
     **dict.fromkeys(("i", "i_phasor"), ("pu", "A", "kA")),
     "p": ("pu", "W", "kW", "MW"),
@@ -49,7 +40,6 @@ _DEFAULTS = {
 }
 # A third of the errors that IEC 61000-4-7 allows class I: floors in pu and in small currents, a share; and an angle.
 _HARMONIC = {"v": 0.00017, "i": 0.005}, 0.017, 0.017
-_NUMERIC = ("value", "angle", "sigma", "sigma_angle", *_OPTIONAL)
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,8 +64,8 @@ class Point:
     def __post_init__(self) -> None:
         if not self.id:
             raise bad_input("the id is empty", "Give each point the id that its frames use", self.file, self.line)
-        if self.kind not in _UNITS:
-            raise self.error(f"unknown kind '{self.kind}'", suggest(self.kind, _UNITS, f"Use {', '.join(_UNITS)}"))
+        if self.kind not in UNITS:
+            raise self.error(f"unknown kind '{self.kind}'", suggest(self.kind, UNITS, f"Use {', '.join(UNITS)}"))
         if self.source not in SOURCES:
             raise self.error(f"unknown source '{self.source}'", f"Use {', '.join(SOURCES)}")
         if self.order not in range(1, HIGHEST_ORDER + 1):
@@ -92,8 +82,8 @@ class Point:
             if self.kind == "tap" and self.unit.lower() not in ("", "step", "steps"):
                 raise self.error(f"a tap is in steps from neutral, not '{self.unit}'", "Leave its unit empty")
             return
-        if self.unit not in _UNITS[self.kind]:
-            raise self.error(f"'{self.unit}' is not a unit of {self.kind}", f"Use {', '.join(_UNITS[self.kind])}")
+        if self.unit not in UNITS[self.kind]:
+            raise self.error(f"'{self.unit}' is not a unit of {self.kind}", f"Use {', '.join(UNITS[self.kind])}")
         for name, sigma in (("sigma", self.sigma), ("sigma_angle", self.sigma_angle if self.kind in PHASORS else None)):
             if sigma is not None and not 0 < sigma < math.inf:
                 raise self.error(f"{name} is {sigma:g}", "Give a positive number, or leave it empty for the default")
@@ -130,89 +120,3 @@ def split_at(at: str) -> tuple[str, int | None]:
     name, colon, terminal = (part.strip() for part in at.lower().rpartition(":"))
     numbered = colon and terminal.isascii() and terminal.isdigit() and len(terminal) < 9
     return (name, int(terminal)) if numbered else (at.lower().strip(), None)
-
-
-@dataclass(frozen=True, eq=False)
-class Snapshot:
-    """Points with one reading each: complex, in the point's unit, NaN where missing."""
-
-    points: tuple[Point, ...]
-    values: Complexes
-
-
-def read_snapshot(path: str | PathLike[str]) -> Snapshot:
-    """Read a snapshot or a points table. Raises InputError with every faulty row."""
-    file = Path(path)
-    if file.suffix.lower() == ".json":
-        from rtse.telemetry.pandapower import read_measurements
-
-        if not (found := read_measurements(file)):
-            raise bad_input("the network has no measurements", "Add them with pandapower.create_measurement", file)
-        return Snapshot(tuple(point for point, _ in found), np.array([value for _, value in found], complex))
-    table = read_table(file, (*COLUMNS, *_OPTIONAL), required=("id", "kind", "at"), numeric=_NUMERIC)
-    points: dict[str, Point] = {}
-
-    def read(row: Row) -> complex:
-        point, value = _read_row(table, row, file)
-        if points.setdefault(point.id, point) is not point:
-            raise point.error(f"line {points[point.id].line} has the same id", "Give each point its own")
-        return value * point.factor + point.offset
-
-    values = each_checked(read, table.rows)
-    if not points:
-        raise bad_input("the table has no rows", "Add one row for each point below the header", file)
-    return Snapshot(tuple(points.values()), np.array(values, complex))
-
-
-def _read_row(table: Table, row: Row, file: Path) -> tuple[Point, complex]:
-    cells, numbers = row.cells, {}
-    for name in _NUMERIC:
-        try:
-            numbers[name] = table.number(cells[name])
-        except ValueError:
-            example = "1251,4" if table.decimal_comma else "1251.4"
-            remedy = f"Write it like {example}, with no unit or thousands mark, or leave it empty"
-            raise bad_input(f"{name} '{cells[name]}' is not a number", remedy, file, row.line) from None
-    numbers |= {name: float(default) for name, default in _OPTIONAL.items() if math.isnan(numbers[name])}
-    kind, order = cells["kind"].lower(), numbers["order"]
-    point = Point(
-        id=cells["id"],
-        kind=kind,
-        at=cells["at"].lower(),
-        phase=cells["phase"].lower(),
-        sigma=None if math.isnan(numbers["sigma"]) else numbers["sigma"],
-        sigma_angle=None if math.isnan(numbers["sigma_angle"]) else numbers["sigma_angle"],
-        unit=next((unit for unit in _UNITS.get(kind, ()) if unit.lower() == cells["unit"].lower()), cells["unit"]),
-        source=cells["source"].lower() or ("pq" if order > 1 else "pmu" if kind in PHASORS else "scada"),
-        order=int(order) if order.is_integer() else order,  # type: ignore[arg-type]
-        scale=numbers["scale"],
-        offset=numbers["offset"],
-        angle_offset=numbers["angle_offset"],
-        file=file,
-        line=row.line,
-    )
-    if kind not in PHASORS or math.isnan(numbers["value"]):
-        return point, numbers["value"]
-    if math.isnan(numbers["angle"]):
-        raise point.error("the phasor has a value but no angle", f"Give its angle in degrees, or use kind {kind[0]}")
-    return point, cmath.rect(numbers["value"], math.radians(numbers["angle"]))
-
-
-def write_snapshot(path: Path, points: Sequence[Point], values: Complexes | None = None) -> None:
-    """Write a snapshot, or without `values` a points table."""
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        more = [name for name, default in _OPTIONAL.items() if any(getattr(point, name) != default for point in points)]
-        writer.writerow([*COLUMNS, *more])
-        for point, value in zip(points, [math.nan] * len(points) if values is None else values.tolist(), strict=True):
-            value = point.as_sent(value)
-            reading: tuple[float | None, float | None] = (value.real, None)
-            if cmath.isnan(value):
-                reading = (None, None)
-            elif point.kind in PHASORS:
-                reading = (abs(value), math.degrees(cmath.phase(value)))
-            numbers = ["" if n is None else f"{n:.12g}" for n in (*reading, point.sigma, point.sigma_angle)]
-            optional = (f"{getattr(point, name):.15g}" for name in more)
-            writer.writerow(
-                [point.id, point.kind, point.at, point.phase, *numbers, point.unit, point.source, *optional]
-            )

@@ -17,7 +17,7 @@ _GZIP = b"\x1f\x8b\x08"
 _CHUNK = 1 << 16
 _LONGEST_LINE = 2 * MAX_PAYLOAD_BYTES
 _ABSENT = msgspec.Raw(b"")
-Complain = Callable[[Fault], None]
+OnFault = Callable[[Fault], None]
 
 
 class Entry(NamedTuple):
@@ -92,20 +92,20 @@ def _entry(text: bytes) -> Entry:
     return Entry(line.received, line.topic, bytes(line.payload))
 
 
-def read_recording(path: Path, complain: Complain, progress: Callable[[int], None] = lambda _: None) -> Iterator[Entry]:
+def read_recording(path: Path, on_fault: OnFault, progress: Callable[[int], None] = lambda _: None) -> Iterator[Entry]:
     """A line that cannot be read costs only itself. `progress` is told of the file's bytes as they are read."""
     try:
         with path.open("rb") as file:
             packed, told = file.peek(3).startswith(_GZIP), 0
             damage = Fault("the compressed data is damaged", "What could not be unpacked is skipped", path)
-            chunks = _inflated(file, lambda: complain(damage)) if packed else iter(lambda: file.read(_CHUNK), b"")
+            chunks = _inflated(file, lambda: on_fault(damage)) if packed else iter(lambda: file.read(_CHUNK), b"")
             for number, text in enumerate(_lines(chunks), 1):
                 if number % 256 == 0 and file.seekable():
                     progress(-told + (told := file.tell()))
                 try:
                     entry = _entry(text) if text.strip() else None
                 except (ValueError, RecursionError, msgspec.MsgspecError) as error:
-                    complain(Fault(f"not a recorded message ({str(error)[:100]})", "It is skipped", path, number))
+                    on_fault(Fault(f"not a recorded message ({str(error)[:100]})", "It is skipped", path, number))
                     continue
                 if entry:
                     yield entry

@@ -10,7 +10,7 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
-from rtse.numerics.jit import momentary
+from rtse.numerics.jit import short_kernel
 from rtse.telemetry.clock import FieldClock
 from rtse.telemetry.frames import Frame
 from rtse.telemetry.phasors import PhasorReducer, fullest_instant, medians
@@ -53,7 +53,7 @@ class Window:
     frequency_offset_hz: float
 
 
-@momentary
+@short_kernel
 def _note_stamps(newest_t: Floats, point: Ints, t: float, repeated: Bools) -> tuple[int, int]:
     """How many of a frame's readings are repeats, which are also marked, and how many are out of order."""
     repeats = behind = 0

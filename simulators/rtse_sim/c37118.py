@@ -7,9 +7,9 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 
 from rtse.errors import bad_input
-from rtse.service.site import Site
-from rtse.telemetry import c37118
-from rtse.telemetry.c37118 import Packet, Splitter
+from rtse.site import Site
+from rtse.telemetry.codecs import c37118
+from rtse.telemetry.codecs.c37118 import Packet, Splitter
 from rtse.telemetry.points import PHASORS, Point
 from rtse_sim.broker import LOOPBACK
 from rtse_sim.field import Tick

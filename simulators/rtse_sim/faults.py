@@ -8,7 +8,7 @@ import numpy as np
 
 from rtse.arrays import Complexes, Floats
 from rtse.errors import bad_input, each_checked, suggest
-from rtse.service.site import Site
+from rtse.site import Site
 from rtse_sim.scenario import Event, Scenario
 from rtse_sim.truth.faults import LineFault
 from rtse_sim.truth.grid import Exact, Grid

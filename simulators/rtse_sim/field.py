@@ -12,9 +12,9 @@ import numpy as np
 
 from rtse.arrays import Complexes
 from rtse.errors import bad_input, each_checked, suggest
-from rtse.estimation.meters import Meters
-from rtse.estimation.switching import Switching
-from rtse.service.site import Site
+from rtse.estimation.measurements.meters import Meters
+from rtse.estimation.measurements.switching import Switching
+from rtse.site import Site
 from rtse.telemetry.points import PHASORS, Point
 from rtse_sim.faults import Faults
 from rtse_sim.mismatch import apply_mismatch

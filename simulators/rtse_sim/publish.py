@@ -9,8 +9,8 @@ from pathlib import Path
 
 import msgspec
 
-from rtse.service.broker import publisher
-from rtse.service.site import Site
+from rtse.service.mqtt.client import publisher
+from rtse.site import Site
 from rtse.telemetry.recording import Entry, line_of
 from rtse_sim.field import Field, Tick
 

@@ -12,11 +12,11 @@ import msgspec
 import numpy as np
 from rich.console import Console
 
-from rtse.service.broker import connected
-from rtse.service.http import serve_http
-from rtse.service.metrics import Slot
-from rtse.service.runner import SiteRunner, prepared
-from rtse.service.site import HttpSettings, MqttSettings, Site, load_site
+from rtse.service.mqtt.client import connected
+from rtse.service.runner import SiteRunner, prepared_pipeline
+from rtse.service.web.http import serve_http
+from rtse.service.web.metrics import SiteSlot
+from rtse.site import HttpSettings, MqttSettings, Site, load_site
 from rtse_sim.broker import LOOPBACK, embedded_broker
 from rtse_sim.field import Field, Tick
 from rtse_sim.publish import publish
@@ -32,10 +32,10 @@ async def run_demo(mqtt_port: int, http_port: int, duration_s: float | None) -> 
     addresses = {"mqtt": MqttSettings(LOOPBACK, mqtt_port, "3.1.1"), "http": HttpSettings(LOOPBACK, http_port)}
     site = Site(msgspec.structs.replace(site.settings, **addresses), site.network_file, site.network, site.points)
     field, screen = Field(site, read_scenario(DEMO / "scenario.toml")), _Screen(site)
-    runner = SiteRunner(await asyncio.to_thread(prepared, site))
+    runner = SiteRunner(await asyncio.to_thread(prepared_pipeline, site))
     async with (
         embedded_broker(mqtt_port),
-        serve_http((LOOPBACK, http_port), lambda: [Slot(site.settings.name, runner)]),
+        serve_http((LOOPBACK, http_port), lambda: [SiteSlot(site.settings.name, runner)]),
         connected(site.settings.mqtt) as watcher,
         asyncio.TaskGroup() as tasks,
     ):

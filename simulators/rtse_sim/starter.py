@@ -9,11 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from rtse.estimation.places import phase_of
-from rtse.network import load_network
+from rtse.estimation.measurements.places import phase_of
 from rtse.network.earthing import unearthed_buses
 from rtse.network.model import GROUND, Element, Network, Role
-from rtse.telemetry.points import DISCRETE, Point, split_at, write_snapshot
+from rtse.network.readers import load_network
+from rtse.telemetry.points import DISCRETE, Point, split_at
+from rtse.telemetry.snapshots import write_snapshot
 from rtse_sim.truth import open_grid
 from rtse_sim.truth.grid import Grid
 

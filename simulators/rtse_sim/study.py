@@ -7,10 +7,10 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from rtse.arrays import Floats, plain
+from rtse.arrays import Floats, jsonable
 from rtse.estimation.estimator import Estimator
 from rtse.service.cluster import mapped
-from rtse.service.site import load_site
+from rtse.site import load_site
 from rtse.telemetry.points import PHASORS
 from rtse_sim.truth import open_grid
 
@@ -41,4 +41,4 @@ def study(site_file: Path, runs: int, load_sigma: float, seed: int, dask: str | 
         totals = totals + part
     count = np.where(totals[0] > 0, totals[0], np.nan)
     figures = {"estimated": totals[0] / runs, "rms_error_pu": np.sqrt(totals[1] / count), "covered": totals[2] / count}
-    return {"schema": 1, "runs": runs, "nodes": {"name": names, **plain(figures)}}
+    return {"schema": 1, "runs": runs, "nodes": {"name": names, **jsonable(figures)}}

@@ -17,7 +17,7 @@ from pathlib import Path
 import aiomqtt
 import surface
 
-from rtse.service.site import SiteSettings
+from rtse.site import SiteSettings
 from rtse_sim.broker import LOOPBACK
 from tests.sites import broker, get, listening, rtse_process, run_rtse, until
 

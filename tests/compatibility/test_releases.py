@@ -10,7 +10,7 @@ import aiomqtt
 import pytest
 
 from rtse.files import read_toml
-from rtse.service.site import SiteSettings
+from rtse.site import SiteSettings
 from rtse_sim.broker import LOOPBACK, free_port
 from tests.compatibility import surface
 from tests.sites import broker, get, listening, metrics, rtse_process, until

@@ -7,7 +7,7 @@ from pypower.ext2int import ext2int
 from pypower.makeYbus import makeYbus
 
 import rtse
-from rtse.network.matpower_tables import read_case
+from rtse.network.readers.matpower.tables import read_case
 from rtse.telemetry.points import PHASORS
 from tests.networks import bench, case_snapshot, noisy, shared
 

@@ -6,7 +6,7 @@ import pytest
 from benchmarks.speed.lasso import objective, problems
 from rtse.numerics import lasso as module
 from rtse.numerics.lasso import lasso, lasso_by_cvxpy
-from rtse.quality.compressed import PENALTY
+from rtse.quality.sags.compressed_sensing import PENALTY
 
 
 @pytest.fixture

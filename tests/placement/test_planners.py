@@ -10,10 +10,10 @@ import rtse
 from benchmarks.accuracy import placement
 from rtse.network.topology import Topology
 from rtse.placement import meters
-from rtse.placement.meters import Accuracy, Siting, searched
+from rtse.placement.meters import Accuracy, CandidateLines, searched
+from rtse.placement.plans import Constraints
 from rtse.placement.pmu import place_pmus, unobserved
 from rtse.placement.pq import Request, place_pq
-from rtse.placement.terms import Terms
 from rtse_sim.truth import open_grid
 from tests.networks import DATA, errors_pu, network_of, noisy, path_of, shared
 
@@ -28,14 +28,16 @@ def test_two_pmus_on_the_five_bus_case(command):
 
 @pytest.mark.parametrize("name", MINIMA)
 def test_the_known_minima(name):
-    assert tuple(len(place_pmus(network_of(name), Terms(), *options).sites) for options in OPTIONS) == MINIMA[name]
+    assert (
+        tuple(len(place_pmus(network_of(name), Constraints(), *options).sites) for options in OPTIONS) == MINIMA[name]
+    )
 
 
 @pytest.mark.parametrize("options", OPTIONS)
 @pytest.mark.parametrize("name", ["case14", "case118", "ieee13", "ieee37", "four-wire.dss", "demo"])
 def test_the_estimator_finds_the_truth_from_a_plan(name, options):
     network, grid = network_of(name), open_grid(path_of(name))
-    plan = place_pmus(network, Terms(), *options)
+    plan = place_pmus(network, Constraints(), *options)
     if plan.status == "infeasible":  # a delta's far side can be read from that side alone
         assert (options[1], name[:4] != "case", len(plan.uncovered) < 4) == (True, True, True)
         return
@@ -54,7 +56,7 @@ def test_costs_and_forbidden_sites_against_exhaustive_search():
         near[one, other] = near[other, one] = True
     plans = np.array([x for x in itertools.product((0, 1), repeat=14) if not (x[1] or x[8])])
     plan = place_pmus(
-        network, Terms(forbidden=["2", "Bus.9"], costs={f"{k + 1}": cost for k, cost in enumerate(costs)})
+        network, Constraints(forbidden=["2", "Bus.9"], costs={f"{k + 1}": cost for k, cost in enumerate(costs)})
     )
     assert plan.cost == (plans @ costs)[(plans @ near).all(axis=1)].min()
     assert not {"2", "9"} & set(plan.sites)
@@ -62,10 +64,10 @@ def test_costs_and_forbidden_sites_against_exhaustive_search():
 
 def test_existing_pmus_count_for_what_they_read():
     network = network_of("case14")
-    whole = place_pmus(network, Terms()).points
-    assert place_pmus(network, Terms(existing=whole)).sites == []
+    whole = place_pmus(network, Constraints()).points
+    assert place_pmus(network, Constraints(existing=whole)).sites == []
     voltages = [point for point in whole if point.kind == "v_phasor"]
-    plan = place_pmus(network, Terms(existing=voltages))
+    plan = place_pmus(network, Constraints(existing=voltages))
     assert plan.sites
     assert unobserved(network, [*voltages, *plan.points], zero_injection=False) == []
     assert len({point.id for point in (*voltages, *plan.points)}) == len(voltages) + len(plan.points)
@@ -84,27 +86,27 @@ def test_an_infeasible_request_names_the_buses(command):
 
 
 def test_a_solver_that_is_stopped_reports_its_gap():
-    plan = place_pmus(network_of("case1354pegase"), Terms(time_limit_s=0.001), zero_injection=True)
+    plan = place_pmus(network_of("case1354pegase"), Constraints(time_limit_s=0.001), zero_injection=True)
     assert (plan.status, 0 < plan.figures["gap"] <= 1) == ("time_limit", True)
 
 
 @pytest.fixture(scope="module")
 def siting():
-    return Siting(network_of("ieee37"), Terms(), Accuracy())
+    return CandidateLines(network_of("ieee37"), Constraints(), Accuracy())
 
 
 def test_three_meters_on_ieee_37_are_the_exhaustive_optimum(siting):
     total_pu, best = placement.exhaustive(siting, 3)
-    plan, by_mvmo = (searched(siting, Terms(), 3, search=search) for search in ("exchange", "mvmo"))
+    plan, by_mvmo = (searched(siting, Constraints(), 3, search=search) for search in ("exchange", "mvmo"))
     assert set(plan.sites) == set(network_of("ieee37").element_names[siting.lines[list(best)]])
     assert total_pu <= by_mvmo.figures["steps"][-1]["sum_sigma_pu"] + 1e-9 < 1.02 * total_pu
-    assert by_mvmo == searched(siting, Terms(), 3, search="mvmo")
+    assert by_mvmo == searched(siting, Constraints(), 3, search="mvmo")
 
 
 def test_a_low_rank_update_equals_a_new_factorisation():
     """With every line already marked as metered, so that both have the same zones of load."""
     network = network_of("ieee13")
-    siting = Siting(network, Terms(), Accuracy())
+    siting = CandidateLines(network, Constraints(), Accuracy())
     everything = [*siting.head, *(point for own in siting.candidates for point in own if point.kind != "v")]
     vague = [
         rtse.Point(f"vague {p.id}", p.kind, p.at, p.phase, 1e9, unit=p.unit) for p in everything[len(siting.head) :]
@@ -119,10 +121,10 @@ def test_a_low_rank_update_equals_a_new_factorisation():
 
 
 def test_the_shortlist_loses_little(monkeypatch):
-    siting = Siting(network_of("ieee123"), Terms(), Accuracy())
-    exact = searched(siting, Terms(), 4).figures["steps"][-1]["sum_sigma_pu"]
+    siting = CandidateLines(network_of("ieee123"), Constraints(), Accuracy())
+    exact = searched(siting, Constraints(), 4).figures["steps"][-1]["sum_sigma_pu"]
     monkeypatch.setattr(meters, "_SCORED", 10)
-    assert searched(siting, Terms(), 4).figures["steps"][-1]["sum_sigma_pu"] < 1.01 * exact
+    assert searched(siting, Constraints(), 4).figures["steps"][-1]["sum_sigma_pu"] < 1.01 * exact
 
 
 def test_the_predicted_deviations_against_opendss():
@@ -132,11 +134,11 @@ def test_the_predicted_deviations_against_opendss():
 
 @pytest.mark.parametrize("search", ["exchange", "mvmo"])
 def test_a_budget_and_forbidden_lines(search):
-    terms = Terms(forbidden=["line.l2?"], costs={"line.*": 5, "line.l1?": 2})
-    siting = Siting(network_of("ieee37"), terms, Accuracy())
-    plan = searched(siting, terms, 10, budget=9, search=search)
+    constraints = Constraints(forbidden=["line.l2?"], costs={"line.*": 5, "line.l1?": 2})
+    siting = CandidateLines(network_of("ieee37"), constraints, Accuracy())
+    plan = searched(siting, constraints, 10, budget=9, search=search)
     assert (7 < plan.cost <= 9, any(site[:7] == "line.l2" and len(site) == 8 for site in plan.sites)) == (True, False)
-    assert searched(siting, terms, 3, budget=1, search=search).status == "infeasible"
+    assert searched(siting, constraints, 3, budget=1, search=search).status == "infeasible"
 
 
 def test_power_quality_meters_on_fresh_faults():
@@ -146,12 +148,12 @@ def test_power_quality_meters_on_fresh_faults():
 
 def test_a_cover_its_minimum_and_what_each_loss_costs():
     network = network_of("demo")
-    plan = place_pq(network, Terms(), Request([(1.0, Topology(network))]))
+    plan = place_pq(network, Constraints(), Request([(1.0, Topology(network))]))
     figures = plan.figures
     assert (plan.status, figures["points_covered"], plan.uncovered) == ("ok", 1, [])
     assert len(plan.sites) >= figures["fewest_for_sensing"] == np.ceil(1.4 * np.log(figures["fault_points"]))
     assert min(row["points_covered"] for row in figures["with_one_lost"]) < 1
-    assert place_pq(network, Terms(existing=plan.points), Request([(1.0, Topology(network))])).sites == []
+    assert place_pq(network, Constraints(existing=plan.points), Request([(1.0, Topology(network))])).sites == []
 
 
 def test_a_section_that_only_another_topology_feeds(command, tmp_path):
@@ -171,9 +173,11 @@ def test_fault_points_that_no_allowed_site_covers(command):
 
 def test_refining_adds_meters_where_the_sag_estimator_errs():
     network = network_of("substation.dss")
-    plain = place_pq(network, Terms(), Request([(1.0, Topology(network))], probability=0.5))
+    plain = place_pq(network, Constraints(), Request([(1.0, Topology(network))], probability=0.5))
     plan = place_pq(
-        network, Terms(), Request([(1.0, Topology(network))], probability=0.5, most=len(plain.sites) + 1, refine=True)
+        network,
+        Constraints(),
+        Request([(1.0, Topology(network))], probability=0.5, most=len(plain.sites) + 1, refine=True),
     )
     assert plan.figures["sag_error_pu"]["after"] < plan.figures["sag_error_pu"]["before"]
     assert plan.figures["points_covered"] == 1

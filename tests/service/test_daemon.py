@@ -6,7 +6,7 @@ import aiomqtt
 import numpy as np
 import pytest
 
-from rtse.service.site import load_site
+from rtse.site import load_site
 from rtse_sim.broker import LOOPBACK, free_port
 from rtse_sim.truth import open_grid
 from tests.networks import index_of, path_of

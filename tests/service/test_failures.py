@@ -15,10 +15,10 @@ import numpy as np
 import pytest
 
 from benchmarks.field import Firehose
-from rtse.service.chain import Chain
+from rtse.pipeline.pipeline import Pipeline
 from rtse.service.daemon import Daemon, site_files
 from rtse.service.runner import SiteRunner
-from rtse.service.site import load_site
+from rtse.site import load_site
 from rtse_sim.broker import LOOPBACK, free_port
 from rtse_sim.field import Field
 from rtse_sim.scenario import Event, Scenario
@@ -254,7 +254,13 @@ async def test_one_site_s_files_do_not_stop_another(tmp_path):
 
 
 async def test_a_site_that_crashes_is_restarted_and_a_slow_one_skips(tmp_path, monkeypatch):
-    mqtt, http, keep_time, solve, crashes = free_port(), free_port(), SiteRunner._keep_time, Chain.solve, [1]
+    mqtt, http, keep_time, solve, crashes = (
+        free_port(),
+        free_port(),
+        SiteRunner._close_windows_on_time,
+        Pipeline.solve,
+        [1],
+    )
     files = [
         demo_site(tmp_path, mqtt, http, "window = {seconds = 0.02, stale_s = 0.1}", name) for name in ("frail", "slow")
     ]
@@ -262,12 +268,12 @@ async def test_a_site_that_crashes_is_restarted_and_a_slow_one_skips(tmp_path, m
     async def frail(runner):
         await (keep_time(runner) if runner.site.settings.name != "frail" or not crashes else crashes.pop())
 
-    def slow(chain, window):
-        time.sleep(0.3 * (chain.site.settings.name == "slow"))
-        return solve(chain, window)
+    def slow(pipeline, window):
+        time.sleep(0.3 * (pipeline.site.settings.name == "slow"))
+        return solve(pipeline, window)
 
-    monkeypatch.setattr(SiteRunner, "_keep_time", frail)
-    monkeypatch.setattr(Chain, "solve", slow)
+    monkeypatch.setattr(SiteRunner, "_close_windows_on_time", frail)
+    monkeypatch.setattr(Pipeline, "solve", slow)
     monkeypatch.setattr("rtse.service.daemon._RESTART_S", 0.2)
     async with broker(mqtt, tmp_path):
         task, samples = asyncio.create_task(Daemon(files).run()), {}

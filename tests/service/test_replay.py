@@ -15,11 +15,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rtse.service.chain import Memory, mark
-from rtse.service.complaints import Complaints
-from rtse.service.recorder import Recorder
-from rtse.service.site import RecordingSettings, load_site
+from rtse.pipeline.pipeline import Checkpoint, mark
+from rtse.service.storage.recorder import Recorder
+from rtse.site import RecordingSettings, load_site
 from rtse.telemetry.recording import Entry, line_of, read_recording
+from rtse.throttled_log import ThrottledLog
 from rtse_sim.broker import LOOPBACK, free_port
 from rtse_sim.field import Field
 from rtse_sim.scenario import Event, Scenario
@@ -92,7 +92,7 @@ def archive(tmp_path_factory):
     for tick in Field(site, scenario).ticks(T0, 300):
         with (folder / f"{int(tick.t - T0) // 100}.jsonl").open("ab") as file:
             if (tick.t - T0) % 100 == 0:
-                file.write(line_of(mark(site, tick.t, "checkpoint", Memory({status: float(tick.t == T0)}))))
+                file.write(line_of(mark(site, tick.t, "checkpoint", Checkpoint({status: float(tick.t == T0)}))))
             for topic, payload in tick.frames:
                 if tick.t - T0 > 20:
                     payload["values"].pop(status, None)
@@ -202,7 +202,7 @@ async def test_rotation_and_retention(tmp_path):
     (old := tmp_path / "20200101T000000.000000Z.jsonl.gz").touch()
     os.utime(old, (0, 0))
     (tmp_path / "kept.jsonl.gz").write_bytes(b"x" * 200_000)
-    recorder = Recorder(tmp_path, RecordingSettings(max_mb=0.1), lambda: Entry(0, "heading", b"{}"), Complaints("s"))
+    recorder = Recorder(tmp_path, RecordingSettings(max_mb=0.1), lambda: Entry(0, "heading", b"{}"), ThrottledLog("s"))
     rng = np.random.default_rng(0)
     for k in range(100):
         recorder.add(Entry(1e9 + k, "t", rng.bytes(3000)))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rtse.errors import InputError
-from rtse.service.site import load_site
+from rtse.site import load_site
 from rtse.telemetry.points import Point
 from rtse_sim.field import Field
 from rtse_sim.mismatch import Mismatch, apply_mismatch

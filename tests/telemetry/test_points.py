@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import rtse
 from rtse.telemetry.frames import FrameDecoder
-from rtse.telemetry.points import write_snapshot
+from rtse.telemetry.snapshots import write_snapshot
 
 TABLE = """id,kind,at,phase,value,angle,sigma,sigma_angle,unit,source
 FDR1_P_A,p,line.650632:1,a,1251.4,,12,,kW,scada

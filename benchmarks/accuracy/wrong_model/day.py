@@ -23,7 +23,7 @@ from benchmarks.accuracy.wrong_model.pooling import mean
 from benchmarks.accuracy.wrong_model.scores import USABLE, scored_nodes
 from benchmarks.tables import Rows
 from rtse.arrays import Bools, Complexes
-from rtse.telemetry.points import write_snapshot
+from rtse.telemetry.snapshots import write_snapshot
 from rtse_sim.broker import LOOPBACK, free_port
 from rtse_sim.truth.grid import device_of
 from tests.networks import path_of

@@ -10,10 +10,10 @@ from rtse.estimation.diagnosis.blame import RIVAL
 from rtse.estimation.diagnosis.hypotheses import Solution
 from rtse.estimation.diagnosis.review import Review
 from rtse.estimation.diagnosis.sigmas import AddedVariance, added_variance
-from rtse.estimation.fit import Spread
-from rtse.estimation.kernels import drift
+from rtse.estimation.measurements.kernels import drift
 from rtse.estimation.priors.controls import regulated_voltages, would_switch
 from rtse.estimation.priors.kinds import Kind
+from rtse.estimation.solvers.fit import Covariance
 
 _MOST_WINDOWS = 1000
 _FLOW_DRIFT = 0.2  # the doubt in a voltage drop goes with the flows
@@ -37,17 +37,17 @@ class Assessment:
     def __init__(self, review: Review, published: Solution, rivals: Iterable[Solution], again: bool) -> None:
         problem, fit = review.problem, published.fit
         assert fit
-        self.added = AddedVariance(*np.zeros((2, fit.spread.observable.size)))
+        self.added = AddedVariance(*np.zeros((2, fit.covariance.observable.size)))
         if not problem.options.trust_model:
-            self.added, nodes = added_variance(review, fit), fit.spread.observable.size
-            for rival in (rival for rival in rivals if rival.fit and rival.fit.spread.complete):
+            self.added, nodes = added_variance(review, fit), fit.covariance.observable.size
+            for rival in (rival for rival in rivals if rival.fit and rival.fit.covariance.complete):
                 odds = np.exp(min(published.cost() - rival.cost(), 0) / 2)
                 self.added = self.added.with_rival(fit.state[:nodes], rival.fit.state[:nodes], odds / (1 + odds))  # type: ignore[union-attr]
         self.alternatives = _alternatives(review)
         self.unread, self._kinds = problem.moving, problem.kinds
         self._parameters, meters = problem.parameters, problem.meters
         self._windows_left = 0 if again else _MOST_WINDOWS
-        self._spread = self._checked = fit.spread
+        self._covariance = self._checked = fit.covariance
         self._live = published.problem.model.topology.live
         self._is_flow: Bools = ~meters.is_voltage[meters.of_row] & (fit.readings.weight[: meters.kind.size] > 0)
         self._flows = fit.h[: meters.kind.size]
@@ -61,10 +61,10 @@ class Assessment:
         fit, self._windows_left = solution.cleaned.fit, self._windows_left - 1
         if fit is None or self._windows_left < 0 or drift(fit.h, self._flows, self._is_flow) > _FLOW_DRIFT**2:
             return False
-        if fit.spread is not self._checked:
-            if not (self.applies_to(solution) and _alike(fit.spread, self._spread)):
+        if fit.covariance is not self._checked:
+            if not (self.applies_to(solution) and _alike(fit.covariance, self._covariance)):
                 return False
-            self._checked = fit.spread
+            self._checked = fit.covariance
         if solution.hypothesis.uncertainty.settings and self._taps_moved(solution):
             return False
         return not self.unread or self._relays(solution) in self._relays_seen
@@ -90,13 +90,13 @@ class Assessment:
         model, fit, parameters = solution.problem.model, solution.fit, self._parameters
         assert fit
         beyond_pu = regulated_voltages(model.topology.network).beyond_band_pu(fit.h[model.controls])
-        beyond = np.sign(beyond_pu) * (np.abs(beyond_pu) > 2 * np.sqrt(fit.spread.variance[model.controls]))
+        beyond = np.sign(beyond_pu) * (np.abs(beyond_pu) > 2 * np.sqrt(fit.covariance.variance[model.controls]))
         taps = [way for k, way in zip(parameters.regulated, beyond.tolist(), strict=True) if k in self.unread]
         relays = (parameters.switched[k] for k in self.unread if k in parameters.switched)
         return *taps, *(would_switch(relay, model.topology, fit.state) for relay in relays)
 
 
-def _alike(now: Spread, then: Spread) -> bool:
+def _alike(now: Covariance, then: Covariance) -> bool:
     if (now.known != then.known).any():
         return False
     sigmas = (np.append(s.vm_sigma_pu[now.known], s.va_sigma_rad[now.observable]) + 1e-9 for s in (now, then))

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtse.estimation import kernels
 from rtse.estimation.diagnosis.blame import (
     RIVAL,
     is_reversed,
@@ -13,7 +12,8 @@ from rtse.estimation.diagnosis.blame import (
 )
 from rtse.estimation.diagnosis.detection import Cleaned, Suspect
 from rtse.estimation.diagnosis.rejections import Rejections
-from rtse.estimation.interior_fit import interior_fit
+from rtse.estimation.measurements import kernels
+from rtse.estimation.solvers.interior_point import interior_point_fit
 
 _MOST_WIDENINGS = 8
 _LEAST_REVERSAL = 10.0  # in normalised residual: `is_reversed` accepts no reading that is out by less than 12
@@ -30,19 +30,19 @@ class BadDataProcessor(Rejections):
         if first.worst <= self.threshold:
             return first
         if self._options.keep_bad_data:
-            return self._name_the_rest(first)
+            return self._name_unrejected(first)
         limit = self._options.max_rejections if most is None else min(most, self._options.max_rejections)
-        cleaned = (self._by_l1(first) if by_l1 else None) or first
+        cleaned = (self._identify_by_l1(first) if by_l1 else None) or first
         cleaned = self._one_by_one(cleaned, limit)
-        failed = cleaned.worst > self.threshold and _UNBALANCE not in cleaned.doubts
-        if self._options.lav_fallback and not by_l1 and most is None and (failed or self._tangled(cleaned)):
-            other = self._by_l1(first)
+        failed = cleaned.worst > self.threshold and _UNBALANCE not in cleaned.warnings
+        if self._options.lav_fallback and not by_l1 and most is None and (failed or self._errors_interact(cleaned)):
+            other = self._identify_by_l1(first)
             other = other and self._one_by_one(other, limit)
             if other and self.cost(other) < self.cost(cleaned) - 1:
                 cleaned = replace(other, notes=(_BY_L1,))
-        return self._name_the_rest(self._with_rivals(self._or_a_pmu(cleaned, first), first))
+        return self._name_unrejected(self._with_rivals(self._try_pmu_offset(cleaned, first), first))
 
-    def _or_a_pmu(self, cleaned: Cleaned, first: Cleaned) -> Cleaned:
+    def _try_pmu_offset(self, cleaned: Cleaned, first: Cleaned) -> Cleaned:
         """A PMU that is turned far enough outvotes its neighbours, which are then rejected along with part of it."""
         new = [s.meter for s in cleaned.suspects if not (s.pmu or s.remembered)]
         phasors = [meter for meter in new if self._meters.kind[self._meters.scales.row[meter]] == kernels.ALONG]
@@ -53,7 +53,7 @@ class BadDataProcessor(Rejections):
                 cleaned = after
         return cleaned
 
-    def _tangled(self, cleaned: Cleaned) -> bool:
+    def _errors_interact(self, cleaned: Cleaned) -> bool:
         """Whether three or more rejections changed each other's residuals, as they do when the first was innocent."""
         new = [s for s in cleaned.suspects if s.rejected and not (s.remembered or s.pmu)]
         if cleaned.fit is None or len(new) < 3:
@@ -72,13 +72,13 @@ class BadDataProcessor(Rejections):
                 break
             row = int(fit.normalized.argmax())
             if self._model.unbalance.start <= row < self._model.unbalance.stop:
-                return replace(cleaned, doubts=(*cleaned.doubts, _UNBALANCE))
+                return replace(cleaned, warnings=(*cleaned.warnings, _UNBALANCE))
             after = None
-            if self._yields(fit, row):
+            if self._pseudo_must_give_way(fit, row):
                 widenings += 1
                 after = self._widened(cleaned) if widenings <= _MOST_WIDENINGS else None
             elif (room := limit - (len(cleaned.rejected) - before)) > 0 and row < self._model.metered.stop:
-                after = self._without_several(cleaned, room) if steps > 1 and not self.problem.guessing else None
+                after = self._without_several(cleaned, room) if steps > 1 and not self.problem.uses_pseudo else None
                 after = after or self._without_pmu(cleaned, self._without(cleaned, row))
             if after is None:
                 break
@@ -87,16 +87,16 @@ class BadDataProcessor(Rejections):
             cleaned = fewer if fewer.worst <= self.threshold else cleaned
         return cleaned
 
-    def _by_l1(self, first: Cleaned) -> Cleaned | None:
+    def _identify_by_l1(self, first: Cleaned) -> Cleaned | None:
         """Reject at once all that the l1 estimate leaves far off, but for those that the rest cannot do without."""
         readings = self.problem.without(first.rejected)
-        optimum = interior_fit(self._model, self._wls.start(readings), readings, True, bounded=False, settled=1.0)
+        optimum = interior_point_fit(self._model, self._wls.start(readings), readings, True, bounded=False, settled=1.0)
         if optimum is None:
             return None
         off = self._meters.by_meter(np.abs(readings.target - optimum.h) * readings.weight)
         suspects = [Suspect(meter, float(off[meter])) for meter in np.flatnonzero(off > self.threshold).tolist()]
         fit = self._wls.solve(self.problem.without([s.meter for s in suspects], readings), True, optimum.state)
-        if fit is None or 2 * len(suspects) > np.count_nonzero(self._meters.by_meter(fit.spread.weight)):
+        if fit is None or 2 * len(suspects) > np.count_nonzero(self._meters.by_meter(fit.covariance.weight)):
             return None  # where so many are wrong, the others are no more to be trusted
         return self.readmitted(self.readmitted(Cleaned(fit, (*first.suspects, *suspects)), untestable_only=True))
 
@@ -108,10 +108,10 @@ class BadDataProcessor(Rejections):
         for suspect, rivals in zip(new, list(found), strict=True):
             if rivals:
                 look = len(new) < 5 and suspect.normalized_residual > _LEAST_REVERSAL
-                cleaned = self._preferring_a_sign(cleaned, suspect, rivals, look)
+                cleaned = self._prefer_reversed_sign(cleaned, suspect, rivals, look)
         return cleaned
 
-    def _preferring_a_sign(self, cleaned: Cleaned, suspect: Suspect, rivals: dict[int, bool], look: bool) -> Cleaned:
+    def _prefer_reversed_sign(self, cleaned: Cleaned, suspect: Suspect, rivals: dict[int, bool], look: bool) -> Cleaned:
         """Where the residuals cannot choose, a reading that is exactly reversed is the one to blame."""
         assert cleaned.fit
         fit, model, readings = cleaned.fit, self._model, self.problem.readings
@@ -134,9 +134,9 @@ class BadDataProcessor(Rejections):
                 return after
         return unchanged
 
-    def _name_the_rest(self, cleaned: Cleaned) -> Cleaned:
+    def _name_unrejected(self, cleaned: Cleaned) -> Cleaned:
         if cleaned.fit is None or cleaned.worst <= self.threshold:
             return cleaned
         if self._model.unbalance.start <= cleaned.fit.normalized.argmax() < self._model.unbalance.stop:
-            return replace(cleaned, doubts=tuple(dict.fromkeys((*cleaned.doubts, _UNBALANCE))))
-        return replace(cleaned, suspects=(*cleaned.suspects, *self._standing_out(cleaned.fit.normalized, cleaned)))
+            return replace(cleaned, warnings=tuple(dict.fromkeys((*cleaned.warnings, _UNBALANCE))))
+        return replace(cleaned, suspects=(*cleaned.suspects, *self._above_threshold(cleaned.fit.normalized, cleaned)))

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rtse.arrays import Floats, Ints
-from rtse.estimation import kernels
-from rtse.estimation.fit import Fit
-from rtse.estimation.model import MeasurementModel
-from rtse.estimation.readings import Readings
-from rtse.estimation.wls import Wls
+from rtse.estimation.measurements import kernels
+from rtse.estimation.measurements.model import MeasurementModel
+from rtse.estimation.measurements.readings import Readings
+from rtse.estimation.solvers.fit import Fit
+from rtse.estimation.solvers.wls import Wls
 from rtse.numerics.triangle import solve_gain
 
 RIVAL = 6.0  # in squared normalised residual: a likelihood ratio of 20
@@ -28,7 +28,7 @@ class Misfit(NamedTuple):
     def of(cls, fit: Fit, readings: Readings, informative: np.ndarray) -> "Misfit":
         read = (readings.weight > 0) & informative
         variance = np.divide(1, readings.weight**2, out=np.full(read.size, np.inf), where=read)
-        return cls(readings.target - fit.h, np.sqrt(variance + fit.spread.variance))
+        return cls(readings.target - fit.h, np.sqrt(variance + fit.covariance.variance))
 
     @property
     def normalized(self) -> Floats:
@@ -62,7 +62,7 @@ def worst_in_turn(wls: Wls, fit: Fit, above: float, most: int) -> Iterator[tuple
     """
     influence, model, metered = _Influence(wls, fit), wls.model, wls.model.metered
     residual = (fit.readings.target - fit.h)[metered] * influence.weight
-    redundancy, taken = fit.spread.redundancy[metered].copy(), np.zeros((0, residual.size))
+    redundancy, taken = fit.covariance.redundancy[metered].copy(), np.zeros((0, residual.size))
     for _ in range(most):
         normalized = np.abs(residual) / np.sqrt(np.where(redundancy > 1e-4, redundancy, np.inf))
         row = int(normalized.argmax())
@@ -85,7 +85,7 @@ def rivals_of(
     """
     model = wls.model
     influence, misfit = _Influence(wls, fit), Misfit.of(fit, readings, model.informative)
-    before, normalized = fit.spread.redundancy[model.metered], misfit.normalized
+    before, normalized = fit.covariance.redundancy[model.metered], misfit.normalized
     residual = misfit.error[model.metered] * influence.weight
     for meter in rejected:
         rows = model.meters.rows_of(meter)

@@ -6,7 +6,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from rtse.estimation.fit import Fit
+from rtse.estimation.solvers.fit import Fit
 from rtse.numerics.quantiles import chi2_exceeded
 
 
@@ -24,7 +24,7 @@ class Suspect:
 class Cleaned:
     fit: Fit | None
     suspects: tuple[Suspect, ...] = ()
-    doubts: tuple[str, ...] = ()  # misfits that no reading is to blame for
+    warnings: tuple[str, ...] = ()  # misfits that no reading is to blame for
     notes: tuple[str, ...] = ()
     widened: bool = False  # some pseudo-measurements gave way
 

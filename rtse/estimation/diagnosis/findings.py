@@ -14,11 +14,11 @@ from rtse.estimation.diagnosis.detection import Suspect
 from rtse.estimation.diagnosis.hypotheses import Solution
 from rtse.estimation.diagnosis.model_errors import ModelError, class_subject, model_errors, subject_of
 from rtse.estimation.diagnosis.search import Finding
-from rtse.estimation.kernels import ALONG
+from rtse.estimation.measurements.kernels import ALONG
+from rtse.estimation.measurements.readings import CONTRADICTS_TOPOLOGY, IMPLAUSIBLE
+from rtse.estimation.measurements.switching import Control
 from rtse.estimation.priors.kinds import Kind
 from rtse.estimation.priors.parameters import parameters_of
-from rtse.estimation.readings import CONTRADICTS_TOPOLOGY, IMPLAUSIBLE
-from rtse.estimation.switching import Control
 from rtse.telemetry.points import PHASORS, Point
 
 Reason = Literal["residual", "reversed_sign", "angle_offset", "implausible", "deenergized", "wrong_status", "wrong_tap"]
@@ -164,7 +164,7 @@ class Findings:
         if model.dead[meter]:
             return 0j
         row = model.meters.scales.row[meter]
-        if fit is None or not fit.spread.known[model.meters.node[meter]] or fit.spread.variance[row] > 100:
+        if fit is None or not fit.covariance.known[model.meters.node[meter]] or fit.covariance.variance[row] > 100:
             return complex(math.nan, math.nan)
         value = fit.h[row] + 0j
         if model.rows.kind[row] == ALONG:

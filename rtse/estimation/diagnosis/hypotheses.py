@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from rtse.arrays import Bools, Ints
-from rtse.estimation.budget import Budget
 from rtse.estimation.diagnosis.bad_data import BadDataProcessor
 from rtse.estimation.diagnosis.detection import Cleaned, Suspect, chi2_threshold
-from rtse.estimation.fit import Fit
-from rtse.estimation.kernels import ALONG, MAGNITUDE
-from rtse.estimation.meters import Meters
+from rtse.estimation.measurements.kernels import ALONG, MAGNITUDE
+from rtse.estimation.measurements.meters import Meters
+from rtse.estimation.measurements.readings import CONTRADICTS_TOPOLOGY, DEENERGISED
+from rtse.estimation.measurements.switching import Control
 from rtse.estimation.options import Options
 from rtse.estimation.priors.controls import is_closed, regulated_voltages
 from rtse.estimation.priors.parameters import parameters_of
 from rtse.estimation.priors.uncertainty import EXACT_MODEL, Uncertainty
-from rtse.estimation.readings import CONTRADICTS_TOPOLOGY, DEENERGISED
-from rtse.estimation.solver import Problem, Scan, Solver
-from rtse.estimation.switching import Control
-from rtse.recent import Recent
+from rtse.estimation.problem import Problem, Scan, Solver
+from rtse.estimation.solvers.budget import Budget
+from rtse.estimation.solvers.fit import Fit
+from rtse.lru import LruCache
 
 # How much likelier each is than a gross error in one meter.
 _WRONG_STATUS = 3.0  # a switch either fits or does not, so its fitting counts for more than a meter's
@@ -32,7 +32,7 @@ MANUAL_COST = -2 * math.log(0.1)  # a regulator is out of its band a tenth of th
 _CACHED_TOPOLOGIES = 8
 _BEYOND_CHANCE = 1.3  # times the residual threshold
 _FEW_METERS = 20
-_UNGUESSED = "no state fits the pseudo-measurements, so none is used"
+_NO_PSEUDO = "no state fits the pseudo-measurements, so none is used"
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,7 @@ class Solution:
         fit = self.cleaned.fit
         if fit is None or self.contradictions.size or self.cleaned.worst > _BEYOND_CHANCE * self.processor.threshold:
             return True
-        return fit.chi2 > chi2_threshold(fit.spread.dof, 1 - 1e-5)
+        return fit.chi2 > chi2_threshold(fit.covariance.dof, 1 - 1e-5)
 
     def estimate_of(self, parameter: int) -> tuple[complex, float]:
         """A parameter's estimate and the sigma of its real part; both 0 if it is taken as exact."""
@@ -83,7 +83,7 @@ class Solution:
             return 0j, 0.0
         place = int(np.searchsorted(model.priors.chosen, parameter))
         return complex(fit.state[model.topology.first_parameter + place]), math.sqrt(
-            fit.spread.variance[model.parameters][place]
+            fit.covariance.variance[model.parameters][place]
         )
 
     def setting(self, parameter: int) -> tuple[float, float]:
@@ -98,9 +98,9 @@ class Solution:
     def checked_rows(self) -> Bools:
         """The metered rows that other real readings check. No other is ever rejected."""
         problem = self.problem
-        if not problem.guessing:
+        if not problem.uses_pseudo:
             return np.ones(problem.model.metered.stop, bool)
-        return problem.solver.alone(problem.readings).redundancy[problem.model.metered] > 0
+        return problem.solver.real_covariance(problem.readings).redundancy[problem.model.metered] > 0
 
     def cleaned_up(self, by_l1: bool = False, most: int | None = None) -> "Solution":
         return replace(self, cleaned=self.processor.clean(self.cleaned, by_l1, most))
@@ -138,19 +138,19 @@ class Solutions:
 
     def __init__(self, meters: Meters, options: Options) -> None:
         self._meters, self._options, self.budget = meters, options, Budget()
-        self._solvers: Recent[Any, Solver] = Recent(_CACHED_TOPOLOGIES)
-        self._tried: Recent[Any, Solver] = Recent(4)
-        self._can_spare = -1, -1  # with no more meters unread, and no more out in all, the rest will probably do
+        self._solvers: LruCache[Any, Solver] = LruCache(_CACHED_TOPOLOGIES)
+        self._tried: LruCache[Any, Solver] = LruCache(4)
+        self._spare_meters = -1, -1  # with no more meters unread, and no more out in all, the rest will probably do
 
     def keep(self, solution: Solution) -> None:
         problem, fit = solution.processor.problem, solution.cleaned.fit
         self._solvers.get(_configuration(solution.scan, solution.hypothesis), lambda: problem.solver)
-        self._can_spare = -1, -1
-        if fit and fit.spread.all_firm and problem.wls.model.guesses is None:
+        self._spare_meters = -1, -1
+        if fit and fit.covariance.all_well_determined and problem.wls.model.pseudo_injections is None:
             # On a feeder, voltmeters keep a node firm even when its load has gone unread.
             unread = problem.readings.unread()
             spare = unread + len(solution.cleaned.suspects) + _FEW_METERS
-            self._can_spare = spare if self._meters.network.balanced else unread, spare
+            self._spare_meters = spare if self._meters.network.balanced else unread, spare
 
     def solver(self, scan: Scan, hypothesis: Hypothesis) -> Solver:
         def build() -> Solver:
@@ -173,30 +173,30 @@ class Solutions:
 
         # Asking whether guesses are needed costs a factorisation for each new set of readings, so first try without.
         solution = None
-        if self._can_spare[0] >= 0:
+        if self._spare_meters[0] >= 0:
             plain = solver.plain_problem(scan, uncertainty)
-            if (unread := plain.readings.unread()) <= self._can_spare[0] and unread + len(dormant) <= self._can_spare[
-                1
-            ]:
+            if (unread := plain.readings.unread()) <= self._spare_meters[0] and unread + len(
+                dormant
+            ) <= self._spare_meters[1]:
                 solution = attempt(plain)
-                if (fit := solution.cleaned.fit) and fit.spread.all_firm:
+                if (fit := solution.cleaned.fit) and fit.covariance.all_well_determined:
                     return solution
         problem = solver.pose(scan, dormant, uncertainty, scatter)
-        solution = solution if solution and problem.model.guesses is None else attempt(problem)
+        solution = solution if solution and problem.model.pseudo_injections is None else attempt(problem)
         lost = (
             self._options.pseudo
-            and problem.model.guesses is None
-            and not (solution.fit and solution.fit.spread.complete)
+            and problem.model.pseudo_injections is None
+            and not (solution.fit and solution.fit.covariance.complete)
         )
-        if lost and solver.found_wanting(problem.without(dormant), solution.fit):
+        if lost and solver.mark_unobservable(problem.without(dormant), solution.fit):
             solution = attempt(solver.pose(scan, dormant, uncertainty, scatter))
         return solution
 
-    def without_guesses(self, failed: Solution) -> Solution:
+    def without_pseudo(self, failed: Solution) -> Solution:
         """The last resort, where no state fits the pseudo-measurements."""
         processor = BadDataProcessor(failed.problem.solver.plain_problem(failed.scan, failed.hypothesis.uncertainty))
         cleaned = processor.first(failed.cleaned.suspects)
-        return replace(failed, processor=processor, cleaned=replace(cleaned, notes=(_UNGUESSED,)))
+        return replace(failed, processor=processor, cleaned=replace(cleaned, notes=(_NO_PSEUDO,)))
 
 
 def _configuration(scan: Scan, hypothesis: Hypothesis) -> tuple[object, ...]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
 from rtse.estimation.diagnosis.hypotheses import MANUAL_COST, Solution
-from rtse.estimation.model import MeasurementModel
+from rtse.estimation.measurements.model import MeasurementModel
 from rtse.estimation.priors.controls import is_closed, regulated_voltages, would_switch
 from rtse.estimation.priors.kinds import PRIORS, Kind
 from rtse.estimation.priors.parameters import OperatingPoint, parameters_of
@@ -46,7 +46,7 @@ class Linearised:
         self.point = self._operating_point()
         everything = np.arange(self.kinds.size)
         priors = EXACT_MODEL.row_priors(self.parameters, self.meters, self.options, everything)
-        self.model = model = problem.solver.model_with(given.guesses, given.topology.base, self.point, priors)
+        self.model = model = problem.solver.model_with(given.pseudo_injections, given.topology.base, self.point, priors)
         self.parameter_of_row = np.full(model.weighted, -1)
         self.parameter_of_row[model.parameters], self._part = self.parameters.rows(everything)
         self._linearise()
@@ -65,10 +65,13 @@ class Linearised:
 
     def _operating_state(self) -> tuple[np.ndarray, bool]:
         problem, fit = self.solution.problem, self.solution.fit
-        nodes, state = problem.model.topology.live.size, fit.state if fit else problem.wls.descent.closest
+        nodes, state = problem.model.topology.live.size, fit.state if fit else problem.wls.gauss_newton.closest
         if state is not None:
             moved_pu = np.abs(np.abs(state[:nodes]) - np.abs(problem.wls.cold[:nodes]))
-            if moved_pu[fit.spread.firm if fit else ...].max(initial=0) < _DISTORTED_PU or self.solution.passes:
+            if (
+                moved_pu[fit.covariance.well_determined if fit else ...].max(initial=0) < _DISTORTED_PU
+                or self.solution.passes
+            ):
                 return state, fit is not None
         return problem.wls.roughly(problem.wls.start(problem.readings), problem.readings), False
 
@@ -80,7 +83,7 @@ class Linearised:
         """
         model, readings = self.solution.problem.model, self.solution.problem.readings
         point = OperatingPoint.at(model.topology, self.state)
-        if model.guesses is None:
+        if model.pseudo_injections is None:
             return point
         weight = (self.solution.fit.readings if self.solution.fit else readings).weight.copy()
         weight[model.metered] *= self.is_at_fit | ~self.meters.is_ammeter
@@ -211,9 +214,9 @@ class Linearised:
         self._budget.spend(0.1)
         return jacobian @ gain  # type: ignore[no-any-return]
 
-    def step_for(self, factor: Factor, pulls: Floats) -> Floats:
+    def step_for(self, factor: Factor, weighted_residuals: Floats) -> Floats:
         """The change in the state that these weighted residuals, by row, would bring."""
-        step = self._jacobian.T @ pulls
+        step = self._jacobian.T @ weighted_residuals
         solve_gain(factor, step)
         return step  # type: ignore[no-any-return]
 

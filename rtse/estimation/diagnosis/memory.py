@@ -8,11 +8,11 @@ from rtse.arrays import Floats
 from rtse.estimation.diagnosis.detection import Suspect
 from rtse.estimation.diagnosis.hypotheses import Hypothesis, Solution
 from rtse.estimation.diagnosis.statuses import live_without_supply
-from rtse.estimation.meters import Meters
+from rtse.estimation.measurements.meters import Meters
 from rtse.estimation.priors.kinds import PRIORS, Kind
 from rtse.estimation.priors.parameters import parameters_of
 from rtse.estimation.priors.uncertainty import Free
-from rtse.estimation.solver import Scan
+from rtse.estimation.problem import Scan
 
 _AGREES = 3.0  # sigmas; below the threshold for rejecting, so that a marginal meter does not flap
 _BEYOND_CHANCE = 8.0
@@ -63,11 +63,11 @@ class Memory:
         """Those with a reading in this window. The others stay in mind."""
         return [s for s in self._suspects.values() if not np.isnan(scan.values[self._meters.scales.point[s.meter]])]
 
-    def beyond_checking(self) -> list[Suspect]:
+    def unchecked_suspects(self) -> list[Suspect]:
         """Those that this window's other readings can neither clear nor convict."""
         return [self._suspects[meter] for meter in self._unchecked]
 
-    def reconsider(self, solution: Solution) -> bool:
+    def readmit_agreeing(self, solution: Solution) -> bool:
         """Readmit the meters that agree again, and say whether there were any."""
         self._unchecked = set()
         if not solution.cleaned.suspects or solution.fit is None:
@@ -88,7 +88,7 @@ class Memory:
                 back.append(self._suspects.pop(suspect.meter))
         return bool(back)
 
-    def brought_up_to_date(self, solution: Solution) -> Solution:
+    def with_current_residuals(self, solution: Solution) -> Solution:
         """With each remembered meter's residual as it is now."""
         if not solution.cleaned.suspects or solution.fit is None:
             return solution

@@ -47,7 +47,7 @@ class ModelError:
     alternatives: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        what, spread = self.kind.removesuffix("_spread"), self.kind.endswith("_spread")
+        what, is_spread = self.kind.removesuffix("_spread"), self.kind.endswith("_spread")
         words = {
             "tap": f"the tap of {self.subject} is {100 * (self.value - 1):+.1f}% from the model's",
             "magnetising": f"the magnetising current of {self.subject} is off by {self.value:+.1f}% of rating",
@@ -57,7 +57,7 @@ class ModelError:
             "noise": f"the {self.subject} are {self.value:.1f} times as noisy as their sigmas say",
             "no_supply": f"the section of {self.subject} is live, but the model has no supply for it",
         }.get(what, f"the {what} of {self.subject} is {self.value:.2f} times the model's")
-        if spread:
+        if is_spread:
             units = {"angle": f"{self.value:.2f} degrees", "magnetising": f"{self.value:.1f}% of rating"}
             off = units.get(what, f"{self.value:.0%}")
             words = f"the {what} of the {self.subject} is off by about {off} each"
@@ -137,7 +137,7 @@ def _of_class(solution: Solution, parameters: Parameters, kind: Kind, alternativ
     assert model.priors
     width = float(solution.hypothesis.uncertainty.widths[kind] * CLASS_SIGMA[kind])
     if kind == Kind.SUPPLY:
-        sigma = np.sqrt(fit.spread.variance[model.unbalance].mean())
+        sigma = np.sqrt(fit.covariance.variance[model.unbalance].mean())
         return ModelError(subject, what, float(np.linalg.norm(fit.h[model.unbalance])), float(sigma), alternatives)
     members = parameters.class_of[model.priors.chosen] == kind
     if kind == Kind.MISSING_LOAD:
@@ -147,5 +147,5 @@ def _of_class(solution: Solution, parameters: Parameters, kind: Kind, alternativ
     if what == "noise":
         return ModelError(subject, what, math.hypot(1, width), math.nan, alternatives)
     value = math.degrees(width) if what == "angle" else 100 * width if what == "magnetising" else width
-    dof = max(fit.spread.redundancy[model.parameters][: members.size][members].sum(), 0.5)
+    dof = max(fit.covariance.redundancy[model.parameters][: members.size][members].sum(), 0.5)
     return ModelError(subject, f"{what}_spread", value, value / math.sqrt(2 * dof), alternatives)

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from rtse.arrays import Bools, Floats
-from rtse.estimation import kernels
 from rtse.estimation.diagnosis.blame import (
     LEAST_OFFSET_RAD,
     RIVAL,
@@ -16,9 +15,10 @@ from rtse.estimation.diagnosis.blame import (
     worst_in_turn,
 )
 from rtse.estimation.diagnosis.detection import Cleaned, Suspect, residual_threshold
-from rtse.estimation.fit import Fit
-from rtse.estimation.readings import Readings
-from rtse.estimation.solver import Problem
+from rtse.estimation.measurements import kernels
+from rtse.estimation.measurements.readings import Readings
+from rtse.estimation.problem import Problem
+from rtse.estimation.solvers.fit import Fit
 
 _REFRESH = 0.97  # kept variances only screen: from this share of the threshold up, fresh ones decide
 _UNTESTABLE = 1e3  # times a reading's sigma: the others cannot estimate it
@@ -47,7 +47,7 @@ class Rejections:
         if cleaned.fit is None:
             return np.inf
         blamed = len({s.pmu or s.meter for s in cleaned.suspects if s.rejected}) + cleaned.widened
-        return cleaned.fit.objective - cleaned.fit.spread.expected + blamed * self.threshold**2
+        return cleaned.fit.objective - cleaned.fit.covariance.expected + blamed * self.threshold**2
 
     def misfit(self, fit: Fit) -> Misfit:
         return Misfit.of(fit, self.problem.readings, self._model.informative)
@@ -55,7 +55,7 @@ class Rejections:
     def _solved(self, cleaned: Cleaned, readings: Readings, *more: Suspect) -> Cleaned | None:
         """The next step, or None if it fails or loses a node."""
         after = self._wls.solve(readings, fresh=True)
-        if after is None or (cleaned.fit and (after.spread.known < cleaned.fit.spread.known).any()):
+        if after is None or (cleaned.fit and (after.covariance.known < cleaned.fit.covariance.known).any()):
             return None
         named = {suspect.meter for suspect in more}
         return replace(cleaned, fit=after, suspects=(*(s for s in cleaned.suspects if s.meter not in named), *more))
@@ -117,40 +117,40 @@ class Rejections:
         suspects = (*after.suspects, *(Suspect(meter, normalized, pmu=pmu) for meter in pmu))
         return replace(after, suspects=suspects), self.cost(replace(cleaned, fit=turned)) + self.threshold**2
 
-    def _guesses(self) -> Bools:
-        guessed = np.zeros(self._model.weighted, bool)
-        guessed[self._model.levels.start : self._model.guessed.stop] = True
-        guessed[self._model.metered] = self._meters.is_pseudo
-        return guessed
+    def _is_pseudo_row(self) -> Bools:
+        pseudo_rows = np.zeros(self._model.weighted, bool)
+        pseudo_rows[self._model.levels.start : self._model.pseudo_rows.stop] = True
+        pseudo_rows[self._model.metered] = self._meters.is_pseudo
+        return pseudo_rows
 
-    def blames_a_guess(self, cleaned: Cleaned) -> bool:
+    def blames_pseudo(self, cleaned: Cleaned) -> bool:
         """Whether one load that is far from its pseudo-measurement would explain the worst residual."""
         if (fit := cleaned.fit) is None:
             return False
         return bool(
-            max(fit.worst**2 - RIVAL, self.threshold**2) < fit.normalized[self._model.guessed].max(initial=0) ** 2
+            max(fit.worst**2 - RIVAL, self.threshold**2) < fit.normalized[self._model.pseudo_rows].max(initial=0) ** 2
         )
 
-    def _yields(self, fit: Fit, row: int) -> bool:
+    def _pseudo_must_give_way(self, fit: Fit, row: int) -> bool:
         """Whether the pseudo-measurements must give way: a reading is rejected on other readings' evidence alone."""
-        if not self.problem.guessing or not (row < self._model.metered.stop or self._guesses()[row]):
+        if not self.problem.uses_pseudo or not (row < self._model.metered.stop or self._is_pseudo_row()[row]):
             return False
-        if fit.normalized[self._guesses()].max(initial=0) ** 2 > fit.normalized[row] ** 2 - RIVAL:
+        if fit.normalized[self._is_pseudo_row()].max(initial=0) ** 2 > fit.normalized[row] ** 2 - RIVAL:
             return True
-        return bool(self.problem.solver.alone(fit.readings).redundancy[row] == 0)
+        return bool(self.problem.solver.real_covariance(fit.readings).redundancy[row] == 0)
 
     def _widened(self, cleaned: Cleaned) -> Cleaned | None:
         assert cleaned.fit
-        fit, guessed = cleaned.fit, self._guesses()
-        strained = guessed & (fit.normalized > fit.normalized[guessed].max(initial=0) / 2)
+        fit, pseudo_rows = cleaned.fit, self._is_pseudo_row()
+        strained = pseudo_rows & (fit.normalized > fit.normalized[pseudo_rows].max(initial=0) / 2)
         weight = np.where(strained, fit.readings.weight / (cleaned.worst / 2), fit.readings.weight)
         after = replace(cleaned, widened=True)
-        if not strained[: self._model.guessed.start].any() and np.count_nonzero(strained) <= _FEW_LOADS:
+        if not strained[: self._model.pseudo_rows.start].any() and np.count_nonzero(strained) <= _FEW_LOADS:
             return self._solved(after, fit.readings._replace(weight=weight))  # customers do that, so it is no news
-        unchecked = self.problem.solver.alone(fit.readings).redundancy[self._model.metered] == 0
-        named = self._standing_out(fit.normalized[self._model.metered] * unchecked, cleaned, cleaned.worst / 1.5)
-        doubts = tuple(dict.fromkeys((*cleaned.doubts, _WIDENED)))
-        return self._solved(replace(after, doubts=doubts), fit.readings._replace(weight=weight), *named)
+        unchecked = self.problem.solver.real_covariance(fit.readings).redundancy[self._model.metered] == 0
+        named = self._above_threshold(fit.normalized[self._model.metered] * unchecked, cleaned, cleaned.worst / 1.5)
+        warnings = tuple(dict.fromkeys((*cleaned.warnings, _WIDENED)))
+        return self._solved(replace(after, warnings=warnings), fit.readings._replace(weight=weight), *named)
 
     def readmitted(self, cleaned: Cleaned, untestable_only: bool = False) -> Cleaned:
         """Take back the meters that only looked bad while a worse one was bending the estimate."""
@@ -159,7 +159,7 @@ class Rejections:
         misfit, readings = self.misfit(fit), self.problem.readings
         agrees = self._meters.by_meter(misfit.normalized) <= self.threshold
         if untestable_only:
-            agrees = self._meters.by_meter(fit.spread.variance * readings.weight**2) > _UNTESTABLE**2
+            agrees = self._meters.by_meter(fit.covariance.variance * readings.weight**2) > _UNTESTABLE**2
         back = [s for s in cleaned.suspects if s.rejected and agrees[s.meter] and not (s.pmu or s.remembered)]
         if not back:
             return cleaned
@@ -168,7 +168,7 @@ class Rejections:
         left = tuple(suspect for suspect in cleaned.suspects if suspect not in back)
         return self._solved(replace(cleaned, suspects=left), readings._replace(weight=weight)) or cleaned
 
-    def _standing_out(self, normalized: Floats, cleaned: Cleaned, above: float = 0) -> list[Suspect]:
+    def _above_threshold(self, normalized: Floats, cleaned: Cleaned, above: float = 0) -> list[Suspect]:
         by_meter = self._meters.by_meter(normalized)
         by_meter[[suspect.meter for suspect in cleaned.suspects]] = 0
         count = min(np.count_nonzero(by_meter > max(self.threshold, above)), max(self._options.max_rejections, 1))

@@ -12,7 +12,7 @@ from rtse.estimation.diagnosis.detection import Suspect, chi2_threshold
 from rtse.estimation.diagnosis.explanation import Explanation, Rival
 from rtse.estimation.diagnosis.hypotheses import Solution
 from rtse.estimation.diagnosis.linearised import GROSS, Linearised
-from rtse.estimation.diagnosis.variance_components import doubting, learnt, present, scores
+from rtse.estimation.diagnosis.variance_components import learn_widths, present, scores, with_wide_priors
 from rtse.estimation.priors.controls import is_closed, regulated_voltages
 from rtse.estimation.priors.kinds import CLASS_COST, Kind
 from rtse.estimation.priors.uncertainty import Free, Uncertainty
@@ -54,9 +54,9 @@ class Review:
         self.runner_up: Explanation | None = None
         self.likeliest_widths = held.widths  # even those that the evidence is too weak to solve with
         if learns and (changed or unsuited.any()) and present(problem).any() and not problem.options.keep_bad_data:
-            other = doubting(problem, held.widths, remembered, ratio)
+            other = with_wide_priors(problem, held.widths, remembered, ratio)
             despite_doubt = other.multipliers()
-            other, self.likeliest_widths = learnt(other)
+            other, self.likeliest_widths = learn_widths(other)
             self.best, self.runner_up = (other, kept) if other.cost < kept.cost else (kept, other)
             if self.best is other:  # with a class off, much stands out; so count only what could explain it all
                 alone = self.multipliers > _MOST_OF * (unexplained - other.cost)
@@ -182,7 +182,7 @@ class Review:
             return True
         rows, regulated = problem.model.parameters.start + np.array(hidden), regulated_voltages(problem.meters.network)
         own = self.solution.problem.model.controls
-        out_of_band = np.abs(regulated.beyond_band_pu(fit.h[own])) > 2 * np.sqrt(fit.spread.variance[own])
+        out_of_band = np.abs(regulated.beyond_band_pu(fit.h[own])) > 2 * np.sqrt(fit.covariance.variance[own])
         out_of_band &= (
             np.isin(problem.parameters.regulated, hidden) & (best.variance == best.nominal)[problem.model.controls]
         )

@@ -7,8 +7,8 @@ import numpy as np
 from rtse.arrays import Bools, Floats, Ints
 from rtse.estimation.diagnosis.hypotheses import Solution
 from rtse.estimation.diagnosis.model_errors import missing_supplies
-from rtse.estimation.fit import Fit, Spread
-from rtse.estimation.meters import Meters
+from rtse.estimation.measurements.meters import Meters
+from rtse.estimation.solvers.fit import Covariance, Fit
 from rtse.network.earthing import unearthed_buses
 from rtse.network.limits import OVERLOAD
 from rtse.network.model import GROUND, Role
@@ -21,22 +21,22 @@ _FEW, _MANY = 3, 0.1  # rejections, and their share of the redundancy
 class SanityCheck:
     def __init__(self, meters: Meters) -> None:
         self._meters, self._network = meters, meters.network
-        self._physical: Spread | None = None  # a state stays near the one that its variances were worked out at
+        self._physical: Covariance | None = None  # a state stays near the one that its variances were worked out at
 
     def check(self, solution: Solution) -> tuple[bool, tuple[str, ...]]:
         """Whether the state is absurd, and the warnings."""
-        fit, warnings = solution.cleaned.fit, solution.cleaned.doubts
+        fit, warnings = solution.cleaned.fit, solution.cleaned.warnings
         if fit is None:
             return False, warnings
-        if fit.spread is not self._physical:
+        if fit.covariance is not self._physical:
             if reason := self._absurdity(solution, fit):
                 return True, (*warnings, f"the best fit is not physical, so it is withheld: {reason}")
-            self._physical = fit.spread
+            self._physical = fit.covariance
         if solution.hypothesis.supplied:
             warnings += tuple(map(str, missing_supplies(self._network, solution.hypothesis.supplied)))
         if len(solution.cleaned.suspects) > _FEW:
             errors = len({suspect.pmu or suspect.meter for suspect in solution.cleaned.suspects if suspect.rejected})
-            if errors > max(_FEW, _MANY * (fit.spread.dof + errors)):
+            if errors > max(_FEW, _MANY * (fit.covariance.dof + errors)):
                 warnings += (f"{errors} readings had to be rejected, so chi-square proves nothing: doubt the model",)
         return False, warnings
 
@@ -60,7 +60,7 @@ class SanityCheck:
     def _absurdity(self, solution: Solution, fit: Fit) -> str:
         """What the readings themselves show is never absurd: a model's ratings can be wrong too."""
         network, meters, model = self._network, self._meters, solution.problem.model
-        vm_pu, read = np.abs(fit.state[: network.node_bus.size]) * fit.spread.known, fit.readings
+        vm_pu, read = np.abs(fit.state[: network.node_bus.size]) * fit.covariance.known, fit.readings
         used = read.weight[meters.scales.row[:-1]] > 0
         readings_pu = np.abs(read.target[meters.scales.row[:-1]]) * used
         if (high := vm_pu > self._highest_pu).any():
@@ -72,10 +72,10 @@ class SanityCheck:
             return ""
         wires = network.conductors
         current_pu = np.abs(model.topology.current[conductors] @ fit.state)
-        seen = np.abs(model.topology.current[conductors] @ fit.spread.blind).max(axis=1) < 1
+        seen = np.abs(model.topology.current[conductors] @ fit.covariance.null_space).max(axis=1) < 1
         most_read_pu = 2 * readings_pu[~meters.is_voltage].max(initial=0)
         loading = (
-            current_pu / limit_pu * (seen & fit.spread.known[wires.node[conductors]] & (current_pu > most_read_pu))
+            current_pu / limit_pu * (seen & fit.covariance.known[wires.node[conductors]] & (current_pu > most_read_pu))
         )
         if loading[worst := int(loading.argmax())] > 1:
             name = network.element_names[wires.element[conductors[worst]]]

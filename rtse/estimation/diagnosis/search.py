@@ -18,13 +18,13 @@ from rtse.estimation.diagnosis.statuses import (
     ranked_statuses,
     reads_live,
 )
-from rtse.estimation.meters import Meters
+from rtse.estimation.measurements.meters import Meters
+from rtse.estimation.measurements.switching import Control
 from rtse.estimation.observability.report import stand_in_references
 from rtse.estimation.options import Options
 from rtse.estimation.priors.kinds import Kind
 from rtse.estimation.priors.parameters import parameters_of
-from rtse.estimation.solver import Scan
-from rtse.estimation.switching import Control
+from rtse.estimation.problem import Scan
 
 _MOST_REVIEWS = 4
 _MOST_STATUSES = 4  # that get a solve of their own, after one review
@@ -60,9 +60,9 @@ class Diagnosis:
         solutions, memory = self._solutions, self._memory
         solutions.budget.renew(self._meters.network.node_bus.size)
         solution = solutions.solve(scan, memory.hypothesis(scan), memory.suspects(scan))
-        while memory.reconsider(solution):
+        while memory.readmit_agreeing(solution):
             solution = solutions.solve(scan, memory.hypothesis(scan), memory.suspects(scan))
-        solution = memory.brought_up_to_date(self._referenced(solution))
+        solution = memory.with_current_residuals(self._referenced(solution))
         due = self._is_due(solution)
         if not due and solution.passes and not solution.cleaned.suspects and solution.hypothesis is memory.last:
             solutions.keep(solution)  # as most windows are
@@ -72,10 +72,10 @@ class Diagnosis:
         # One marginal reading is bad luck, and a load far from its guess is a customer's whim. More is searched.
         found, self._wait = solution, self._wait - 1
         if not due and (
-            self._wait > 0 or not solution.fails_beyond_chance or solution.processor.blames_a_guess(solution.cleaned)
+            self._wait > 0 or not solution.fails_beyond_chance or solution.processor.blames_pseudo(solution.cleaned)
         ):
             found = solution.cleaned_up(by_l1)
-            lucky = len(found.cleaned.suspects) <= len(solution.cleaned.suspects) + 1 and not found.cleaned.doubts
+            lucky = len(found.cleaned.suspects) <= len(solution.cleaned.suspects) + 1 and not found.cleaned.warnings
             due = self._wait <= 0 and not (lucky and found.passes)
         else:
             due = True
@@ -92,7 +92,9 @@ class Diagnosis:
         fit, hypothesis = solution.cleaned.fit, solution.hypothesis
         if fit is None:
             return False
-        self._failed = self._failed + 1 if fit.chi2 > chi2_threshold(fit.spread.dof, self._options.confidence) else 0
+        self._failed = (
+            self._failed + 1 if fit.chi2 > chi2_threshold(fit.covariance.dof, self._options.confidence) else 0
+        )
         if self._assessment is None or not self._assessment.still_holds(solution) or self._failed == 2:
             return True
         if solution.cleaned.suspects and not self._examined.issuperset(solution.cleaned.rejected):
@@ -102,7 +104,7 @@ class Diagnosis:
         return False
 
     def _as_reported(self, solution: Solution) -> Solution:
-        held = self._memory.beyond_checking()
+        held = self._memory.unchecked_suspects()
         if not (solution.hypothesis.statuses or solution.hypothesis.supplied) and len(held) == len(
             solution.cleaned.suspects
         ):
@@ -111,7 +113,11 @@ class Diagnosis:
 
     def _referenced(self, solution: Solution) -> Solution:
         fit = solution.cleaned.fit
-        if fit is None or fit.spread.complete or not (nodes := stand_in_references(solution.problem.model, fit.spread)):
+        if (
+            fit is None
+            or fit.covariance.complete
+            or not (nodes := stand_in_references(solution.problem.model, fit.covariance))
+        ):
             return solution
         return self._again(solution, replace(solution.hypothesis, references=(*solution.hypothesis.references, *nodes)))
 
@@ -122,10 +128,10 @@ class Diagnosis:
 
     def _with_learnt_scatter(self, solution: Solution) -> Solution:
         model, fit, held = solution.problem.model, solution.fit, solution.hypothesis.scatter
-        if fit is None or model.guesses is None:
+        if fit is None or model.pseudo_injections is None:
             return solution
-        rows = slice(model.guessed.start, model.guessed.stop, 2)
-        scatter = model.guesses.scatter((fit.readings.target - fit.h)[rows], fit.spread.variance[rows])
+        rows = slice(model.pseudo_rows.start, model.pseudo_rows.stop, 2)
+        scatter = model.pseudo_injections.scatter((fit.readings.target - fit.h)[rows], fit.covariance.variance[rows])
         stale = max(scatter, held) > _STALE_SCATTER * min(scatter, held)
         return self._again(solution, replace(solution.hypothesis, scatter=scatter)) if stale else solution
 
@@ -163,12 +169,12 @@ class Diagnosis:
                 waiting, current = waiting + corrected, corrected[0]  # more may be wrong, so clean nothing yet
                 continue
             found = self._cleaned(found, waiting + corrected, recalled, as_reported, by_l1)
-            if found[0].fit is None and found[0].problem.model.guesses:
-                found = [self._solutions.without_guesses(found[0]).cleaned_up(by_l1)]
+            if found[0].fit is None and found[0].problem.model.pseudo_injections:
+                found = [self._solutions.without_pseudo(found[0]).cleaned_up(by_l1)]
             waiting, best = [], self._supplied(found[0], by_l1)
             if best is not found[0]:
                 found = [best]
-            if best.fit is None or self._serves(review, best):
+            if best.fit is None or self._review_holds_at(review, best):
                 again = review.is_marginal
                 break
             if not more:
@@ -205,24 +211,26 @@ class Diagnosis:
         if np.isin(kinds[freed], (Kind.UNREAD_TAP, Kind.UNREAD_CAPACITOR)).any():
             return True
         return (
-            fit.worst**2 < (fit.objective - fit.spread.expected) / 3 if fit else bool((new.widths > old.widths).any())
+            fit.worst**2 < (fit.objective - fit.covariance.expected) / 3
+            if fit
+            else bool((new.widths > old.widths).any())
         )
 
-    def _serves(self, review: Review, solution: Solution) -> bool:
+    def _review_holds_at(self, review: Review, solution: Solution) -> bool:
         """Whether the review's linearisation holds at this solution too."""
         assert solution.fit
         reviewed, nodes = review.solution, review.problem.point.voltage.size
         if solution.problem.solver is not reviewed.problem.solver or not review.problem.is_at_fit:
             return solution.fit is reviewed.fit
-        moved_pu = np.abs(solution.fit.state[:nodes] - review.problem.point.voltage)[solution.fit.spread.observable]
-        return solution.problem.guessing == reviewed.problem.guessing and moved_pu.max(initial=0) < _SAME_STATE_PU
+        moved_pu = np.abs(solution.fit.state[:nodes] - review.problem.point.voltage)[solution.fit.covariance.observable]
+        return solution.problem.uses_pseudo == reviewed.problem.uses_pseudo and moved_pu.max(initial=0) < _SAME_STATE_PU
 
     def _with_statuses_corrected(self, review: Review) -> list[Solution]:
         """Solve with each of the likeliest statuses reversed. Returns those that help most, the best first."""
         solution, found = review.solution, list[Solution]()
         if not self._corrects or (solution.passes and not solution.cleaned.suspects):
             return []
-        ranked, held = ranked_statuses(review), self._memory.beyond_checking()
+        ranked, held = ranked_statuses(review), self._memory.unchecked_suspects()
         if self._tried.issuperset(ranked):
             self._tried.clear()
         for control in [control for control in ranked if control not in self._tried][: 3 * _MOST_STATUSES]:

@@ -14,10 +14,10 @@ from rtse.estimation.diagnosis.explanation import Explanation
 from rtse.estimation.diagnosis.linearised import GROSS
 from rtse.estimation.diagnosis.review import Review
 from rtse.estimation.diagnosis.variance_components import class_sums, possible_widths, present
-from rtse.estimation.fit import Fit
 from rtse.estimation.priors.controls import regulated_voltages
 from rtse.estimation.priors.kinds import METER_CLASSES, SHARED, WRONG_OFF_LOAD_TAPS, Kind
 from rtse.estimation.priors.uncertainty import CLASS_SIGMA
+from rtse.estimation.solvers.fit import Fit
 from rtse.numerics.symbolic import times
 
 _UNFOUND = 1.5  # the share of wrong taps among those that no reading checks, over the share found among the others
@@ -48,10 +48,10 @@ def added_variance(review: Review, published: Fit) -> AddedVariance:
     size_pu, ours = np.maximum(np.abs(voltage), 1e-12), published.state[: live.size]
     vm_pu2 = own[:, 0] + (size_pu + moved[:, 0] - np.abs(ours)) ** 2
     va_rad2 = own[:, 1] / size_pu**2 + (moved[:, 1] / size_pu - np.angle(ours * voltage.conj())) ** 2
-    spread = published.spread
+    covariance = published.covariance
     return AddedVariance(
-        np.maximum(vm_pu2 - spread.vm_sigma_pu**2, 0) * live,
-        np.clip(va_rad2 - spread.va_sigma_rad**2, 0, np.pi**2 - spread.va_sigma_rad**2) * live,
+        np.maximum(vm_pu2 - covariance.vm_sigma_pu**2, 0) * live,
+        np.clip(va_rad2 - covariance.va_sigma_rad**2, 0, np.pi**2 - covariance.va_sigma_rad**2) * live,
     )
 
 

@@ -5,10 +5,10 @@ import numpy as np
 from rtse.arrays import Bools, Ints
 from rtse.estimation.diagnosis.hypotheses import Solution
 from rtse.estimation.diagnosis.review import Review
-from rtse.estimation.meters import Meters
-from rtse.estimation.readings import CONTRADICTS_TOPOLOGY, DEENERGISED, MISSING, Readings
-from rtse.estimation.solver import Scan
-from rtse.estimation.switching import Control, untelemetered
+from rtse.estimation.measurements.meters import Meters
+from rtse.estimation.measurements.readings import CONTRADICTS_TOPOLOGY, DEENERGISED, MISSING, Readings
+from rtse.estimation.measurements.switching import Control, untelemetered
+from rtse.estimation.problem import Scan
 from rtse.network.model import GROUND, Role
 
 _EXPLAINS = 0.3  # of the largest squared normalised residual: an opening is far from linear, so its score is rough

@@ -54,7 +54,7 @@ def possible_widths(found: Explanation) -> Floats:
     return np.sqrt(np.minimum(np.maximum(score, 0) / total + np.sqrt(2 / total), 1))  # type: ignore[no-any-return]
 
 
-def doubting(problem: Linearised, widths: Floats, outliers: Mapping[int, float], ratio: Floats) -> Explanation:
+def with_wide_priors(problem: Linearised, widths: Floats, outliers: Mapping[int, float], ratio: Floats) -> Explanation:
     """With these widths, or the defaults where they are wider, and with every off-load tap in doubt.
 
     Good meters do not stand out in it, so the outliers that it shows are real. `ratio` holds the classes' scores.
@@ -70,8 +70,8 @@ def _off_load_taps(problem: Linearised) -> Bools:
     return np.append(problem.kinds == Kind.OFF_LOAD_TAP, False)[problem.parameter_of_row] & np.isfinite(problem.cost)  # type: ignore[no-any-return]
 
 
-def learnt(found: Explanation) -> tuple[Explanation, Floats]:
-    """From a `doubting` start, by MacKay's fixed point. Also gives the widths before the needless ones were dropped."""
+def learn_widths(found: Explanation) -> tuple[Explanation, Floats]:
+    """Learns the widths by MacKay's fixed point, from wide priors. Also gives them before needless ones are dropped."""
     problem, before = found.problem, np.ones(NO_CLASS)
     counted = np.isfinite(problem.floor) & (problem.base > 0)
     floors = by_class(problem, np.where(counted, problem.floor, 0)) / np.maximum(

@@ -10,12 +10,12 @@ import numpy as np
 from msgspec.structs import replace
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
-from rtse.estimation import kernels
-from rtse.estimation.meters import Meters
-from rtse.estimation.model import MeasurementModel
-from rtse.estimation.places import phase_of
-from rtse.estimation.readings import Readings
-from rtse.estimation.wls import Wls
+from rtse.estimation.measurements import kernels
+from rtse.estimation.measurements.meters import Meters
+from rtse.estimation.measurements.model import MeasurementModel
+from rtse.estimation.measurements.places import phase_of
+from rtse.estimation.measurements.readings import Readings
+from rtse.estimation.solvers.wls import Wls
 from rtse.network.topology import Topology
 from rtse.numerics.interior import minimise
 from rtse.telemetry.points import Point
@@ -58,12 +58,16 @@ def completing_points(model: MeasurementModel, points: Sequence[Point], observab
         chosen &= attempt > 1
         left, readings = ~chosen, _without(full, row[~chosen])
         chosen[left] = _passed_through(wls, readings, row[left], (far * loose_pu)[left], (liking / loose_pu)[left])
-        spread = wls.linearised(_without(full, row[~chosen]))[0].spread
-        if chosen.any() and spread.observable.all() and (attempt or wls.decoupled or spread.firm[~observable].all()):
+        covariance = wls.linearised(_without(full, row[~chosen]))[0].covariance
+        if (
+            chosen.any()
+            and covariance.observable.all()
+            and (attempt or wls.decoupled or covariance.well_determined[~observable].all())
+        ):
             break
-        observable = observable & spread.observable
+        observable = observable & covariance.observable
     else:
-        chosen |= ~spread.observable[node]
+        chosen |= ~covariance.observable[node]
     return tuple(point for point, keep in zip(candidates, chosen, strict=True) if keep)
 
 

@@ -8,11 +8,11 @@ import msgspec
 import numpy as np
 
 from rtse.arrays import Bools, Complexes, Ints
-from rtse.estimation.fit import Spread, analyse
-from rtse.estimation.model import MeasurementModel
+from rtse.estimation.measurements.model import MeasurementModel
+from rtse.estimation.measurements.readings import Readings
 from rtse.estimation.observability.completion import completing_points
-from rtse.estimation.readings import Readings
-from rtse.estimation.wls import Wls
+from rtse.estimation.solvers.fit import Covariance, analyse
+from rtse.estimation.solvers.wls import Wls
 from rtse.network.model import GROUND, Role
 from rtse.numerics.factor import factorize
 from rtse.telemetry.points import Point
@@ -46,55 +46,57 @@ class Observability:
         return msgspec.json.decode(msgspec.json.encode(report), type=dict[str, Any])
 
 
-def coverage(model: MeasurementModel, spread: Spread) -> Coverage:
-    if spread.complete:
+def coverage(model: MeasurementModel, covariance: Covariance) -> Coverage:
+    if covariance.complete:
         return "ok"
     # A voltmeter at the reference bus fixes that bus alone, which is no estimate.
     topology, node_bus = model.topology, model.topology.network.node_bus
     beyond_reference = topology.live & ~np.isin(node_bus, node_bus[topology.references])
-    return "partial" if spread.known[beyond_reference].any() else "unobservable"
+    return "partial" if covariance.known[beyond_reference].any() else "unobservable"
 
 
-def stand_in_references(model: MeasurementModel, spread: Spread) -> tuple[int, ...]:
+def stand_in_references(model: MeasurementModel, covariance: Covariance) -> tuple[int, ...]:
     """A new reference for each island whose own reaches far fewer nodes than some other observable area has.
 
     It is that area's first source, or else its first node.
     """
     topology, wires, found = model.topology, model.topology.network.conductors, []
     sources = wires.node[(wires.role == Role.SOURCE) & topology.closed & (wires.node != GROUND)]
-    for island in np.unique(topology.island[spread.adrift >= 0]):
-        areas = np.bincount(spread.adrift[(topology.island == island) & (spread.adrift >= 0)])
-        if areas.max() > 2 * np.count_nonzero(spread.observable & (topology.island == island)):
-            nodes = np.flatnonzero(spread.adrift == areas.argmax())
+    for island in np.unique(topology.island[covariance.floating_island >= 0]):
+        areas = np.bincount(covariance.floating_island[(topology.island == island) & (covariance.floating_island >= 0)])
+        if areas.max() > 2 * np.count_nonzero(covariance.observable & (topology.island == island)):
+            nodes = np.flatnonzero(covariance.floating_island == areas.argmax())
             found.append(int(np.append(sources[np.isin(sources, nodes)], nodes)[0]))
     return tuple(found)
 
 
-def critical_rows(model: MeasurementModel, spread: Spread) -> Bools:
-    return ((spread.weight > 0) & (spread.redundancy == 0) & model.informative)[model.metered]  # type: ignore[no-any-return]
+def critical_rows(model: MeasurementModel, covariance: Covariance) -> Bools:
+    return ((covariance.weight > 0) & (covariance.redundancy == 0) & model.informative)[model.metered]  # type: ignore[no-any-return]
 
 
 def point_ids(points: Sequence[Point], model: MeasurementModel, rows: Ints) -> tuple[str, ...]:
     return tuple(points[k].id for k in np.unique(model.meters.scales.point[model.meters.of_row[rows]]))
 
 
-def observability(points: Sequence[Point], wls: Wls, spread: Spread, readings: Readings) -> Observability:
-    """`spread` is that of `readings`, in the model of `wls`."""
+def observability(points: Sequence[Point], wls: Wls, covariance: Covariance, readings: Readings) -> Observability:
+    """`covariance` is that of `readings`, in the model of `wls`."""
     model, topology = wls.model, wls.model.topology
     names = np.array(topology.network.node_names, object)
     islands = [
-        ObservableIsland(tuple(names[spread.observable & (topology.island == k)]), names[reference])
+        ObservableIsland(tuple(names[covariance.observable & (topology.island == k)]), names[reference])
         for k, reference in enumerate(topology.references)
-        if spread.observable[reference]
+        if covariance.observable[reference]
     ]
-    order = np.argsort(spread.adrift, kind="stable")
-    groups = np.split(order, np.searchsorted(spread.adrift[order], np.arange(spread.adrift.max() + 1)))[1:]
+    order = np.argsort(covariance.floating_island, kind="stable")
+    groups = np.split(
+        order, np.searchsorted(covariance.floating_island[order], np.arange(covariance.floating_island.max() + 1))
+    )[1:]
     islands += [ObservableIsland(tuple(names[group]), None) for group in groups]
 
-    critical, sets = critical_rows(model, spread), _critical_sets(model, spread.state, readings, spread)
+    critical, sets = critical_rows(model, covariance), _critical_sets(model, covariance.state, readings, covariance)
     if wls.decoupled:
         lossless, flat, unit = wls.decoupled.model, wls.decoupled.flat, wls.decoupled.unit_readings(readings.weight > 0)
-        classical = analyse(lossless, None, flat, unit, solved=False)[0].spread
+        classical = analyse(lossless, None, flat, unit, solved=False)[0].covariance
         critical, sets = critical | critical_rows(lossless, classical), _critical_sets(lossless, flat, unit, classical)
     used = int(((readings.weight > 0) & model.informative)[model.metered].sum())
     used_points = [
@@ -102,18 +104,20 @@ def observability(points: Sequence[Point], wls: Wls, spread: Spread, readings: R
     ]
     return Observability(
         islands=tuple(islands),
-        unobservable=tuple(names[~spread.observable]),
-        dof=spread.dof,
-        redundancy=used / max(used - spread.dof, 1),
+        unobservable=tuple(names[~covariance.observable]),
+        dof=covariance.dof,
+        redundancy=used / max(used - covariance.dof, 1),
         critical=point_ids(points, model, np.flatnonzero(critical)),
         critical_sets=tuple(dict.fromkeys(ids for rows in sets if len(ids := point_ids(points, model, rows)) > 1)),
-        extra_points=() if spread.observable.all() else completing_points(model, used_points, spread.observable),
+        extra_points=()
+        if covariance.observable.all()
+        else completing_points(model, used_points, covariance.observable),
     )
 
 
-def _critical_sets(model: MeasurementModel, state: Complexes, readings: Readings, spread: Spread) -> list[Ints]:
+def _critical_sets(model: MeasurementModel, state: Complexes, readings: Readings, covariance: Covariance) -> list[Ints]:
     """Rows whose residuals are proportional whatever the errors, which a few random errors show."""
-    rows = np.flatnonzero(spread.redundancy[model.metered] > 0)
+    rows = np.flatnonzero(covariance.redundancy[model.metered] > 0)
     h, slope = model.evaluate(state, readings)
     data, rng = model.jacobian(slope), np.random.default_rng(0)
     weight, rhs, damping = model.linear_problem(readings, h, np.zeros(model.exact.stop - model.exact.start), None)

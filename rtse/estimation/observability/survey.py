@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec.structs import replace
 
-from rtse.estimation.interior_fit import interior_fit
-from rtse.estimation.kept import Kept
-from rtse.estimation.kernels import drift, settled
-from rtse.estimation.meters import Meters
+from rtse.estimation.measurements.kernels import drift, settled
+from rtse.estimation.measurements.meters import Meters
 from rtse.estimation.observability.completion import as_if_read
 from rtse.estimation.observability.report import Coverage, Observability, coverage, observability
 from rtse.estimation.options import Options
-from rtse.estimation.solver import Scan, Solver
+from rtse.estimation.problem import Scan, Solver
+from rtse.estimation.solvers.cached_factor import CachedFactor
+from rtse.estimation.solvers.interior_point import interior_point_fit
 from rtse.network.model import Network
 from rtse.network.topology import Topology
 from rtse.telemetry.points import Point
@@ -37,18 +37,18 @@ def survey(network: Network, points: Sequence[Point], options: Options) -> Surve
     values = as_if_read(solver.plain.model, solver.plain.cold, len(points))
     problem = solver.pose(Scan(values, np.ones(len(points)), meters.switching.standing))
     wls, readings = problem.wls, problem.readings
-    fit, chord = wls.linearised(readings)
-    wls.descent.on_kept_factor(wls.cold, readings, chord)
-    kept = Kept(wls.model, fit.spread, chord)
-    kept.differs_by(readings), kept.still_serves(wls.cold, 1), settled(0.0, 0.0, 0.0, 0)
+    fit, bfgs = wls.linearised(readings)
+    wls.gauss_newton.on_cached_factor(wls.cold, readings, bfgs)
+    cached = CachedFactor(wls.model, fit.covariance, bfgs)
+    cached.differs_by(readings), cached.is_still_valid(wls.cold, 1), settled(0.0, 0.0, 0.0, 0)
     drift(fit.h, fit.h, np.ones(fit.h.size, bool))
-    interior_fit(wls.model, wls.cold, readings, absolute=False, bounded=False)
-    names, alone = np.array(network.node_names, object), solver.alone(readings)
+    interior_point_fit(wls.model, wls.cold, readings, absolute=False, bounded=False)
+    names, alone = np.array(network.node_names, object), solver.real_covariance(readings)
     declared = {control.winding for control in meters.switching.controls}
     return Survey(
-        coverage(wls.model, fit.spread),
+        coverage(wls.model, fit.covariance),
         names[~topology.live].tolist(),
-        names[fit.spread.observable & ~alone.observable].tolist(),
+        names[fit.covariance.observable & ~alone.observable].tolist(),
         [e.name for k, e in enumerate(network.elements) if e.is_regulator and (k, next(iter(e.taps))) not in declared],
         observability(points, solver.plain, alone, solver.real(readings)),
     )

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from rtse.arrays import Complexes
-from rtse.estimation.readings import Readings
-from rtse.estimation.wls import Wls
+from rtse.estimation.measurements.readings import Readings
+from rtse.estimation.solvers.wls import Wls
 from rtse.flow.inverters import Inverters
 from rtse.network.loads import UnitLegs
 from rtse.numerics.fixed_point import Damper
@@ -19,14 +19,20 @@ class Curves:
     """Each window starts from the outputs of the last, so most take one solve."""
 
     def __init__(self, wls: Wls, inverters: Inverters) -> None:
-        model, guesses = wls.model, wls.model.guesses
-        assert guesses
+        model, pseudo_injections = wls.model, wls.model.pseudo_injections
+        assert pseudo_injections
         self._wls, self._inverters, self._legs = wls, inverters, UnitLegs(model.topology)
-        self._mean, own = inverters.mean_over(self._legs), np.flatnonzero(np.isin(guesses.element, inverters.element))
-        self._unit, self._row = np.searchsorted(inverters.element, guesses.element[own]), model.guessed.start + 2 * own
-        self._share, self._sigma_pu = 1 / np.bincount(self._unit)[self._unit], guesses.least_sigma_pu[own]
+        self._mean, own = (
+            inverters.mean_over(self._legs),
+            np.flatnonzero(np.isin(pseudo_injections.element, inverters.element)),
+        )
+        self._unit, self._row = (
+            np.searchsorted(inverters.element, pseudo_injections.element[own]),
+            model.pseudo_rows.start + 2 * own,
+        )
+        self._share, self._sigma_pu = 1 / np.bincount(self._unit)[self._unit], pseudo_injections.least_sigma_pu[own]
         self._voltage, self._current = (
-            forms[own] @ model.topology.quantities for forms in (guesses.voltage, guesses.current)
+            forms[own] @ model.topology.quantities for forms in (pseudo_injections.voltage, pseudo_injections.current)
         )
         self._output_pu: Complexes = inverters.output_pu(np.ones(inverters.element.size), inverters.available_pu)
 
@@ -39,14 +45,14 @@ class Curves:
 
     def follow(self, readings: Readings) -> None:
         """Write the guesses' targets into these readings."""
-        damper, guessed = Damper(2 * self._output_pu.size), readings.weight[self._row] > 0
-        for _ in range(_MOST_SOLVES * guessed.any()):
+        damper, pseudo_rows = Damper(2 * self._output_pu.size), readings.weight[self._row] > 0
+        for _ in range(_MOST_SOLVES * pseudo_rows.any()):
             by_leg = self._output_pu[self._unit] * self._share
             readings.target[self._row], readings.target[self._row + 1] = by_leg.real, by_leg.imag
             if (fit := self._wls.solve(readings)) is None:
                 return
             move = self._wanted_pu(fit.state) - self._output_pu
             in_sigmas = np.abs((move[self._unit] * self._share).view(np.float64).reshape(-1, 2)) / self._sigma_pu
-            if not in_sigmas[guessed].max() > _SETTLED:
+            if not in_sigmas[pseudo_rows].max() > _SETTLED:
                 return
             self._output_pu = self._output_pu + damper.step(move.view(np.float64)).view(complex)

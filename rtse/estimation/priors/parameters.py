@@ -12,11 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from rtse.arrays import Bools, Complexes, Floats, Ints, Sparse
-from rtse.estimation.kernels import ALONG
-from rtse.estimation.meters import Meters
+from rtse.estimation.measurements.kernels import ALONG
+from rtse.estimation.measurements.meters import Meters
+from rtse.estimation.measurements.switching import Control, operable_statuses
 from rtse.estimation.priors.controls import capacitor_relays, regulated_voltages
 from rtse.estimation.priors.kinds import Kind
-from rtse.estimation.switching import Control, operable_statuses
 from rtse.network.earthing import service_voltages
 from rtse.network.legs import legs_of
 from rtse.network.model import GROUND, Role, TapChanger

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from rtse.arrays import Complexes, Floats, Ints, Sparse
-from rtse.estimation.kernels import ACTIVE, ALONG, REACTIVE
-from rtse.estimation.meters import OFFSET, Meters
+from rtse.estimation.measurements.kernels import ACTIVE, ALONG, REACTIVE
+from rtse.estimation.measurements.meters import OFFSET, Meters
 from rtse.estimation.options import Options
 from rtse.estimation.priors.allocation import allocated_pu
 from rtse.flow.inverters import Inverters
@@ -39,7 +39,7 @@ _CURVE_ERRORS = 0.05, 0.01  # what IEEE 1547 allows in Q, in pu of the rating; a
 _LOADS, _DER, _CURVED, _FIRST_ZONE = range(4)
 
 
-class Guesses(NamedTuple):
+class PseudoInjections(NamedTuple):
     """One entry a leg. Its power, turned so that the expected one is real, is size_pu (1 + its levels)."""
 
     element: Ints
@@ -67,9 +67,9 @@ class Guesses(NamedTuple):
         return float(np.sqrt((max(squares, 0) + _PRIOR_LOADS) / (np.count_nonzero(known) + _PRIOR_LOADS)))
 
 
-def guesses_for(
+def pseudo_injections_for(
     meters: Meters, topology: Topology, start: Complexes, options: Options, inverters: Inverters
-) -> Guesses:
+) -> PseudoInjections:
     """For the legs that are energised. `start` is the topology's cold state."""
     network, legs = topology.network, legs_of(topology.network)
     across = legs.voltage @ (topology.quantities @ start)
@@ -103,7 +103,7 @@ def guesses_for(
     columns = np.concatenate(
         [np.full(loads.size, _LOADS), np.where(np.isin(der, curved), _CURVED, _DER), _FIRST_ZONE + zone]
     )
-    return Guesses(
+    return PseudoInjections(
         legs.element[on],
         node,
         legs.voltage[on],

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rtse.arrays import Bools, Floats, Ints
-from rtse.estimation.kernels import ACROSS
-from rtse.estimation.meters import Meters
+from rtse.estimation.measurements.kernels import ACROSS
+from rtse.estimation.measurements.meters import Meters
 from rtse.estimation.options import Options
 from rtse.estimation.priors.kinds import METER_CLASSES, PRIORS, Kind
 from rtse.estimation.priors.parameters import OperatingPoint, Parameters

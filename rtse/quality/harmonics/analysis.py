@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
-from rtse.arrays import Complexes, Floats, plain
+from rtse.arrays import Complexes, Floats, jsonable
 from rtse.errors import bad_input
 from rtse.flow.load_flow import LoadFlow
+from rtse.flow.result import operating_point
 from rtse.network.flows import base_currents_a, branch_ends, conductor_names
 from rtse.network.model import GROUND, Network
 from rtse.quality.harmonics import indices
@@ -36,9 +37,9 @@ class Analysis:
             remedy = "Give a study with a distorted supply, a Norton device or a spectrum"
             raise bad_input("nothing here makes harmonics", remedy, study.file)
         base = LoadFlow(devices.network, der=study.settings.der).solve()
-        if base._solved is None:
+        if (solved := operating_point(base)) is None:
             raise NoSolutionError(base.cause)
-        self._base, self._warnings = base._solved, base.warnings
+        self._base, self._warnings = solved, base.warnings
         self._flow, self.nominal = (
             HarmonicFlow(network, devices, self._base, model),
             Setting(devices.emf, devices.count),
@@ -110,11 +111,11 @@ class Analysis:
             "status": "ok",
             "model": self._model,
             "orders": self.orders.tolist(),
-            "voltages": plain(
+            "voltages": jsonable(
                 {"name": services.names} | self._spectra(voltage, self._base_v, "v", services.is_neutral)
             ),
-            "currents": plain(conductor_names(self._network, self._conductors) | currents | self._powers(phasors)),
-            "devices": plain(drawing | self._spectra(emitted, devices.base_a, "a")),
+            "currents": jsonable(conductor_names(self._network, self._conductors) | currents | self._powers(phasors)),
+            "devices": jsonable(drawing | self._spectra(emitted, devices.base_a, "a")),
             "unbalance_percent": indices.unbalance_percent(network, phasors.voltage[0]),
             "ieee519": list(self._excesses(voltage)),
             "warnings": [*self._warnings, *unjudged],
@@ -170,7 +171,7 @@ class Analysis:
         rms, thd = (found.rms() * base).T, np.where(is_neutral, np.nan, found.thd_percent()).T
         spectrum = np.array([found.rms(slice(k, k + 1)) * base for k in range(self.orders.size)]).transpose(2, 0, 1)
         return {
-            name: plain({f"rms_{unit}": rms[own], "thd_percent": thd[own], f"spectrum_{unit}": spectrum[own]})
+            name: jsonable({f"rms_{unit}": rms[own], "thd_percent": thd[own], f"spectrum_{unit}": spectrum[own]})
             for name, unit, own in (("voltages", "v", slice(count)), ("currents", "a", slice(count, None)))
         }
 
@@ -189,7 +190,7 @@ class Analysis:
             }
         reference = found.pop("coupled")
         return [
-            plain({"model": model, "quantity": name, **_errors(values, reference[name])})
+            jsonable({"model": model, "quantity": name, **_errors(values, reference[name])})
             for model, quantities in found.items()
             for name, values in quantities.items()
         ]

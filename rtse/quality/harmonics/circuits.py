@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from rtse.arrays import Complexes, Floats, Ints, Sparse
-from rtse.network import at_orders
 from rtse.network.loads import LoadLegs, UnitLegs
 from rtse.network.model import GROUND, Network, Role
 from rtse.network.nodal import machines_and_loads, nodal_matrix, nominal_admittance
+from rtse.network.readers import at_orders
 from rtse.network.topology import Topology
 from rtse.numerics.sparse import diagonal, selection, superlu
 from rtse.quality.harmonics.devices import Devices

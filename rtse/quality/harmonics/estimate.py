@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from rtse.arrays import Complexes, Floats, Ints, plain
+from rtse.arrays import Complexes, Floats, Ints, jsonable
 from rtse.network.topology import Topology
 from rtse.quality.harmonics import indices
 
@@ -80,10 +80,10 @@ class HarmonicEstimate:
             "status": self.status,
             "method": self.method,
             "orders": self.orders.tolist(),
-            "voltages": plain(voltages),
+            "voltages": jsonable(voltages),
             "sources": [
                 {
-                    "current_a": plain(source.current_a),
+                    "current_a": jsonable(source.current_a),
                     "candidates": [{"element": name, "probability": share} for name, share in source.candidates],
                 }
                 for source in self.sources

@@ -9,21 +9,22 @@ import scipy.sparse as sp
 
 from rtse.arrays import Complexes, Floats, Ints
 from rtse.errors import bad_input
-from rtse.estimation.meters import Meters
-from rtse.flow.load_flow import LoadFlow
-from rtse.network import at_orders
+from rtse.estimation.measurements.meters import Meters
+from rtse.flow.load_flow import LoadFlow, solve_on
+from rtse.flow.result import operating_point
+from rtse.lru import LruCache
 from rtse.network.flows import base_currents_a
 from rtse.network.model import Network, Role
+from rtse.network.readers import at_orders
 from rtse.network.start import cold_state
 from rtse.network.topology import Topology
 from rtse.numerics.sparse import diagonal
 from rtse.quality.harmonics.circuits import Circuit, Emitters, circuits
 from rtse.quality.harmonics.devices import Devices
 from rtse.quality.harmonics.estimate import HarmonicEstimate, Source
-from rtse.quality.harmonics.evidence import Evidence, Found
 from rtse.quality.harmonics.solver import HarmonicFlow, NoSolutionError, Setting
+from rtse.quality.harmonics.sparse_bayes import Found, SparseBayes
 from rtse.quality.harmonics.study import Study, StudySettings
-from rtse.recent import Recent
 from rtse.telemetry.points import Point
 
 HarmonicMethod = Literal["l1", "wls"]
@@ -74,7 +75,7 @@ class HarmonicEstimator:
         self._devices = Devices(network, study or Study(StudySettings()), orders.tolist())
         self._flow = LoadFlow(self._devices.network, der=study.settings.der, controls=False) if study else None
         at_orders(network, tuple(self._devices.orders[1:].tolist()))  # now, while the file is as it was read
-        self._sensings: Recent[tuple[bytes, frozenset[object]], _Sensing] = Recent(4)
+        self._sensings: LruCache[tuple[bytes, frozenset[object]], _Sensing] = LruCache(4)
 
     def has_readings(self, values: Complexes) -> bool:
         return bool(np.isfinite(values[self._point]).any())
@@ -89,7 +90,7 @@ class HarmonicEstimator:
             forms = self._select @ sp.vstack([circuit.voltage, circuit.current, into_branches], "csr")
             direct = self._select[:, topology.live.size : -topology.live.size] @ circuit.drawn
             response.append((circuit.injected.T @ circuit.factors.solve(forms.T.toarray(), "T")).T + direct.toarray())
-        if self._flow and (base := self._flow._on(topology.closed, topology.taps)._solved):
+        if self._flow and (base := operating_point(solve_on(self._flow, topology))):
             try:
                 flow = HarmonicFlow(network, devices, base, "coupled")
                 modelled = flow.solve(Setting(devices.emf, devices.count)).emitted[own]
@@ -145,7 +146,7 @@ class HarmonicEstimator:
         known[:, count] = 1
         shared[0, :count], shared[1, count + 1] = emitters.rating_pu**2, 1  # every load and DER emits a little
         owners, group = np.unique(emitters.owner, return_inverse=True)
-        evidence = Evidence(whole, readings, np.append(group, owners.size + np.arange(2 + channels)), known, shared)
+        evidence = SparseBayes(whole, readings, np.append(group, owners.size + np.arange(2 + channels)), known, shared)
         suspected = np.isin(owners, emitters.owner[emitters.supplies]) | (self._method == "l1")
         found, level = evidence.search(np.concatenate([suspected, [False, False], weight.any(axis=0)]))
         mean, draws = evidence.posterior(level, _DRAWS)

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from rtse.arrays import Complexes, Floats, Sparse
 from rtse.flow.result import Solved
 from rtse.flow.solvers import CurrentInjection
+from rtse.lru import LruCache
 from rtse.network.model import Network
 from rtse.network.nodal import LEAK_PU
 from rtse.numerics.fixed_point import anderson, by_changes
@@ -15,7 +16,6 @@ from rtse.numerics.sparse import diagonal, superlu
 from rtse.quality.harmonics.circuits import Emitters, circuits
 from rtse.quality.harmonics.devices import Devices
 from rtse.quality.harmonics.study import DeviceModel
-from rtse.recent import Recent
 
 _TOLERANCE_PU, _MOST_STEPS = 1e-9, 200
 
@@ -68,7 +68,7 @@ class HarmonicFlow:
         demands = [network.elements[owner].demand for owner in emitters.owner[: emitters.units.stop]]
         self._sense = np.array([-1 if demand and demand.kind != "load" else 1 for demand in demands])
         self._is_der = np.array([bool(e.demand and e.demand.kind != "load") for e in network.elements])
-        self._factors: Recent[bytes, Any] = Recent(2)
+        self._factors: LruCache[bytes, Any] = LruCache(2)
 
     def solve(self, setting: Setting) -> Phasors:
         """One factorisation. Its solve is repeated only for what the fundamental drives: loads' laws and spectra."""

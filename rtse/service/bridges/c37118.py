@@ -13,10 +13,10 @@ import structlog
 
 from rtse.errors import bad_input
 from rtse.service.bridges.uplink import RETRY_S, Uplink
-from rtse.service.complaints import Complaints
-from rtse.telemetry import c37118
-from rtse.telemetry.c37118 import Configuration, FrameError, Packet, Reading, Splitter
+from rtse.telemetry.codecs import c37118
+from rtse.telemetry.codecs.c37118 import Configuration, FrameError, Packet, Reading, Splitter
 from rtse.telemetry.points import Point
+from rtse.throttled_log import ThrottledLog
 
 _SILENCE_S, _ASK_EVERY_S = 5.0, 1.0
 
@@ -32,8 +32,8 @@ class Source(NamedTuple):
 class Session:
     """One connection, with no socket. Data are used only once the configuration in force is known."""
 
-    def __init__(self, stream: int, send: Callable[[bytes], object], complaints: Complaints) -> None:
-        self._stream, self._send, self._complaints, self._splitter = stream, send, complaints, Splitter()
+    def __init__(self, stream: int, send: Callable[[bytes], object], throttled_log: ThrottledLog) -> None:
+        self._stream, self._send, self._throttled_log, self._splitter = stream, send, throttled_log, Splitter()
         self.configuration: Configuration | None = None
         self._changing: list[bool] | None = None
         self._asked = -math.inf
@@ -51,7 +51,7 @@ class Session:
         for packet in self._splitter.feed(chunk):
             try:
                 if packet.stream != self._stream:
-                    self._complaints.note(now, "frames of another stream ignored", stream=packet.stream)
+                    self._throttled_log.warn(now, "frames of another stream ignored", stream=packet.stream)
                 elif packet.kind == c37118.CONFIGURATION:
                     self.configuration = Configuration.of(packet.body)
                     self.command(c37118.START, now)
@@ -64,24 +64,24 @@ class Session:
                     found.append((configuration, configuration.time_of(packet), readings))
             except FrameError as error:
                 self.configuration, self._asked = None, -math.inf if packet.kind == c37118.DATA else self._asked
-                self._complaints.note(now, "asking for the configuration again", cause=str(error))
+                self._throttled_log.warn(now, "asking for the configuration again", cause=str(error))
         if self._splitter.damaged > damaged:
-            self._complaints.note(now, "damaged frame dropped")
+            self._throttled_log.warn(now, "damaged frame dropped")
         self.keep_asking(now)
         return found
 
 
-async def _connection(source: Source, complaints: Complaints) -> AsyncIterator[tuple[Session, bytes]]:
+async def _connection(source: Source, throttled_log: ThrottledLog) -> AsyncIterator[tuple[Session, bytes]]:
     """What arrives, and once a second nothing. Raises OSError when it ends, or falls silent."""
     loop, kind = asyncio.get_running_loop(), socket.SOCK_DGRAM if source.udp else socket.SOCK_STREAM
     family, *_, address = (await loop.getaddrinfo(source.host, source.port, type=kind))[0]
-    with socket.socket(family, kind) as link:
-        link.setblocking(False)
+    with socket.socket(family, kind) as connection:
+        connection.setblocking(False)
         if source.listen:
-            link.bind(("", source.listen))
+            connection.bind(("", source.listen))
         async with asyncio.timeout(_SILENCE_S):
-            await loop.sock_connect(link, address)
-        session, heard = Session(source.stream, link.send, complaints), time.monotonic()
+            await loop.sock_connect(connection, address)
+        session, heard = Session(source.stream, connection.send, throttled_log), time.monotonic()
         session.keep_asking(time.time())
         try:
             while True:
@@ -90,7 +90,7 @@ async def _connection(source: Source, complaints: Complaints) -> AsyncIterator[t
                     raise TimeoutError(f"nothing comes; is {source.stream} the stream's ID code?")
                 try:
                     async with asyncio.timeout(_ASK_EVERY_S):
-                        chunk, heard = await loop.sock_recv(link, 1 << 16), time.monotonic()
+                        chunk, heard = await loop.sock_recv(connection, 1 << 16), time.monotonic()
                 except TimeoutError:
                     chunk = b""
                 else:
@@ -124,7 +124,7 @@ async def forward(source: Source, uplink: Uplink, ids: Collection[str]) -> None:
     log, known = structlog.get_logger(), None
     while True:
         try:
-            async with aclosing(_connection(source, uplink.complaints)) as chunks:  # type: ignore[type-var]
+            async with aclosing(_connection(source, uplink.throttled_log)) as chunks:  # type: ignore[type-var]
                 async for session, chunk in chunks:
                     for configuration, t, readings in session.feed(chunk, time.time()):
                         if configuration is not known:
@@ -138,14 +138,14 @@ async def forward(source: Source, uplink: Uplink, ids: Collection[str]) -> None:
                         for device, payload in frames_of(configuration, t, readings, ids):
                             uplink.send_frame("pmu", device, payload)
         except OSError as error:
-            uplink.complaints.note(time.time(), "no connection to the PMU; retrying", cause=str(error))
+            uplink.throttled_log.warn(time.time(), "no connection to the PMU; retrying", cause=str(error))
         await asyncio.sleep(RETRY_S)
 
 
 async def starter_points(source: Source) -> list[Point]:
     """Its phasors, with their places left to fill in. Raises InputError."""
     try:
-        async with asyncio.timeout(3 * _SILENCE_S), aclosing(_connection(source, Complaints(""))) as chunks:  # type: ignore[type-var]
+        async with asyncio.timeout(3 * _SILENCE_S), aclosing(_connection(source, ThrottledLog(""))) as chunks:  # type: ignore[type-var]
             async for session, chunk in chunks:
                 if (found := session.feed(chunk, time.time())) or session.configuration:
                     configuration = session.configuration or found[0][0]

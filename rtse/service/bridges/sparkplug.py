@@ -5,9 +5,9 @@ import time
 from collections.abc import Collection, Sequence
 
 from rtse.service.bridges.uplink import Uplink
-from rtse.service.broker import Client
-from rtse.service.site import SiteSettings
-from rtse.telemetry.sparkplug import Frame, Host, MalformedPayloadError, payload_class, rebirth_request
+from rtse.service.mqtt.aiomqtt_hooks import Client
+from rtse.site import SiteSettings
+from rtse.telemetry.codecs.sparkplug import Frame, Host, MalformedPayloadError, payload_class, rebirth_request
 
 
 async def forward(settings: SiteSettings, ids: Collection[str], group: str, nodes: Sequence[str]) -> None:
@@ -30,9 +30,9 @@ async def forward(settings: SiteSettings, ids: Collection[str], group: str, node
         try:
             send(host.hear(topic, raw), now)
         except MalformedPayloadError as error:
-            uplink.complaints.note(now, "malformed Sparkplug payload dropped", topic=topic[:200], cause=str(error))
+            uplink.throttled_log.warn(now, "malformed Sparkplug payload dropped", topic=topic[:200], cause=str(error))
         if host.gaps > gaps:
-            uplink.complaints.note(now, "a message was missed; asking for a rebirth", topic=topic[:200])
+            uplink.throttled_log.warn(now, "a message was missed; asking for a rebirth", topic=topic[:200])
 
     async def on_connect(connected: Client) -> None:
         nonlocal client
@@ -43,7 +43,7 @@ async def forward(settings: SiteSettings, ids: Collection[str], group: str, node
     async def repeat() -> None:
         while True:
             await asyncio.sleep(min(max(settings.window.seconds, 0.2), settings.window.stale_s / 3, 1.0))
-            if client and client._client.is_connected():
+            if client and client.is_connected:
                 send(host.standing(), now := time.time())
                 ask(now)
 

@@ -10,9 +10,10 @@ import aiomqtt
 import msgspec
 import structlog
 
-from rtse.service.broker import BrokerError, Client, check_secrets, connected
-from rtse.service.complaints import Complaints
-from rtse.service.site import SiteSettings
+from rtse.service.mqtt.aiomqtt_hooks import Client
+from rtse.service.mqtt.client import BrokerError, check_secrets, connected
+from rtse.site import SiteSettings
+from rtse.throttled_log import ThrottledLog
 
 RETRY_S = 1.0
 _MOST_WAITING = 5000
@@ -23,13 +24,13 @@ class Uplink:
 
     def __init__(self, settings: SiteSettings) -> None:
         check_secrets(settings.mqtt)
-        self._settings, self.complaints = settings, Complaints(settings.name)
+        self._settings, self.throttled_log = settings, ThrottledLog(settings.name)
         self._waiting: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue()
 
     def send(self, topic: str, payload: bytes) -> None:
         if self._waiting.qsize() >= _MOST_WAITING:
             self._waiting.get_nowait()
-            self.complaints.note(time.time(), "the broker does not keep up: frames dropped")
+            self.throttled_log.warn(time.time(), "the broker does not keep up: frames dropped")
         self._waiting.put_nowait((topic, payload))
 
     def send_frame(self, source: str, device: str, payload: dict[str, Any]) -> None:
@@ -38,18 +39,18 @@ class Uplink:
     async def run(
         self,
         on_connect: Callable[[Client], Awaitable[None]] | None = None,
-        hear: Callable[[str, bytes, float], None] | None = None,
+        on_message: Callable[[str, bytes, float], None] | None = None,
     ) -> None:
         """Runs until cancelled."""
         while True:
             try:
-                async with connected(self._settings.mqtt, hear=hear) as client:
+                async with connected(self._settings.mqtt, on_message=on_message) as client:
                     structlog.get_logger().info("connected to the broker")
                     if on_connect:
                         await on_connect(client)
                     await self._publish(client)
             except (BrokerError, aiomqtt.MqttError) as error:
-                self.complaints.note(time.time(), "no connection to the broker; retrying", cause=str(error))
+                self.throttled_log.warn(time.time(), "no connection to the broker; retrying", cause=str(error))
             await asyncio.sleep(RETRY_S)
 
     async def _publish(self, client: Client) -> None:

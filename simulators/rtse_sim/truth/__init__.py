@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from rtse.errors import bad_input
-from rtse.network import network_format
+from rtse.network.readers import network_format
 from rtse_sim.truth.grid import Grid
 
 

@@ -11,7 +11,7 @@ from pypower.runpf import runpf
 from scipy.sparse.csgraph import connected_components
 
 from rtse.arrays import Floats
-from rtse.network.matpower_tables import TAP_STEP_PU, read_case
+from rtse.network.readers.matpower.tables import TAP_STEP_PU, read_case
 from rtse.telemetry.points import Point, split_at
 from rtse_sim.truth.grid import HIDDEN_KVAR_PER_KW, Grid, NoSolutionError, Port
 
@@ -34,9 +34,9 @@ class MatpowerGrid(Grid):
         self._row = {str(int(number)): row for row, number in enumerate(case.bus["id"])}
         self._gen_bus, self._ends = self._rows(case.gen["bus"]), self._rows(self._branch[:, :2])
         self._link_ends = self._rows(case.dcline.values[:, :2])
-        link = case.dcline
-        drawn = np.stack([link["pf"] - 1j * link["qf"], -link["pt"] - 1j * link["qt"]], axis=1)
-        self._link_mva = drawn * (link["status"] != 0)[:, None]
+        connection = case.dcline
+        drawn = np.stack([connection["pf"] - 1j * connection["qf"], -connection["pt"] - 1j * connection["qt"]], axis=1)
+        self._link_mva = drawn * (connection["status"] != 0)[:, None]
         self._on = {"load": np.ones(len(self._bus)), "shunt": np.ones(len(self._bus))}
         self._on |= {"gen": self._gen[:, _GEN_ON], "branch": self._branch[:, _BRANCH_ON]}
         self.movable = len(self._bus)

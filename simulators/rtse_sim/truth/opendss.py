@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from rtse.arrays import Complexes, Floats
-from rtse.network.opendss_engine import SMALL_PU, harmonics_mode, solved_engine
-from rtse.network.opendss_library import DSSException
+from rtse.network.readers.opendss.engine import SMALL_PU, harmonics_mode, solved_engine
+from rtse.network.readers.opendss.library import DSSException
 from rtse.telemetry.points import Point, split_at
 from rtse_sim.truth import opendss_edits as edits
 from rtse_sim.truth.faults import LineFault, faulted

@@ -1,0 +1,1 @@
+"""The measurement model: from points and their readings to weighted rows and exact constraints."""

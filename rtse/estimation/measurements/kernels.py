@@ -1,0 +1,255 @@
+"""The measurement functions and their derivatives.
+
+Every row is a function of a few linear forms u = F x of the complex state. For each form that it uses, a row gives
+the slope g with dh = Re(conj(g) du). The solver sees the state as real and imaginary parts, interleaved.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtse.arrays import Bools, Complexes, Floats, Ints
+from rtse.numerics.jit import as_int64, at, inlined, kernel, non_allocating, opaque_increment
+
+ACTIVE = 0  # Re sum(v conj(i)), over pairs of forms (v, i), less the real part of any odd form at the end
+REACTIVE = 1
+MAGNITUDE = 2
+TANGENT = 3  # zero, with its slope at right angles to the form's value
+CURVATURE = 4  # a tangent scaled to be the second derivative of the magnitude in the row before
+ALONG = 5  # a phasor's parts along and across its reading, over the forms (phasor, frame offset)
+ACROSS = 6
+REAL = 7
+IMAGINARY = 8
+
+
+class Rows(NamedTuple):
+    """F in CSR form; row r is of `kind[r]`, over the forms `link[link_ptr[r]:link_ptr[r + 1]]`.
+
+    The integers are narrow, so that a window's data stay in the cache.
+    """
+
+    form_ptr: Ints
+    form_col: Ints
+    form_value: Complexes
+    kind: Ints
+    link_ptr: Ints
+    link: Ints
+    offsets: Ints  # the forms that are frame offsets
+    pairs: Ints  # most weighted rows, as (P row, Q row, voltage form, current form)
+    singles: Ints  # the other weighted rows
+
+
+@non_allocating
+def form_values(rows: Rows, x: Complexes, u: Complexes) -> None:
+    """Overwrite u with the first len(u) entries of F x; but for a frame offset, with the turn back by it."""
+    k = at(0)
+    for f in range(u.size):
+        total, end = 0j, at(rows.form_ptr[f + 1])
+        while k < end:
+            total += rows.form_value[k] * x[at(rows.form_col[k])]
+            k = opaque_increment(k)
+        u[f] = total
+    for f in rows.offsets:
+        u[f] = complex(np.cos(u[f].real), -np.sin(u[f].real))
+
+
+@inlined
+def _row(rows: Rows, r: int, u: Complexes, target: Floats, direction: Complexes, slope: Complexes, at0: int) -> float:
+    """Row r's value. Its slopes, one for each link, go into `slope` from `at0`."""
+    link, kind, first = rows.link, rows.kind[at(r)], as_int64(rows.link_ptr[at(r)])
+    if kind <= REACTIVE:
+        total, last = 0.0, rows.link_ptr[at(r + 1)] - 1
+        if (last - first) & 1 == 0:
+            less = u[at(link[at(last)])]
+            total, slope[at(at0 + last - first)] = (-less.real, -1 + 0j) if kind == ACTIVE else (-less.imag, -1j)
+        k = first
+        while k < last:
+            v, i = u[at(link[at(k)])], u[at(link[at(k + 1)])]
+            by_v, by_i = (i, v) if kind == ACTIVE else (complex(-i.imag, i.real), complex(v.imag, -v.real))
+            slope[at(at0 + k - first)], slope[at(at0 + k - first + 1)] = by_v, by_i
+            total += v.real * by_v.real + v.imag * by_v.imag
+            k = opaque_increment(k + 1)
+        return total
+    value = u[at(link[at(first)])]
+    if kind <= CURVATURE:
+        size = size_of(value)
+        unit = _times(1 / size, value) if size > 0 else 1 + 0j
+        if kind == MAGNITUDE:
+            slope[at(at0)] = unit
+            return size
+        bend = 1.0
+        if kind == CURVATURE and target[r - 1] > 0:
+            bend = np.sqrt(1 - target[r - 1] / size) if size > target[r - 1] else 0.0
+        slope[at(at0)] = complex(-bend * unit.imag, bend * unit.real)
+        return 0.0
+    if kind <= ACROSS:
+        axis = direction[at(r)] * u[at(link[at(first + 1)])]
+        axis = complex(-axis.imag, axis.real) if kind == ACROSS else axis
+        part = np.conj(axis) * value
+        slope[at(at0)], slope[at(at0 + 1)] = axis, -part.imag
+        return part.real  # type: ignore[no-any-return]
+    slope[at(at0)] = 1 + 0j if kind == REAL else 1j
+    return value.real if kind == REAL else value.imag  # type: ignore[no-any-return]
+
+
+@inlined
+def _times(scale: float, value: complex) -> complex:
+    return complex(scale * value.real, scale * value.imag)
+
+
+@non_allocating
+def evaluate(rows: Rows, u: Complexes, target: Floats, direction: Complexes, h: Floats, slope: Complexes) -> None:
+    """Overwrite h with the first len(h) rows' values, and `slope` with theirs, one for each link."""
+    for r in range(h.size):
+        h[r] = _row(rows, r, u, target, direction, slope, as_int64(rows.link_ptr[r]))
+
+
+@non_allocating
+def form_gradient(
+    rows: Rows,
+    u: Complexes,
+    powers_at: Complexes,
+    target: Floats,
+    direction: Complexes,
+    weight: Floats,
+    h: Floats,
+    slope: Complexes,
+    descent: Complexes,
+) -> float:
+    """Overwrite h with the weighted rows' values, and `descent` with their residuals' weighted pull on each form.
+
+    The powers' slopes are taken where the forms have the values `powers_at`. `slope` is scratch, for one row.
+    Returns the objective.
+    """
+    link, objective = rows.link, 0.0
+    descent[:] = 0
+    for pair in range(rows.pairs.shape[0]):
+        p, q, v, i = at(rows.pairs[pair, 0]), at(rows.pairs[pair, 1]), at(rows.pairs[pair, 2]), at(rows.pairs[pair, 3])
+        power = u[v] * np.conj(u[i])
+        h[p], h[q], error = power.real, power.imag, complex(target[p], target[q]) - power
+        force = complex(weight[p] ** 2 * error.real, weight[q] ** 2 * error.imag)
+        objective += force.real * error.real + force.imag * error.imag
+        descent[v] += force * powers_at[i]
+        descent[i] += np.conj(force) * powers_at[v]
+    for single in rows.singles:
+        r = as_int64(single)
+        value = h[at(r)] = _row(rows, r, u, target, direction, slope, as_int64(0))
+        if rows.kind[at(r)] <= REACTIVE:
+            _row(rows, r, powers_at, target, direction, slope, as_int64(0))
+        scale, first = weight[at(r)] ** 2 * (target[at(r)] - value), as_int64(rows.link_ptr[at(r)])
+        objective += scale * (target[at(r)] - value)
+        k, end = first, rows.link_ptr[at(r + 1)]
+        while k < end:
+            descent[at(link[at(k)])] += _times(scale, slope[at(k - first)])
+            k = opaque_increment(k)
+    return objective
+
+
+@non_allocating
+def gradient(rows: Rows, descent: Complexes, out: Complexes) -> None:
+    """Overwrite `out` with F' pull."""
+    out[:], k = 0, at(0)
+    for f in range(descent.size):
+        on_form, end = descent[f], at(rows.form_ptr[f + 1])
+        while k < end:
+            out[at(rows.form_col[k])] += np.conj(rows.form_value[k]) * on_form
+            k = opaque_increment(k)
+
+
+@kernel
+def jacobian_pattern(rows: Rows, states: int) -> tuple[Ints, Ints]:
+    """In CSR form. A state's real and imaginary columns stand together."""
+    form_ptr, form_col, kind, link_ptr, link = rows.form_ptr, rows.form_col, rows.kind, rows.link_ptr, rows.link
+    most = 0
+    for f in link:
+        most += 2 * (form_ptr[f + 1] - form_ptr[f])
+    indptr, indices, seen = np.zeros(kind.size + 1, np.int64), np.empty(most + 2, np.int64), np.full(states, -1)
+    end = 0
+    for r in range(kind.size):
+        for k in range(link_ptr[r], link_ptr[r + 1]):
+            for j in range(form_ptr[link[k]], form_ptr[link[k] + 1]):
+                column = form_col[at(j)]
+                if seen[at(column)] != r:
+                    seen[at(column)], indices[at(end)], indices[at(end + 1)] = r, 2 * column, 2 * column + 1
+                    end += 2
+        indptr[r + 1] = end
+    return indptr, indices[:end]
+
+
+@kernel
+def jacobian(rows: Rows, slope: Complexes, indptr: Ints, indices: Ints, states: int) -> Floats:
+    """The values on that pattern, as far as the rows that have slopes."""
+    data, work = np.empty(indices.size), np.zeros(states, np.complex128)
+    for r in range(rows.kind.size):
+        k = at(rows.link_ptr[r])
+        if k == slope.size:
+            break
+        while k < at(rows.link_ptr[r + 1]):
+            f = at(rows.link[k])
+            j, end, g = at(rows.form_ptr[f]), at(rows.form_ptr[opaque_increment(f)]), slope[k]
+            while j < end:
+                work[at(rows.form_col[j])] += np.conj(rows.form_value[j]) * g
+                j = opaque_increment(j)
+            k = opaque_increment(k)
+        entry = indptr[r]
+        while entry < indptr[r + 1]:
+            column = at(indices[at(entry)] >> 1)
+            data[at(entry)], data[at(entry + 1)], work[column] = work[column].real, work[column].imag, 0
+            entry = opaque_increment(entry + 1)
+    return data
+
+
+@kernel
+def beyond_round_off(rows: Rows, x: Complexes, h: Floats, first: int) -> Floats:
+    """The values h of the linear rows from `first`, with zero for each that is only the round-off of its terms."""
+    values = np.zeros(h.size)
+    for k in range(h.size):
+        f, terms = rows.link[rows.link_ptr[first + k]], 0.0
+        for j in range(rows.form_ptr[f], rows.form_ptr[f + 1]):
+            terms += size_of(rows.form_value[j]) * (size_of(x[rows.form_col[j]]) + 0.1)
+        if abs(h[k]) > 2e-15 * terms:
+            values[k] = h[k]
+    return values
+
+
+@inlined
+def size_of(value: complex) -> float:
+    """Unlike abs, it does not guard against overflow, which takes ten times as long."""
+    return np.sqrt(value.real**2 + value.imag**2)  # type: ignore[no-any-return]
+
+
+@non_allocating
+def frame_offset_sums(
+    rows: Rows,
+    x: Complexes,
+    direction: Complexes,
+    weight: Floats,
+    phasor_rows: Ints,
+    island: Ints,
+    is_current: Bools,
+    votes: Complexes,
+) -> None:
+    """Add to its island's vote the turn from each phasor's estimate to its reading. Voltages outvote currents."""
+    for r in phasor_rows:
+        if weight[r] > 0:
+            f, estimate = rows.link[rows.link_ptr[r]], 0j
+            for k in range(rows.form_ptr[f], rows.form_ptr[f + 1]):
+                estimate += rows.form_value[k] * x[rows.form_col[k]]
+            trust = 1e-6 if is_current[r] else 1.0
+            votes[island[r]] += direction[r] * np.conj(estimate) * (trust / max(size_of(estimate), 1e-150))
+
+
+@non_allocating
+def settled(step_pu: float, fall: float, tolerance_pu: float, rows: int) -> bool:
+    """Whether a step was the last: sqrt(fall) bounds every estimate's move in its own standard deviations."""
+    return fall < 1e-10 or (step_pu < tolerance_pu and fall < 1e-3 + 1e-6 * rows)
+
+
+@non_allocating
+def drift(now: Floats, then: Floats, counted: Bools) -> float:
+    """The squared change, as a share of the squared size."""
+    change, size = 0.0, 1e-300
+    for r in range(then.size):
+        change += counted[r] * (now[r] - then[r]) ** 2
+        size += counted[r] * then[r] ** 2
+    return change / size

@@ -1,0 +1,65 @@
+"""A factor and its variances, kept from window to window for as long as they are true and worth having."""
+
+from rtse.arrays import Bools, Complexes, Floats
+from rtse.estimation.measurements.kernels import size_of
+from rtse.estimation.measurements.model import MeasurementModel
+from rtse.estimation.measurements.readings import Readings
+from rtse.estimation.solvers.fit import Covariance
+from rtse.estimation.solvers.quasi_newton import BfgsFactor
+from rtse.numerics.jit import non_allocating
+
+# How far things may move from where the variances were worked out.
+_STATE_DRIFT_PU = 0.05
+_WEIGHT_DRIFT = 0.25
+_NEGLIGIBLE_SHARE, _MOST_NEGLIGIBLE_ROWS = 0.05, 100
+MOST_USES = 1000
+_RENEWAL_STEPS = 40  # about what a new factor and its variances cost
+
+
+class CachedFactor:
+    def __init__(self, model: MeasurementModel, covariance: Covariance, bfgs: BfgsFactor) -> None:
+        self._model, self.covariance, self.bfgs = model, covariance, bfgs
+        self._uses, self._all_steps, self._recent_steps = 0, 0, 0.0
+
+    def differs_by(self, readings: Readings) -> int:
+        """How many rows have another weight. The variances hold only if none has."""
+        then = self.covariance
+        return _weights_drifted(readings.weight, then.weight, then.variance, then.redundancy, self._model.informative)
+
+    def is_still_valid(self, state: Complexes, steps: int) -> bool:
+        """Take note of a use. A factor is due when a window on it costs more than the average, its making included."""
+        self._uses, self._all_steps = self._uses + 1, self._all_steps + steps
+        self._recent_steps += (steps - self._recent_steps) / min(self._uses, 8)
+        if self._uses > MOST_USES or (self._recent_steps - 1) * self._uses > self._all_steps + _RENEWAL_STEPS:
+            return False
+        return _distance_pu(state, self.covariance.state, self.covariance.observable.size) <= _STATE_DRIFT_PU
+
+
+@non_allocating
+def _weights_drifted(weight: Floats, then: Floats, variance: Floats, redundancy: Floats, informative: Bools) -> int:
+    """The weight of a small phasor's angle jumps with its noise. Rows that have next to no say are let off."""
+    drifted = 0
+    for r in range(weight.size):
+        drifted += informative[r] & (abs(weight[r] - then[r]) > _WEIGHT_DRIFT * then[r])
+    if not 0 < drifted <= _MOST_NEGLIGIBLE_ROWS:
+        return drifted
+    total = 0.0
+    for r in range(weight.size):
+        if informative[r] and abs(weight[r] - then[r]) > _WEIGHT_DRIFT * then[r]:
+            share = abs(weight[r] ** 2 - then[r] ** 2) * variance[r]  # no variance changes by more
+            total += share
+            if not (weight[r] > 0 and share < _NEGLIGIBLE_SHARE * redundancy[r] and total < _WEIGHT_DRIFT):
+                return drifted
+    return 0
+
+
+@non_allocating
+def _distance_pu(state: Complexes, then: Complexes, nodes: int) -> float:
+    """The furthest that a voltage has moved. A turn of all together changes no variance, and that of some little."""
+    turn, furthest = 1e-100 + 0j, 0.0
+    for j in range(nodes):
+        turn += then[j] * state[j].conjugate()
+    turn *= 1 / size_of(turn)
+    for j in range(nodes):
+        furthest = max(furthest, abs(size_of(state[j]) - size_of(then[j])), size_of(state[j] * turn - then[j]) / 3)
+    return furthest

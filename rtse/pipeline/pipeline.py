@@ -1,0 +1,61 @@
+"""A site's whole way from frames to messages, as both the daemon and a replay drive it."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, Literal
+
+import msgspec
+
+from rtse.pipeline.events import EventStage
+from rtse.pipeline.intake import Intake
+from rtse.pipeline.steady_state import Message, Outcome, SteadyStateStage
+from rtse.site import Site
+from rtse.telemetry.recording import Entry
+from rtse.telemetry.windows import Window
+
+MOST_WAITING_WINDOWS = 8
+Job = Callable[[], list[Message] | None]
+# What the daemon writes into its recordings, so that a replay can do as it did.
+Mark = Literal["start", "checkpoint", "silence", "skipped", "stop"]
+
+
+class Checkpoint(msgspec.Struct, frozen=True):
+    """What outlasts a restart. It goes by ids and names, since the points table may have changed."""
+
+    settings: dict[str, float] = {}  # statuses and taps
+    senders: dict[str, str] = {}  # a point of each device
+    alarms: list[dict[str, Any]] = []  # as they were raised
+
+
+def mark(site: Site, now: float, kind: Mark, payload: Any = None) -> Entry:
+    return Entry(now, site.topic(f"daemon/{kind}"), msgspec.json.encode({} if payload is None else payload))
+
+
+class Pipeline:
+    """Building one raises InputError if the points do not fit the network."""
+
+    def __init__(self, site: Site) -> None:
+        self.site, self.steady_state, self.intake, self.event_stage = (
+            site,
+            SteadyStateStage(site),
+            Intake(site),
+            EventStage(site),
+        )
+
+    def restore(self, checkpoint: Checkpoint, now: float) -> None:
+        silent = {alarm.get("subject") for alarm in checkpoint.alarms if alarm.get("type") == "stale_device"}
+        self.intake.restore(checkpoint.settings, checkpoint.senders, silent, now)
+        self.steady_state.restore(checkpoint.alarms)
+
+    def solve(self, window: Window) -> Outcome:
+        outcome = self.steady_state.process(window)
+        if self.intake.trigger.watching:
+            self.event_stage.note(outcome)
+        return outcome
+
+    def jobs(self, now: float) -> Iterator[tuple[float, Job]]:
+        """For the desk, each with when it fell due. Do each after the windows that closed before it."""
+        for closed in self.intake.closed_captures(now):
+            yield closed.capture.closes, partial(self.event_stage.process, closed)
+        while ended := self.intake.trigger.ended:
+            yield now, partial(self.event_stage.end, *ended.pop(0))

@@ -1,0 +1,94 @@
+"""Each voltmeter's level, and the thresholds that it is held to. Every frame comes through here."""
+
+import numpy as np
+
+from rtse.arrays import Bools, Complexes, Floats, Ints
+from rtse.numerics.jit import short_kernel
+from rtse.quality.sags.standards import INTERRUPTION_PU, LONG_S
+
+_FURTHER_PU = 0.1  # a voltage that stays beyond a threshold must move so much further to trigger again
+_LOW, _HIGH, _LAST, _LAST_T, _TO_NOMINAL = range(5)
+_OUTSIDE, _WAS_NORMAL, _IS_NORMAL = range(3)
+
+
+class Levels:
+    """`meter_of` has an entry a point: its voltmeter, or -1."""
+
+    def __init__(self, meter_of: Ints, to_nominal: Floats, sag_pu: float, swell_pu: float, margin_pu: float) -> None:
+        self._meter_of, self._limits = meter_of, (float(sag_pu), float(swell_pu), float(margin_pu))
+        self._table = np.array(np.broadcast_arrays(sag_pu, swell_pu, np.nan, -np.inf, to_nominal))
+        self._flags = np.zeros((3, to_nominal.size), bool)
+        self.low, self.high, self.was_normal = self._table[_LOW], self._table[_HIGH], self._flags[_WAS_NORMAL]
+
+    def sift(self, point: Ints, samples: Complexes, is_report: bool) -> tuple[Ints, Complexes, Bools, bool]:
+        """A frame's voltmeters, their samples in units of nominal, which are beyond a threshold, and if any is."""
+        return _sift(self._table, self._flags, self._meter_of, self._limits[2], point, samples, is_report)
+
+    def follow(self, meter: Ints, t: Floats, value: Complexes, outside: Bools, is_report: bool) -> None:
+        _follow(self._table, self._flags, *self._limits, meter, t, value, outside, is_report)
+
+    def is_back(self, meter: Ints, t: float) -> Bools:
+        """Which of these were heard to be normal at that time."""
+        return self._flags[_IS_NORMAL, meter] & (self._table[_LAST_T, meter] == t)  # type: ignore[no-any-return]
+
+    def accept(self) -> Bools:
+        """Take the levels that are still beyond a threshold as how things stand, and say which they are."""
+        still, last = self._flags[_OUTSIDE].copy(), self._table[_LAST]
+        np.copyto(self.low, np.minimum(last - _FURTHER_PU, self._limits[0]), where=still & (last < 1))
+        np.copyto(self.high, last + _FURTHER_PU, where=still & (last > 1))
+        self._flags[_OUTSIDE] = False
+        return still  # type: ignore[no-any-return]
+
+
+@short_kernel
+def _sift(
+    table: Floats, flags: Bools, meter_of: Ints, margin_pu: float, point: Ints, samples: Complexes, is_report: bool
+) -> tuple[Ints, Complexes, Bools, bool]:
+    column, count = np.empty(point.size, np.int64), 0
+    for k in range(point.size):
+        column[count] = k
+        count += meter_of[point[k]] >= 0
+    meter, shape = np.empty(count, np.int64), (samples.shape[0], count)
+    value, outside = np.empty(shape, np.complex128), np.empty(shape, np.bool_)
+    all_dead, any_outside = not is_report, False
+    for k in range(count):
+        meter[k] = meter_of[point[column[k]]]
+        for j in range(shape[0]):
+            value[j, k] = samples[j, column[k]] * table[_TO_NOMINAL, meter[k]]
+        all_dead &= abs(value[0, k]) < INTERRUPTION_PU
+    for k in range(count):
+        m = meter[k]
+        if all_dead and np.isnan(table[_LAST, m]):  # a meter that has never shown a voltage has not lost one
+            table[_LOW, m] = -1
+        margin = margin_pu * flags[_OUTSIDE, m]
+        for j in range(shape[0]):
+            level = abs(value[j, k])
+            outside[j, k] = level < table[_LOW, m] + margin or level > table[_HIGH, m] - margin
+            any_outside |= outside[j, k]
+    return meter, value, outside, any_outside
+
+
+@short_kernel
+def _follow(
+    table: Floats,
+    flags: Bools,
+    sag_pu: float,
+    swell_pu: float,
+    margin_pu: float,
+    meter: Ints,
+    t: Floats,
+    value: Complexes,
+    outside: Bools,
+    is_report: bool,
+) -> None:
+    for k in range(meter.size):
+        m, level = meter[k], abs(value[-1, k])
+        behind_s = table[_LAST_T, m] - t[-1]  # far behind is a clock that was set back
+        if 0 < behind_s <= LONG_S or np.isnan(level):
+            continue
+        table[_LAST, m], table[_LAST_T, m] = 1.0 if is_report else level, t[-1]
+        normal = flags[_IS_NORMAL, m] = sag_pu + margin_pu <= table[_LAST, m] <= swell_pu - margin_pu
+        flags[_OUTSIDE, m] = outside[-1, k] and not normal
+        flags[_WAS_NORMAL, m] |= not outside[-1, k] and table[_LOW, m] == sag_pu
+        if normal:
+            table[_LOW, m], table[_HIGH, m] = sag_pu, swell_pu

@@ -1,0 +1,183 @@
+"""One site's MQTT connection: it reconnects by itself, and its queues are bounded."""
+
+import asyncio
+import math
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any
+
+import aiomqtt
+import structlog
+
+from rtse.errors import InputError
+from rtse.pipeline.steady_state import Message
+from rtse.service.mqtt.aiomqtt_hooks import Client
+from rtse.service.mqtt.client import BrokerError, connected
+from rtse.site import Site
+from rtse.throttled_log import ThrottledLog
+
+_ONLINE, _OFFLINE = b'{"schema":1,"status":"online"}', b'{"schema":1,"status":"offline"}'
+_MOST_STATES = 16
+_MOST_EVENTS = 10_000
+_MOST_EVENT_BYTES = 100_000_000
+_ACKNOWLEDGE_EVERY_S = 60.0
+_RETRY_S = (0.2, 2.0)
+_GRACE_S = 1.5  # for subscribers to come back to a broker that has restarted, before they are sent what waited
+_EVENTS = {
+    "unreachable": "no connection to the broker; retrying",
+    "lost": "connection to the broker lost; retrying",
+    "credentials": "the broker refused the user name or password; retrying",
+    "tls": "TLS to the broker failed; retrying",
+    "acl": "the broker's ACL refused a topic",
+}
+
+
+class Connection:
+    """`receive` is called with each incoming topic, payload and arrival time."""
+
+    def __init__(self, site: Site, receive: Callable[[str, bytes, float], None]) -> None:
+        self._site, self._receive = site, receive
+        self._log = structlog.get_logger().bind(site=site.settings.name)
+        self._throttled_log = ThrottledLog(site.settings.name)
+        # A newer state makes an older one worthless, so states wait apart from the alarms that must all arrive.
+        self._states: deque[Message] = deque()
+        self._events: deque[Message] = deque()
+        self._retained: dict[str, Message] = {}
+        self._waiting = asyncio.Event()
+        self.connected = False
+        self.connections = 0
+        self.dropped: Counter[str] = Counter()
+        self.failures: Counter[str] = Counter()  # by cause
+        self._event_bytes = self._received_count = 0
+
+    @property
+    def undelivered(self) -> list[Message]:
+        return [message for message in self._events if not message.retain]
+
+    @property
+    def drained(self) -> bool:
+        return not (self._states or self._events)
+
+    def send_state(self, message: Message) -> None:
+        self._states.append(message)
+        self._drop_states(_MOST_STATES)
+        self._waiting.set()
+
+    def _drop_states(self, most: int) -> None:
+        """The oldest go first, but never the newest of a topic."""
+        while len(self._states) > most:
+            newest = {message.topic: message for message in self._states}
+            outdated = (k for k, message in enumerate(self._states) if newest[message.topic] is not message)
+            if (oldest := next(outdated, None)) is None:
+                return
+            del self._states[oldest]
+            self.dropped["state"] += 1
+
+    def send_event(self, message: Message) -> None:
+        if message.retain:
+            self._retained[message.topic] = message
+        while len(self._events) >= _MOST_EVENTS or self._event_bytes > _MOST_EVENT_BYTES:
+            self._event_bytes -= len(self._events.popleft().payload)
+            self.dropped["event"] += 1
+        self._events.append(message)
+        self._event_bytes += len(message.payload)
+        self._waiting.set()
+
+    def resend(self, messages: list[Message]) -> None:
+        for message in messages:
+            self.send_event(message)
+
+    def _fail(self, error: BrokerError) -> None:
+        self.failures[error.cause] += 1
+        self._throttled_log.warn(time.time(), _EVENTS[error.cause], cause=str(error))
+
+    async def run(self) -> None:
+        """Runs until cancelled."""
+        retry_s = _RETRY_S[0]
+        while True:
+            try:
+                await self._session()
+            except BrokerError as error:
+                self._fail(error)
+            except InputError as error:
+                self._fail(BrokerError("credentials", str(error)))
+            except aiomqtt.MqttError as error:
+                self._fail(BrokerError("lost", str(error)))
+            retry_s = _RETRY_S[0] if self.connected else min(2 * retry_s, _RETRY_S[1])
+            self.connected = False
+            if (task := asyncio.current_task()) and task.cancelling():  # a failure on the way out hid it
+                raise asyncio.CancelledError
+            await asyncio.sleep(retry_s)
+
+    def _on_message(self, topic: str, payload: bytes, received: float) -> None:
+        self._received_count += 1
+        self._receive(topic, payload, received)
+
+    async def _session(self) -> None:
+        status, inputs = self._site.topic("status"), self._site.topic("in/#")
+        async with connected(
+            self._site.settings.mqtt, aiomqtt.Will(status, _OFFLINE, 1, True), self._on_message
+        ) as client:
+            try:
+                if any(getattr(code, "is_failure", False) for code in await client.subscribe(inputs, qos=1)):
+                    raise BrokerError("acl", f"subscribing to {inputs} is not authorised; grant read access to it")
+                await self._send(client, Message(status, _ONLINE, retain=True), qos=1)
+                # A restarted broker has forgotten what was retained; and of the waiting states only the last is news.
+                grace_s = _GRACE_S * bool(self.undelivered)
+                self.resend([message for message in self._retained.values() if message not in self._events])
+                self._drop_states(1)
+                self.connected = True
+                self.connections += 1
+                self._log.info("connected to the broker")
+                await _until_one_fails(self._publish(client, grace_s), self._warn_if_silent(inputs), _lost(client))
+            except asyncio.CancelledError:
+                with suppress(aiomqtt.MqttError):
+                    await client.publish(status, _OFFLINE, qos=1, retain=True, timeout=2)
+                raise
+
+    async def _warn_if_silent(self, inputs: str) -> None:
+        """Mosquitto grants a subscription that its ACL forbids, and then delivers nothing."""
+        received_count = self._received_count
+        await asyncio.sleep(self._site.settings.window.stale_s)
+        if self._received_count == received_count:
+            cause = f"either no device publishes to {inputs}, or the broker's ACL does not let this user read it"
+            self._log.warning("connected, but nothing arrives", cause=cause)
+
+    async def _send(self, client: Client, message: Message, qos: int) -> None:
+        await client.publish(message.topic, message.payload, qos=qos, retain=message.retain)
+        if qos and client.refusal:
+            self._fail(BrokerError("acl", f"publishing to {message.topic}: {client.refusal}; grant write access to it"))
+
+    async def _publish(self, client: Client, grace_s: float) -> None:
+        events_from, acknowledged_at = time.monotonic() + grace_s, -math.inf
+        asyncio.get_running_loop().call_later(grace_s + 0.01, self._waiting.set)
+        while True:
+            self._waiting.clear()
+            while self._events and time.monotonic() >= events_from:
+                await self._send(client, message := self._events[0], qos=1)
+                if self._events and self._events[0] is message:  # it leaves the queue only once acknowledged
+                    self._event_bytes -= len(self._events.popleft().payload)
+            if self._states:
+                # Only an acknowledgement can bring a refusal.
+                qos = int(time.monotonic() > acknowledged_at + _ACKNOWLEDGE_EVERY_S)
+                acknowledged_at = time.monotonic() if qos else acknowledged_at
+                await self._send(client, self._states.popleft(), qos)
+            else:
+                await self._waiting.wait()
+
+
+async def _lost(client: Client) -> None:
+    async for _ in client.messages:  # yields nothing, but raises when the connection is lost
+        pass
+
+
+async def _until_one_fails(*jobs: Coroutine[Any, Any, None]) -> None:
+    """Unlike a task group, this leaves no trace of a cancellation on the task that runs it."""
+    tasks = [asyncio.create_task(job) for job in jobs]
+    try:
+        await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()

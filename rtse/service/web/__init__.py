@@ -1,0 +1,1 @@
+"""The HTTP endpoint: Prometheus metrics, health checks and the live page."""
