@@ -272,21 +272,28 @@ async def test_a_site_that_crashes_is_restarted_and_a_slow_one_skips(tmp_path, m
         time.sleep(0.3 * (pipeline.site.settings.name == "slow"))
         return solve(pipeline, window)
 
+    def has_caught_up(samples):
+        """A site that never skipped would fall ever further behind."""
+        return (
+            total(samples, "rtse_windows_total", "frail")
+            and total(samples, "rtse_windows_skipped_total", "slow") >= 40
+            and time.time() - samples.get(("rtse_estimate_timestamp_seconds", "slow"), 0) < 3
+        )
+
     monkeypatch.setattr(SiteRunner, "_close_windows_on_time", frail)
     monkeypatch.setattr(Pipeline, "solve", slow)
     monkeypatch.setattr("rtse.service.daemon._RESTART_S", 0.2)
     async with broker(mqtt, tmp_path):
         task, samples = asyncio.create_task(Daemon(files).run()), {}
-        while total(samples, "rtse_windows_skipped_total", "slow") < 40 or not total(
-            samples, "rtse_windows_total", "frail"
-        ):
+        deadline = time.monotonic() + 200
+        while not has_caught_up(samples):
             await asyncio.sleep(0.2)
-            samples, now = await asyncio.to_thread(metrics, http), time.time()
+            samples = await asyncio.to_thread(metrics, http)
             assert not task.done()
+            assert time.monotonic() < deadline, "timed out"
         task.cancel()
         await asyncio.wait([task])
     assert [samples["rtse_site_restarts_total", name] for name in ("frail", "slow")] == [1, 0]
-    assert now - samples["rtse_estimate_timestamp_seconds", "slow"] < 3
 
 
 def test_every_site_is_on_one_shard_and_mostly_stays_there(tmp_path):

@@ -49,9 +49,8 @@ class MeasurementModel:
 
     The `weighted` ones come first: `metered`; the priors on the supply's `unbalance`, on the `parameters` and on the
     `levels` of load; `pseudo_rows`, two for each of the `pseudo_injections`; and `controls`, one for each regulator.
-    Then come
-    `exact`, `probes`, `bounded` and `restraints`. The restraints, on branch currents, only damp a step. The probes, two
-    for each live node, carry no weight at all: they are there to be given variances.
+    Then come `exact`, `probes`, `bounded` and `restraints`. The restraints, on branch currents, only damp a step. The
+    probes, two for each live node, carry no weight at all: they are there to be given variances.
     """
 
     def __init__(
