@@ -9,7 +9,7 @@ from typing import TypeVar
 
 A = TypeVar("A")
 B = TypeVar("B")
-_MOST_SHOWN = 25
+_MOST_SHOWN = 25  # faults: about a screenful
 
 
 def printable(text: str) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 import structlog
 
-_REPEAT_S = 10.0
+_REPEAT_S = 10.0  # so that a lasting fault does not flood the log
 
 
 class ThrottledLog:

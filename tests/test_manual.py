@@ -88,8 +88,9 @@ async def test_the_guide_works_as_typed(tmp_path):
                 await until(lambda: get(http, "/readyz")[0] == 200 and heard["state"])
                 while not any(state["status"] == "ok" for state in heard["state"]):
                     typed(send)
-                    await until(lambda seen=len(heard["state"]): len(heard["state"]) > seen)
-                    assert len(heard["state"]) < 100
+                    seen = len(heard["state"])
+                    assert seen < 100
+                    await until(lambda seen=seen: len(heard["state"]) > seen)
         head = heard["state"][-1]["nodes"]
         assert head["vm_pu"][head["name"].index("head.1")] == pytest.approx(122.5 / 120, abs=0.002)
         assert "clock_skew" not in [alarm["type"] for alarm in heard["alarms"]]

@@ -11,7 +11,7 @@ from rtse.errors import bad_input, needing
 
 _NUMBERS = ("vm_pu", "va_deg", "vm_sigma_pu", "va_sigma_deg")
 _HEADER = ("t", "status", "node", *_NUMBERS, "pseudo")
-_ROWS_AT_ONCE = 200_000
+_ROWS_AT_ONCE = 200_000  # bounds the memory of a long replay
 Write = Callable[[dict[str, Any]], None]
 
 

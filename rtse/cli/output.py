@@ -14,7 +14,7 @@ import typer
 
 from rtse.errors import bad_input
 
-NO_RESULT, BAD_INPUT = 1, 2
+NO_RESULT, BAD_INPUT = 1, 2  # exit codes
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 NetworkFile = Annotated[
     Path, typer.Argument(help="OpenDSS .dss, MATPOWER .m, PSS/E .raw, CGMES .zip or pandapower .json.")

@@ -19,7 +19,7 @@ from rtse.errors import Fault, bad_input, printable
 if TYPE_CHECKING:
     from rtse.pipeline.steady_state import Message
 
-_MOST_TOLD = 10
+_MOST_TOLD = 10  # bad lines that get a message each; the rest are counted
 
 
 @contextmanager

@@ -69,7 +69,7 @@ class Estimator:
         settings, impossible = self._meters.switching.read(values)
         finding = self._diagnosis.run(Scan(values, sigma_factor, settings), by_l1=method == "lav")
         solution, findings = finding.solution, Findings(self.points, finding, impossible)
-        problem, cleaned, bad_data = solution.processor.problem, solution.cleaned, findings.bad_readings()
+        problem, cleaned, bad_data = solution.problem, solution.cleaned, findings.bad_readings()
         absurd, warnings = self._sanity.check(solution)
 
         status: Status = "diverged"

@@ -58,7 +58,7 @@ class Result:
 
     @property
     def _problem(self) -> Problem:
-        return self._finding.solution.processor.problem
+        return self._finding.solution.problem
 
     @property
     def _model(self) -> MeasurementModel:

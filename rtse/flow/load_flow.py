@@ -21,7 +21,7 @@ from rtse.numerics.fixed_point import Damper
 
 Scale = float | Mapping[str, float]
 Solver = CurrentInjection | Newton
-_MOST_ROUNDS, _MOST_DER_STEPS = 100, 2000
+_MOST_ROUNDS, _MOST_DER_STEPS = 100, 2000  # ends controls that hunt
 
 
 class _UnsettledError(Exception):

@@ -15,7 +15,7 @@ from rtse.network.topology import Topology
 from rtse.network.zones import bus_edges
 from rtse.plotting import colour, figure, labelled, save
 
-_MOST_NAMED = 60
+_MOST_NAMED = 60  # buses: more labels would overlap
 
 
 def plot_flow(result: FlowResult, path: Path) -> None:

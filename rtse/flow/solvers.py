@@ -15,9 +15,9 @@ from rtse.numerics.fixed_point import anderson, by_changes
 from rtse.numerics.lu import Lu
 from rtse.numerics.sparse import superlu
 
-_MOST_SWEEPS, _MOST_NEWTON_STEPS = 200, 25
+_MOST_SWEEPS, _MOST_NEWTON_STEPS = 200, 25  # ends a load flow that has no solution
 _SUSPECT_PU = 0.8  # below this, a poor start may have led to a low-voltage solution
-_LEAST_Z_PU = 1e-8
+_LEAST_Z_PU = 1e-8  # so that a switch's admittance is finite
 
 
 class Powers(NamedTuple):

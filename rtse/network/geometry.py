@@ -9,7 +9,7 @@ from rtse.network.model import Network, Role
 from rtse.network.topology import Topology
 from rtse.network.zones import bus_edges
 
-_PIVOTS = 40
+_PIVOTS = 40  # buses from which distances are measured; each costs a search of the graph
 
 
 def _graph(count: int, one: Ints, other: Ints, length: np.ndarray) -> Sparse:

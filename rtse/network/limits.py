@@ -8,7 +8,7 @@ from rtse.arrays import Floats
 from rtse.network.model import GROUND, Network, Role
 
 OVERLOAD = 5.0  # times a branch's rating: protection clears such a current in seconds, so it is no steady state
-_HIGHEST_PU = 1.5
+_HIGHEST_PU = 1.5  # no steady voltage is higher, so the limits hold at any
 
 
 @lru_cache(maxsize=8)

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from rtse.arrays import Bools, Complexes, Floats, Ints, Sparse
 from rtse.network.controls import Controls
 
-GROUND = -1
+GROUND = -1  # as an index, it finds a zero appended to the voltages
 STIFF_PU = 1e5  # a series admittance above this is given a current of its own
 
 

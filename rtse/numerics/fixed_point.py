@@ -7,7 +7,7 @@ import numpy as np
 
 from rtse.arrays import Complexes, Floats
 
-_MEMORY = 6
+_MEMORY = 6  # iterates: older ones add little, and worsen the conditioning
 
 
 def anderson(

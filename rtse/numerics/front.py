@@ -10,10 +10,10 @@ from rtse.arrays import Floats, Ints
 from rtse.numerics.jit import at, clear, copy, inlined, non_allocating
 from rtse.numerics.simd import add_quads, combined, fma, fourfold, load, padded, store
 
-_ROUND_OFF = 1e-14
+_ROUND_OFF = 1e-14  # a share of a row's size: some tens of roundings
 _UNDERFLOW = 1e-100  # round-off of round-off shrinks until its square would vanish
 _GOOD_PIVOT = 0.05  # of its row's largest entry
-_POOR_PIVOT = 1e-7
+_POOR_PIVOT = 1e-7  # about the root of round-off: a smaller one would lose half the digits
 
 
 @inlined

@@ -8,8 +8,8 @@ from rtse.numerics.jit import at, kernel
 from rtse.numerics.symbolic import Tree
 from rtse.numerics.triangle import solve_gain
 
-_MOST_STEPS = 80
-_TO_BOUNDARY = 0.995
+_MOST_STEPS = 80  # Mehrotra's method needs a few tens
+_TO_BOUNDARY = 0.995  # the usual share of the step, which keeps the iterate inside
 
 
 def minimise(

@@ -9,7 +9,7 @@ from rtse.arrays import Floats, Ints
 from rtse.numerics.jit import at, grown, inlined, kernel, opaque_increment
 from rtse.numerics.sparse import TINY, superlu
 
-_WORSE = 1.1
+_WORSE = 1.1  # a factor on the fill, beyond which a new order pays for itself
 
 
 class Tree(NamedTuple):

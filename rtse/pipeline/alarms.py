@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 Key = tuple[str, str]  # type, subject
-_MOST_OF_A_TYPE = 25
+_MOST_OF_A_TYPE = 25  # alarms: more are a flood that nobody can act on
 _OTHERS = "others"
 
 

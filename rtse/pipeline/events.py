@@ -22,11 +22,11 @@ from rtse.quality.sags.trigger import traces_of
 from rtse.site import Site
 from rtse.throttled_log import ThrottledLog
 
-_REMEMBER_EVERY_S = 0.5
-_FRESH_S = 30.0
+_REMEMBER_EVERY_S = 0.5  # bounds the states kept at PMU frame rate
+_FRESH_S = 30.0  # an older estimate no longer stands for the state before an event
 _TRUSTED_SIGMA_PU = 0.01  # at nine nodes in ten: behind an unchecked tap there are always a few beyond it
-_MOST_SWITCHINGS = 6
-_MOST_UNSTORED = 1000
+_MOST_SWITCHINGS = 6  # after one event, as in a recloser's sequence; each costs a study
+_MOST_UNSTORED = 1000  # events that wait while the store cannot be written
 
 
 class _Steady(NamedTuple):

@@ -17,7 +17,7 @@ from rtse.telemetry.frames import FRAME_SOURCES, Frame, FrameDecoder, MalformedF
 from rtse.telemetry.windows import Aligner, Window
 from rtse.throttled_log import ThrottledLog
 
-_MOST_CHANGES = 5000
+_MOST_CHANGES = 5000  # of statuses and taps, kept to give an event its topology; bounds the memory
 
 
 class ClosedCapture(NamedTuple):

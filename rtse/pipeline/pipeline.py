@@ -13,7 +13,7 @@ from rtse.site import Site
 from rtse.telemetry.recording import Entry
 from rtse.telemetry.windows import Window
 
-MOST_WAITING_WINDOWS = 8
+MOST_WAITING_WINDOWS = 8  # beyond these, a fresh state matters more than every state
 Job = Callable[[], list[Message] | None]
 # What the daemon writes into its recordings, so that a replay can do as it did.
 Mark = Literal["start", "checkpoint", "silence", "skipped", "stop"]

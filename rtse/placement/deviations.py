@@ -17,8 +17,8 @@ from rtse.numerics.triangle import solve_gain
 from rtse.placement.plans import Progress
 from rtse.telemetry.points import Point
 
-_CACHE_BYTES = 300e6
-_MODES = 60
+_CACHE_BYTES = 300e6  # for the candidates' covariances, which are costly to work out again
+_MODES = 60  # of the covariance, kept in place of the dense matrix
 
 
 class Deviations:

@@ -23,7 +23,7 @@ from rtse.telemetry.points import Point
 
 Search = Literal["exchange", "mvmo"]
 _SCORED = 150  # so many candidates are all scored exactly; of more, the most promising
-_SHORTLIST = 24
+_SHORTLIST = 24  # the most promising sites, which alone are evaluated in full
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from rtse.arrays import Floats
 
-_ARCHIVE = 4
+_ARCHIVE = 4  # the best plans, whose mean and variance shape the next
 _SHAPING = 1.0, 10.0  # at the start, and at the end
 
 

@@ -13,7 +13,7 @@ from rtse.placement.plans import Plan
 from rtse.plotting import colour, figure, save
 from rtse.telemetry.points import Point
 
-_MOST_NAMED = 40
+_MOST_NAMED = 40  # sites: more labels would overlap
 
 
 def plot_plan(network: Network, plan: Plan, existing: Sequence[Point], path: Path) -> None:

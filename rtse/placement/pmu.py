@@ -18,8 +18,8 @@ from rtse.placement.covering import Cover, cheapest, gap
 from rtse.placement.plans import Constraints, Device, Plan
 from rtse.telemetry.points import PHASORS, Point
 
-_FALLBACK_S = 20.0
-_MOST_CHECKS = 8
+_FALLBACK_S = 20.0  # for the plan without zero injections, which is far easier
+_MOST_CHECKS = 8  # of a plan's observability, each followed by a new solve
 
 
 def _pattern(rows: Sequence[int] | Ints, columns: Sequence[int] | Ints, shape: tuple[int, int]) -> Sparse:

@@ -22,7 +22,7 @@ from rtse.telemetry.points import Point
 
 _RARE = 0.05  # of a point's sags: swells that are rarer there need no meter
 _SWELL_WORTH = 0.25  # of a sag, between plans that cover alike
-_MOVES = 8
+_MOVES = 8  # tried beyond the additions; each estimates all the trial faults
 _BETTER = 0.98  # a smaller fall in the error may be the luck of these faults
 
 

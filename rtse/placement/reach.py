@@ -18,10 +18,11 @@ from rtse.quality.sags.short_circuit import ShortCircuit, earthed
 from rtse.quality.sags.standards import SAG_PU, SWELL_PU
 
 Resistances = Sequence[tuple[float, float, float]]  # each a mean and a sigma in ohms, and a weight
+# Fault resistances: the mean, its sigma, and the share of faults.
 USUAL_OHMS = (1.0, 0.2, 0.65), (5.0, 1.0, 0.25), (10.0, 2.0, 0.1)
 _DRAWS = 120  # for each fault point
-_MOST_DRAWS = 200_000
-_LOW_VOLTAGE_KV = 0.6
+_MOST_DRAWS = 200_000  # over all the fault points; bounds the memory
+_LOW_VOLTAGE_KV = 0.6  # the usual top of low voltage
 _FELT_PU = 0.005  # less than this is no fault's doing
 _LOAD_LEVEL = 0.25  # the sigma of the voltage's drop before the fault, over itself
 

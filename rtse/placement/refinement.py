@@ -13,8 +13,8 @@ from rtse.quality.sags.solver import SagSolver
 from rtse.quality.sags.standards import SAG_PU
 from rtse.telemetry.points import Point
 
-_FAULTS = 120
-_METER_ERROR = 0.02 / 3
+_FAULTS = 120  # that judge a plan; the time goes with their number
+_METER_ERROR = 0.02 / 3  # a sigma, as a share: 2% at three sigmas
 _WITHHELD_PU = 0.1  # the error that it counts for, where there is no profile
 
 

@@ -23,7 +23,7 @@ from rtse.service.web.http import Address, serve_http
 from rtse.service.web.metrics import SiteSlot
 from rtse.site import HttpSettings, Site, SiteSettings, load_site
 
-_RESTART_S = 5.0
+_RESTART_S = 5.0  # so that a site which crashes at once does not spin
 _TURN_S = 0.0002  # that a thread may keep the others waiting; Python's own is a third of a PMU's period
 
 

@@ -17,7 +17,7 @@ from rtse.telemetry.windows import Window
 
 _WARM_UP_S = 70.0  # an event can be open for a minute
 _MOST_SILENCE_S = 86400.0  # in the daemon's own recordings; a longer one is more likely a file that is missing
-_MOST_SILENT_WINDOWS = 100
+_MOST_SILENT_WINDOWS = 100  # replayed in a gap, so that a long one costs little
 
 
 class Span(NamedTuple):

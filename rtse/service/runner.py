@@ -21,7 +21,7 @@ from rtse.telemetry.frames import MAX_PAYLOAD_BYTES
 from rtse.telemetry.recording import Entry
 from rtse.throttled_log import ThrottledLog
 
-_FINISH_S, _DELIVER_S = 15.0, 3.0
+_FINISH_S, _DELIVER_S = 15.0, 3.0  # at a stop: within the 30 s that Kubernetes allows
 
 
 def prepared_pipeline(site: Site) -> Pipeline:

@@ -17,7 +17,7 @@ from rtse.telemetry.windows import Window
 from rtse.throttled_log import ThrottledLog
 
 SOLVE_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0)
-_MOST_WAITING_JOBS = 1000
+_MOST_WAITING_JOBS = 1000  # bounds the memory in a storm of events
 _HEAD_START_S = 0.001  # for a brief to leave, before the state's encoding holds the interpreter
 T = TypeVar("T")
 U = TypeVar("U")

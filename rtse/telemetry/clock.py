@@ -3,7 +3,7 @@
 from bisect import bisect_left, insort
 from dataclasses import dataclass
 
-MAX_DEVICES = 20_000
+MAX_DEVICES = 20_000  # bounds the memory if topics are made up
 
 
 @dataclass(slots=True)

@@ -14,12 +14,12 @@ import numpy as np
 from rtse.arrays import Complexes, Floats, Ints
 from rtse.telemetry.points import PHASORS, Point
 
-MAX_PAYLOAD_BYTES = 8_000_000
-MAX_NESTING = 16
+MAX_PAYLOAD_BYTES = 8_000_000  # bounds the work of decoding one frame
+MAX_NESTING = 16  # a frame needs far less, and decoders recurse
 FRAME_SOURCES = ("scada", "pmu", "pq")
 _LAST_T = 1e11  # beyond the year 5000: more likely milliseconds
-_MOST_SAMPLES = 1_000_000
-_REPORT_SAMPLES = 12
+_MOST_SAMPLES = 1_000_000  # in one batch; bounds the memory
+_REPORT_SAMPLES = 12  # that stand for an event report, so that it is detected as a batch is
 _NUMBERS, _LARGEST = (float, int), 1e100
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _STEPS = bytes.maketrans(b"[]{}", b"\x01\xff\x01\xff")

@@ -6,7 +6,7 @@ import numpy as np
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
 
-_SAME_INSTANT_S = 1e-5
+_SAME_INSTANT_S = 1e-5  # above the rounding of a time stamp, and far below a frame's period
 _SAME_HARMONIC_S = 2e-3  # in which order 25 turns a degree, at 0.05 Hz off nominal
 
 

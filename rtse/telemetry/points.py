@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rtse.errors import InputError, bad_input, suggest
 
-HIGHEST_ORDER = 50
+HIGHEST_ORDER = 50  # as in IEEE 519
 SOURCES = ("scada", "pmu", "pq", "pseudo")
 PHASORS = ("v_phasor", "i_phasor")
 DISCRETE = ("status", "tap")

@@ -14,8 +14,8 @@ from rtse.errors import Fault, bad_input
 from rtse.telemetry.frames import MAX_PAYLOAD_BYTES, too_deep
 
 _GZIP = b"\x1f\x8b\x08"
-_CHUNK = 1 << 16
-_LONGEST_LINE = 2 * MAX_PAYLOAD_BYTES
+_CHUNK = 1 << 16  # bytes
+_LONGEST_LINE = 2 * MAX_PAYLOAD_BYTES  # bytes: a payload grows in base 64
 _ABSENT = msgspec.Raw(b"")
 OnFault = Callable[[Fault], None]
 

@@ -14,7 +14,7 @@ from pathlib import Path
 from rtse.errors import Fault, InputError, bad_input, suggest
 from rtse.files import UNREADABLE, read_bytes, read_text, unreadable
 
-_MOST_UNPACKED_BYTES, _MOST_ROWS, _MOST_COLUMNS = 300e6, 1 << 20, 120
+_MOST_UNPACKED_BYTES, _MOST_ROWS, _MOST_COLUMNS = 300e6, 1 << 20, 120  # a small workbook can unpack to a huge one
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 
 

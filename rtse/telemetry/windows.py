@@ -17,9 +17,9 @@ from rtse.telemetry.phasors import PhasorReducer, fullest_instant, medians
 from rtse.telemetry.points import DISCRETE, PHASORS, Point
 
 Seconds = Annotated[float, Meta(ge=0.001, le=1e6)]
-_MOST_PENDING_READINGS = 5_000_000
+_MOST_PENDING_READINGS = 5_000_000  # bounds the memory under a flood
 _FRAME_OVERHEAD = 25  # the memory that a frame takes, in readings
-_MOST_WINDOWS_AT_ONCE = 100
+_MOST_WINDOWS_AT_ONCE = 100  # a longer gap is a jump of the clock, and is passed over
 
 
 class WindowSettings(Struct, frozen=True, kw_only=True):

@@ -15,11 +15,11 @@ from rtse.estimation.priors.controls import regulated_voltages, would_switch
 from rtse.estimation.priors.kinds import Kind
 from rtse.estimation.solvers.fit import Covariance
 
-_MOST_WINDOWS = 1000
+_MOST_WINDOWS = 1000  # so that even a steady network is reviewed now and then
 _FLOW_DRIFT = 0.2  # the doubt in a voltage drop goes with the flows
-_SIGMA_DRIFT = 1.3
-_TAP_DRIFT_STEPS = 1.5
-_MOST_NAMED = 5
+_SIGMA_DRIFT = 1.3  # a factor on the sigmas, beyond which the metering is no longer that reviewed
+_TAP_DRIFT_STEPS = 1.5  # more than rounding to a whole step can move a tap
+_MOST_NAMED = 5  # members of a class: as many as an operator would look at
 
 
 class Parameter(NamedTuple):
@@ -48,13 +48,13 @@ class Assessment:
         self._parameters, meters = problem.parameters, problem.meters
         self._windows_left = 0 if again else _MOST_WINDOWS
         self._covariance = self._checked = fit.covariance
-        self._live = published.problem.model.topology.live
+        self._live = published.topology.live
         self._is_flow: Bools = ~meters.is_voltage[meters.of_row] & (fit.readings.weight[: meters.kind.size] > 0)
         self._flows = fit.h[: meters.kind.size]
         self._relays_seen = {self._relays(published)} if self.unread else set()
 
     def applies_to(self, solution: Solution) -> bool:
-        return bool((solution.problem.model.topology.live == self._live).all())
+        return bool((solution.topology.live == self._live).all())
 
     def still_holds(self, solution: Solution) -> bool:
         """Take note of a window. What the model's doubt adds changes with the flows, and with which meters report."""
@@ -87,7 +87,7 @@ class Assessment:
 
     def _relays(self, solution: Solution) -> tuple[float, ...]:
         """Which way each relay that nobody reads would act on this state."""
-        model, fit, parameters = solution.problem.model, solution.fit, self._parameters
+        model, fit, parameters = solution.model, solution.fit, self._parameters
         assert fit
         beyond_pu = regulated_voltages(model.topology.network).beyond_band_pu(fit.h[model.controls])
         beyond = np.sign(beyond_pu) * (np.abs(beyond_pu) > 2 * np.sqrt(fit.covariance.variance[model.controls]))

@@ -15,7 +15,7 @@ from rtse.estimation.diagnosis.rejections import Rejections
 from rtse.estimation.measurements import kernels
 from rtse.estimation.solvers.interior_point import interior_point_fit
 
-_MOST_WIDENINGS = 8
+_MOST_WIDENINGS = 8  # of pseudo-measurements' sigmas: steps allowed beside the rejections
 _LEAST_REVERSAL = 10.0  # in normalised residual: `is_reversed` accepts no reading that is out by less than 12
 _AS_WELL = 2.0  # in chi-square. Among several rivals, one can look reversed by chance, so a sign only breaks a tie
 _UNBALANCE = "the source's phases are more unbalanced than source_unbalance_pu allows"

@@ -18,8 +18,8 @@ NO_WEIGHT = 1e4  # an outlier's variance over the square of its error
 _OPENING = 0.3  # of a branch's current. A true opening takes all of it, but the estimate has already given way
 _FARTHEST = 5.0  # gross errors: a factor's tail is Gaussian from here on, or a line could be made fifty times as long
 _MOST_MOVES = 60  # on one factorisation
-_MOST_RIVALS = 8
-_MOST_COMPARED = 30
+_MOST_RIVALS = 8  # for one outlier; bounds the work and the list of alternatives
+_MOST_COMPARED = 30  # outliers whose rivals are sought, the largest first: each costs a solve
 
 
 class Rival(NamedTuple):

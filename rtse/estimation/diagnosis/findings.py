@@ -58,7 +58,7 @@ class Findings:
 
     def __init__(self, points: Sequence[Point], finding: Finding, impossible: Sequence[int]) -> None:
         self._points, self._finding, self._solution, self._impossible = points, finding, finding.solution, impossible
-        problem, self._fit = finding.solution.processor.problem, finding.solution.cleaned.fit
+        problem, self._fit = finding.solution.problem, finding.solution.cleaned.fit
         self._model, self._readings = problem.wls.model, problem.readings
 
     def bad_readings(self) -> tuple[BadReading, ...]:

@@ -12,6 +12,7 @@ from rtse.estimation.diagnosis.bad_data import BadDataProcessor
 from rtse.estimation.diagnosis.detection import Cleaned, Suspect, chi2_threshold
 from rtse.estimation.measurements.kernels import ALONG, MAGNITUDE
 from rtse.estimation.measurements.meters import Meters
+from rtse.estimation.measurements.model import MeasurementModel
 from rtse.estimation.measurements.readings import CONTRADICTS_TOPOLOGY, DEENERGISED
 from rtse.estimation.measurements.switching import Control
 from rtse.estimation.options import Options
@@ -22,6 +23,7 @@ from rtse.estimation.problem import Problem, Scan, Solver
 from rtse.estimation.solvers.budget import Budget
 from rtse.estimation.solvers.fit import Fit
 from rtse.lru import LruCache
+from rtse.network.topology import Topology
 
 # How much likelier each is than a gross error in one meter.
 _WRONG_STATUS = 3.0  # a switch either fits or does not, so its fitting counts for more than a meter's
@@ -29,7 +31,7 @@ _UNREAD_SWITCH_MOVED = 20.0  # it is there to be operated, and no reading has to
 _BROKEN_BRANCH = 0.4  # a line with no switch seldom opens
 MANUAL_COST = -2 * math.log(0.1)  # a regulator is out of its band a tenth of the time: in manual, or timing out
 
-_CACHED_TOPOLOGIES = 8
+_CACHED_TOPOLOGIES = 8  # enough for a switching sequence and the way back
 _BEYOND_CHANCE = 1.3  # times the residual threshold
 _FEW_METERS = 20
 _NO_PSEUDO = "no state fits the pseudo-measurements, so none is used"
@@ -56,13 +58,22 @@ class Solution:
         return self.processor.problem
 
     @property
+    def model(self) -> MeasurementModel:
+        return self.problem.model
+
+    @property
+    def topology(self) -> Topology:
+        """With the statuses and taps of the hypothesis."""
+        return self.model.topology
+
+    @property
     def fit(self) -> Fit | None:
         return self.cleaned.fit
 
     @property
     def contradictions(self) -> Ints:
         """The meters that read something where nothing is live."""
-        return self.processor.problem.readings.meters_with(CONTRADICTS_TOPOLOGY)
+        return self.problem.readings.meters_with(CONTRADICTS_TOPOLOGY)
 
     @property
     def passes(self) -> bool:
@@ -78,7 +89,7 @@ class Solution:
 
     def estimate_of(self, parameter: int) -> tuple[complex, float]:
         """A parameter's estimate and the sigma of its real part; both 0 if it is taken as exact."""
-        model, fit = self.problem.model, self.fit
+        model, fit = self.model, self.fit
         if fit is None or model.priors is None or parameter not in model.priors.chosen:
             return 0j, 0.0
         place = int(np.searchsorted(model.priors.chosen, parameter))
@@ -88,7 +99,7 @@ class Solution:
 
     def setting(self, parameter: int) -> tuple[float, float]:
         """A tap's position in steps, or the share of a capacitor that is in service; and its sigma."""
-        parameters, topology = parameters_of(self.problem.model.meters), self.problem.model.topology
+        parameters, topology = parameters_of(self.model.meters), self.topology
         value, sigma = self.estimate_of(parameter)
         if parameter not in parameters.winding:
             return is_closed(topology, parameters.element[parameter]) + value.real, sigma
@@ -143,7 +154,7 @@ class Solutions:
         self._spare_meters = -1, -1  # with no more meters unread, and no more out in all, the rest will probably do
 
     def keep(self, solution: Solution) -> None:
-        problem, fit = solution.processor.problem, solution.cleaned.fit
+        problem, fit = solution.problem, solution.cleaned.fit
         self._solvers.get(_configuration(solution.scan, solution.hypothesis), lambda: problem.solver)
         self._spare_meters = -1, -1
         if fit and fit.covariance.all_well_determined and problem.wls.model.pseudo_injections is None:

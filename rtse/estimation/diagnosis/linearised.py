@@ -81,7 +81,7 @@ class Linearised:
         Guessed loads give way to voltmeters, and so take up their noise. That noise would then seem to follow the
         currents, as it does when impedances are wrong.
         """
-        model, readings = self.solution.problem.model, self.solution.problem.readings
+        model, readings = self.solution.model, self.solution.problem.readings
         point = OperatingPoint.at(model.topology, self.state)
         if model.pseudo_injections is None:
             return point
@@ -97,7 +97,7 @@ class Linearised:
 
     def _linearise(self) -> None:
         """The rows that the two models share keep their values and slopes; the unknowns are changes from there."""
-        given, model, readings = self.solution.problem.model, self.model, self.solution.problem.readings
+        given, model, readings = self.solution.model, self.model, self.solution.problem.readings
         their_h, their_slope = given.evaluate(self.state, readings, damped=False)
         state = np.pad(self.state[: given.topology.first_parameter], (0, self.kinds.size))
         blank = model.blank_readings()
@@ -128,7 +128,7 @@ class Linearised:
             self._violations[:laws] += now[model.exact][:laws] - then[given.exact][:laws]
 
     def _describe_readings(self) -> None:
-        model, meters, priors = self.model, self.meters, self.solution.problem.model.priors
+        model, meters, priors = self.model, self.meters, self.solution.model.priors
         if priors and priors.sigma_scale is not None:
             self._weight[model.metered] *= priors.sigma_scale
         self._weight[model.unbalance], self._weight[model.controls] = 1 / self.options.source_unbalance_pu, 0
@@ -168,7 +168,7 @@ class Linearised:
         self.unread: Ints = np.flatnonzero(np.isin(self.kinds, (Kind.UNREAD_TAP, Kind.UNREAD_CAPACITOR)))
         follows = corrects and not options.trust_model
         self.moving = [k for k in self.unread.tolist() if follows or k in parameters.tap_point]
-        reported, topology = self.solution.problem.solver.topology, self.solution.problem.model.topology
+        reported, topology = self.solution.problem.solver.topology, self.solution.topology
         for k in {*self.solution.hypothesis.uncertainty.settings, *self.unread.tolist()}:
             row = rows.start + k
             if self.kinds[k] == Kind.UNREAD_CAPACITOR:
@@ -223,7 +223,7 @@ class Linearised:
     def point_after(self, step: Floats) -> OperatingPoint:
         moved, current = OperatingPoint.at(self.model.topology, step.view(complex)), self.point.current
         if self.value.any():
-            given, ours = self.solution.problem.model.topology, self.model.topology
+            given, ours = self.solution.topology, self.model.topology
             current = current + ours.current[:, ours.first_parameter :] @ self.value
             current -= given.current[:, given.first_parameter :] @ self.state[given.first_parameter :]
         return OperatingPoint(self.point.voltage + moved.voltage, current + moved.current)

@@ -15,7 +15,7 @@ from rtse.estimation.priors.uncertainty import Free
 from rtse.estimation.problem import Scan
 
 _AGREES = 3.0  # sigmas; below the threshold for rejecting, so that a marginal meter does not flap
-_BEYOND_CHANCE = 8.0
+_BEYOND_CHANCE = 8.0  # a normalised residual that noise does not reach
 
 
 class Memory:

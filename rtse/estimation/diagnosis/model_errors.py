@@ -87,7 +87,7 @@ def missing_supplies(network: Network, supplied: Sequence[int]) -> Iterator[Mode
 
 
 def model_errors(solution: Solution, instead_of: Callable[[Blamed], tuple[str, ...]]) -> Iterator[ModelError]:
-    model, hypothesis = solution.problem.model, solution.hypothesis
+    model, hypothesis = solution.model, solution.hypothesis
     parameters = parameters_of(model.meters)
     yield from missing_supplies(model.meters.network, hypothesis.supplied)
     for kind in map(Kind, np.flatnonzero(hypothesis.uncertainty.widths).tolist()):
@@ -117,9 +117,7 @@ def _of_parameter(solution: Solution, parameters: Parameters, k: int, alternativ
     what, (estimate, sigma) = _WORDS[Kind(parameters.class_of[k])][1], solution.estimate_of(k)
     value, scale = 1 + estimate.real, 1.0
     if what == "tap":
-        value *= parameters.ratio(k, solution.problem.model.topology) / parameters.ratio(
-            k, solution.problem.solver.topology
-        )
+        value *= parameters.ratio(k, solution.topology) / parameters.ratio(k, solution.problem.solver.topology)
     elif what == "magnetising":
         value, scale = estimate.real, 100.0
     elif what == "angle":
@@ -132,7 +130,7 @@ def _of_parameter(solution: Solution, parameters: Parameters, k: int, alternativ
 
 
 def _of_class(solution: Solution, parameters: Parameters, kind: Kind, alternatives: tuple[str, ...]) -> ModelError:
-    model, fit, (subject, what) = solution.problem.model, solution.fit, _WORDS[kind]
+    model, fit, (subject, what) = solution.model, solution.fit, _WORDS[kind]
     assert fit
     assert model.priors
     width = float(solution.hypothesis.uncertainty.widths[kind] * CLASS_SIGMA[kind])

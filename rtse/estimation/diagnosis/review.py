@@ -19,12 +19,12 @@ from rtse.estimation.priors.uncertainty import Free, Uncertainty
 
 _FEW = 12  # outliers: more than this is likelier to be a class, so the search for them stops early
 _BETTER = 2.0  # by which a rival must win to replace an outlier, so that noise does not move the blame
-_MOST_OF = 0.5
+_MOST_OF = 0.5  # the share of a misfit that one row must explain, to be its cause alone
 _MOVED = 3.0  # sigmas from the model's position
 _DECIDED = 4.0  # sigmas between a capacitor's estimate and its other state
-_STALE_WIDTH = 1.3
-_STALE_CURRENTS = 0.05
-_STALE_STEPS = 0.5
+_STALE_WIDTH = 1.3  # a factor: a smaller change of a class's width is not worth a new solve
+_STALE_CURRENTS = 0.05  # a share: parameters act through the currents of their operating point
+_STALE_STEPS = 0.5  # of a tap: beyond this it rounds to another position
 
 
 class Proposal(NamedTuple):
@@ -181,7 +181,7 @@ class Review:
         if not hidden or fit is None or not self.solution.passes or self._held.settings.keys() & {*hidden}:
             return True
         rows, regulated = problem.model.parameters.start + np.array(hidden), regulated_voltages(problem.meters.network)
-        own = self.solution.problem.model.controls
+        own = self.solution.model.controls
         out_of_band = np.abs(regulated.beyond_band_pu(fit.h[own])) > 2 * np.sqrt(fit.covariance.variance[own])
         out_of_band &= (
             np.isin(problem.parameters.regulated, hidden) & (best.variance == best.nominal)[problem.model.controls]

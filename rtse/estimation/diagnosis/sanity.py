@@ -14,7 +14,7 @@ from rtse.network.limits import OVERLOAD
 from rtse.network.model import GROUND, Role
 
 _HIGHEST_PU = 1.25  # of the model's own level: arresters conduct and transformers saturate before this
-_ABOVE_READINGS_PU = 0.15
+_ABOVE_READINGS_PU = 0.15  # over the highest voltmeter: more than a regulator can add
 _FEW, _MANY = 3, 0.1  # rejections, and their share of the redundancy
 
 
@@ -59,7 +59,7 @@ class SanityCheck:
 
     def _absurdity(self, solution: Solution, fit: Fit) -> str:
         """What the readings themselves show is never absurd: a model's ratings can be wrong too."""
-        network, meters, model = self._network, self._meters, solution.problem.model
+        network, meters, model = self._network, self._meters, solution.model
         vm_pu, read = np.abs(fit.state[: network.node_bus.size]) * fit.covariance.known, fit.readings
         used = read.weight[meters.scales.row[:-1]] > 0
         readings_pu = np.abs(read.target[meters.scales.row[:-1]]) * used

@@ -26,12 +26,12 @@ from rtse.estimation.priors.kinds import Kind
 from rtse.estimation.priors.parameters import parameters_of
 from rtse.estimation.problem import Scan
 
-_MOST_REVIEWS = 4
+_MOST_REVIEWS = 4  # in one window; what is left goes on in the next
 _MOST_STATUSES = 4  # that get a solve of their own, after one review
 _WORTH_FOLLOWING = 0.3  # of the largest squared normalised residual
 _SAME_STATE_PU = 0.005  # a review of a state this near serves for another
-_STALE_SCATTER = 1.25
-_FEW_METERS = 6
+_STALE_SCATTER = 1.25  # a factor: a smaller change in the loads' scatter is not worth a new solve
+_FEW_METERS = 6  # rejections at once that the l1 estimator need not check
 _LONGEST_WAIT = 32  # windows
 
 
@@ -113,11 +113,7 @@ class Diagnosis:
 
     def _referenced(self, solution: Solution) -> Solution:
         fit = solution.cleaned.fit
-        if (
-            fit is None
-            or fit.covariance.complete
-            or not (nodes := stand_in_references(solution.problem.model, fit.covariance))
-        ):
+        if fit is None or fit.covariance.complete or not (nodes := stand_in_references(solution.model, fit.covariance)):
             return solution
         return self._again(solution, replace(solution.hypothesis, references=(*solution.hypothesis.references, *nodes)))
 
@@ -127,7 +123,7 @@ class Diagnosis:
         return other if other.fit else solution
 
     def _with_learnt_scatter(self, solution: Solution) -> Solution:
-        model, fit, held = solution.problem.model, solution.fit, solution.hypothesis.scatter
+        model, fit, held = solution.model, solution.fit, solution.hypothesis.scatter
         if fit is None or model.pseudo_injections is None:
             return solution
         rows = slice(model.pseudo_rows.start, model.pseudo_rows.stop, 2)
@@ -238,9 +234,7 @@ class Diagnosis:
                 break
             self._tried.add(control)
             statuses = {**solution.hypothesis.statuses, control: 1 - control.taken_as(solution.scan.settings)}
-            killed = solution.problem.model.topology.live & ~self._meters.switching.live(
-                solution.scan.settings, statuses
-            )
+            killed = solution.topology.live & ~self._meters.switching.live(solution.scan.settings, statuses)
             if not reads_live(self._meters, solution.scan, killed):
                 found.append(
                     self._solutions.solve(solution.scan, replace(solution.hypothesis, statuses=statuses), held)
@@ -274,7 +268,7 @@ class Diagnosis:
         """Where no switch explains it, a section that reads live is still not published as dead."""
         if not solution.contradictions.size:
             return solution
-        hypothesis, section = solution.hypothesis, solution.problem.model.topology.dead_sections()
+        hypothesis, section = solution.hypothesis, solution.topology.dead_sections()
         if not (nodes := live_without_supply(self._meters, section, solution.scan)):
             return solution
         supplied = replace(hypothesis, supplied=(*hypothesis.supplied, *nodes))

@@ -82,7 +82,7 @@ def is_convincing(solution: Solution, as_reported: Solution) -> bool:
 
 def is_shown_dead(solution: Solution) -> bool:
     """Whether every section that a correction has opened has a voltmeter that reads dead."""
-    model, wires = solution.problem.model, solution.problem.model.meters.network.conductors
+    model, wires = solution.model, solution.model.meters.network.conductors
     opened = [wires.node[wires.of(c.element)] for c, closed in solution.hypothesis.statuses.items() if not closed]
     nodes = np.concatenate([np.zeros(0, np.int64), *opened])
     if not (nodes := nodes[(nodes != GROUND) & ~model.topology.live[nodes]]).size:

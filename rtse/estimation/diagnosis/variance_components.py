@@ -10,12 +10,12 @@ from rtse.estimation.diagnosis.linearised import NO_CLASS, Linearised
 from rtse.estimation.priors.kinds import CLASS_COST, METER_CLASSES, PRIORS, Kind
 
 _WIDEST = np.array([PRIORS[kind].widest for kind in Kind])
-_MOST_ITERATIONS = 4
+_MOST_ITERATIONS = 4  # each costs a factorisation, and a width is needed only roughly
 _SETTLED = 2.0  # a promised gain in twice the log-likelihood
 _SEEN = 0.5  # degrees of freedom: a class that takes up less is not seen by the readings
 _SHRINKING = 0.8  # a class with less than this of its expected residuals is on its way to nothing
 _ALONE = np.isin(list(Kind), [*METER_CLASSES, Kind.ALL_CHARGING])  # their rows hardly stand in for each other
-_PLAINLY = 4 * CLASS_COST
+_PLAINLY = 4 * CLASS_COST  # evidence beyond which a class is not tested by leaving it out
 
 
 def by_class(problem: Linearised, values: Floats) -> Floats:

@@ -26,7 +26,7 @@ _ROW_KINDS = {
     "i": (kernels.MAGNITUDE, kernels.CURVATURE),
     **dict.fromkeys(PHASORS, (kernels.ALONG, kernels.ACROSS)),
 }
-_GROSS = 1.5
+_GROSS = 1.5  # times the nominal value: no steady state reads so much
 
 _Form = tuple[tuple[int, float], ...]
 

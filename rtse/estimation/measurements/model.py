@@ -24,7 +24,7 @@ from rtse.numerics.sparse import selection, stacked, unit_rows
 from rtse.numerics.symbolic import Order, analyse
 from rtse.numerics.triangle import Factor, solve_gain
 
-NULL_SPACE_PU = 1e-2
+NULL_SPACE_PU = 1e-2  # a random move that no reading notices is far above this, and round-off far below
 _VOLTAGE_SCALE_PU = 0.3  # a plausible change in a voltage
 _VANISHING = 3e-5  # damping worth a prior of 1e4 pu on each voltage: it keeps a factor regular, and no more
 _FIRMLY = 100.0  # the weight that holds a current to a hundredth of a plausible change

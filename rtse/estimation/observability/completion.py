@@ -20,7 +20,7 @@ from rtse.network.topology import Topology
 from rtse.numerics.interior import minimise
 from rtse.telemetry.points import Point
 
-_LOOSE_VOLTAGE_PU = 0.1
+_LOOSE_VOLTAGE_PU = 0.1  # the sigma of a candidate voltage, wide enough to yield to real ones
 _DOUBTS = (100, 1, 0.1)  # times a node's load: first what is blind, and if need be what is only weakly seen
 
 

@@ -19,8 +19,8 @@ from rtse.network.topology import Topology
 from rtse.network.zones import zones
 
 _ENDS = np.array([[1, -1]], complex)
-_REACTANCE_PU = 0.1
-_WEIGHT = 100.0
+_REACTANCE_PU = 0.1  # of every branch: only the pattern matters to the test
+_WEIGHT = 100.0  # per pu, of every reading, for the same reason
 
 
 class Decoupled:

@@ -18,8 +18,8 @@ from rtse.numerics.factor import factorize
 from rtse.telemetry.points import Point
 
 Coverage = Literal["ok", "partial", "unobservable"]
-_DRAWS = 4
-_SAME = 1e-5
+_DRAWS = 4  # random errors: unrelated residuals do not stay proportional through so many
+_SAME = 1e-5  # a difference between ratios of residuals that is only round-off
 
 
 @dataclass(frozen=True)

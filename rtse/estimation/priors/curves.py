@@ -11,7 +11,7 @@ from rtse.flow.inverters import Inverters
 from rtse.network.loads import UnitLegs
 from rtse.numerics.fixed_point import Damper
 
-_MOST_SOLVES = 20
+_MOST_SOLVES = 20  # ends an estimate and a curve that chase each other
 _SETTLED = 0.1  # of a guess's sigma
 
 

@@ -24,7 +24,7 @@ from rtse.network.topology import Sensitivities, Topology, Winding
 from rtse.numerics.sparse import diagonal
 
 _MOST_TYPES = 4  # a factor that lines share adds a column to most fronts, so only the commonest types get one
-_FEWEST_OF_A_TYPE = 5
+_FEWEST_OF_A_TYPE = 5  # lines: fewer say no more together than singly
 _LEAST_CHARGING = 0.05  # of the network's small power: less is lost in any meter's noise
 _SHARED_ANGLE = 0.3  # a factor on r and x alike is likelier than one on their ratio
 _USUAL_LEAKAGE = 0.1  # on its own rating, which gives a transformer one where the model does not

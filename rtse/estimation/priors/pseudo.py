@@ -24,7 +24,7 @@ from rtse.numerics.sparse import diagonal, selection
 
 # Sigmas in size, and across it.
 _SYSTEM_LEVEL = (0.5, 0.2)
-_ZONE_LEVEL = (0.2, 0.1)
+_ZONE_LEVEL = (0.2, 0.1)  # zones differ less from each other than night from day
 _ACROSS_LOAD = 0.5  # of a load's sigma in size
 _LOAD_SIGMA = 0.2  # of a large load, as its share
 # A load is the sum of its customers', whose variances add. With this, a house of 1 kW scatters by 100% and a service

@@ -10,9 +10,9 @@ from rtse.numerics.jit import non_allocating
 
 # How far things may move from where the variances were worked out.
 _STATE_DRIFT_PU = 0.05
-_WEIGHT_DRIFT = 0.25
-_NEGLIGIBLE_SHARE, _MOST_NEGLIGIBLE_ROWS = 0.05, 100
-MOST_USES = 1000
+_WEIGHT_DRIFT = 0.25  # a share of a weight: beyond it, the cached variances are too far off
+_NEGLIGIBLE_SHARE, _MOST_NEGLIGIBLE_ROWS = 0.05, 100  # rows with so little say may drift further
+MOST_USES = 1000  # windows, so that slow drift cannot go on unchecked
 _RENEWAL_STEPS = 40  # about what a new factor and its variances cost
 
 

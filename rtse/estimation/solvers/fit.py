@@ -20,7 +20,7 @@ from rtse.numerics.symbolic import times
 
 _UNOBSERVABLE_SIGMA_PU = 0.25  # beyond this the linearisation behind a sigma means nothing
 _WEAK_PU = 0.02  # a node this uncertain may well have a second solution
-_FLOATING_SIGMA_PU = 0.05
+_FLOATING_SIGMA_PU = 0.05  # a magnitude known this well is published even with no angle
 _UNLIKELY_PU, _UNPHYSICAL_PU = 1.5, 2.5  # only the false root of some barely observable node lies out here
 _BARELY_SEEN = 0.1  # a parameter with less redundancy shows better in the readings' own residuals
 _CRITICAL = 1e-6  # share of a reading's variance that shows in its residual

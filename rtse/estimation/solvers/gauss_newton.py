@@ -13,7 +13,7 @@ from rtse.numerics.triangle import Factor, solve_gain
 # At damping 1, a step is held to about a plausible change in each voltage and branch current.
 # Damping bears on the step, never on the state, so it moves no estimate.
 LEAST_DAMPING = 0.01
-_MOST_CACHED_STEPS = 30
+_MOST_CACHED_STEPS = 30  # by then a new factor would have been cheaper
 _STALLED = 0.01  # a fall in the objective worth a tenth of a standard deviation
 
 

@@ -11,10 +11,10 @@ from rtse.estimation.solvers.gauss_newton import LEAST_DAMPING
 from rtse.numerics.interior import Path, minimise
 
 _BOUND_SCALE = 1e3  # per pu
-_ON_BOUND_PU = 1e-7
+_ON_BOUND_PU = 1e-7  # under the tolerance, so round-off breaks no bound
 _MOST_STEPS = 400  # over all the linearisations
-_MOST_ON_ONE_PATH = 35
-_NEAR_PU = 0.05
+_MOST_ON_ONE_PATH = 35  # steps, before each linearisation is solved to its end instead
+_NEAR_PU = 0.05  # a longer step has left the range of its linearisation
 _SETTLED = 1e-4  # a fall in the objective, which is in sigmas
 
 

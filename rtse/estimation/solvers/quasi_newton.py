@@ -12,8 +12,8 @@ from rtse.estimation.measurements.kernels import Rows, form_gradient, form_value
 from rtse.numerics.jit import axpy, copy, dot, inlined, kernel
 from rtse.numerics.triangle import Factor, solve_gain_with
 
-_MOST_UPDATES = 12
-_MOST_WITHOUT_PROGRESS = 6
+_MOST_UPDATES = 12  # pairs of vectors that BFGS keeps; each adds to the cost of a step
+_MOST_WITHOUT_PROGRESS = 6  # steps, before the factor is given up
 _FURTHEST_PU = 0.15  # from the start; beyond it an undamped step may be heading for another root
 _WORTH_KEEPING = 0.01  # a step's fall over that of the step before
 

@@ -17,8 +17,8 @@ from rtse.numerics.factor import factorize
 from rtse.numerics.triangle import Factor
 
 _MOST_CACHED = 2  # so that rejecting a reading does not cost the next window its factor
-_FEW_ROWS = 40
-_STILL_FRESH_PU = 1e-4
+_FEW_ROWS = 40  # changed weights: with more, the cached factor is a poor start
+_STILL_FRESH_PU = 1e-4  # a last step this small leaves the variances as they are
 _DISTORTED = 1e4  # a state that gross errors have pulled this far is no place to start from
 
 

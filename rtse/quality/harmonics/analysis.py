@@ -18,7 +18,7 @@ from rtse.quality.harmonics.intervals import Expansion, expanded
 from rtse.quality.harmonics.solver import HarmonicFlow, NoSolutionError, Phasors, Setting
 from rtse.quality.harmonics.study import DeviceModel, Range, Study
 
-_MOST_RANGES = 40
+_MOST_RANGES = 40  # each adds to the load flows that the intervals need
 
 
 class Varied(NamedTuple):

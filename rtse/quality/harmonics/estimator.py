@@ -30,9 +30,9 @@ from rtse.telemetry.points import Point
 HarmonicMethod = Literal["l1", "wls"]
 _MODEL_ERROR = 0.02  # of a reading: the loads' damping is not known
 _PRIOR_ERROR = 0.3  # of a device's modelled current
-_FEWEST_BUSES = 2
+_FEWEST_BUSES = 2  # with meters: one cannot place a source
 _MOST_BAD = 0.25  # of the channels
-_DRAWS = 48
+_DRAWS = 48  # from the posterior: they give a sigma to about a tenth
 
 
 class _Sensing(NamedTuple):

@@ -14,7 +14,7 @@ from rtse.arrays import Complexes, Floats
 from rtse.quality.harmonics.indices import percent_of, rms
 
 _MARGIN = 1.25  # on the second order, for the third
-_CORNERS = 8
+_CORNERS = 8  # random corners of the ranges, beside the two extreme ones
 
 
 class Expansion(NamedTuple):

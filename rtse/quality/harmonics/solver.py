@@ -17,7 +17,7 @@ from rtse.quality.harmonics.circuits import Emitters, circuits
 from rtse.quality.harmonics.devices import Devices
 from rtse.quality.harmonics.study import DeviceModel
 
-_TOLERANCE_PU, _MOST_STEPS = 1e-9, 200
+_TOLERANCE_PU, _MOST_STEPS = 1e-9, 200  # harmonics are small, so the tolerance is too
 
 
 class NoSolutionError(ArithmeticError):

@@ -10,8 +10,8 @@ import numpy as np
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
 
-_REWEIGHTINGS = 25
-_MOST_FOUND = 10
+_REWEIGHTINGS = 25  # of the sources' levels, from an even start
+_MOST_FOUND = 10  # sources: a few meters cannot tell more apart
 _BEYOND_CHANCE = 8.0  # in log evidence, beside the logarithm of the number of groups
 _LEVELS = np.logspace(-0.5, 7.5, 17)  # over the least that the readings could show
 _TEMPER = 0.5  # on the log evidence: the circuit is not exact, and its errors repeat from order to order

@@ -11,8 +11,8 @@ from rtse.quality.sags.meters import Readings
 from rtse.quality.sags.profile import Profile
 from rtse.quality.sags.short_circuit import earthed
 
-PENALTY = 1e-5
-_RESISTANCES_OHM = (0.5, 1.0, 2.0, 5.5, 10.0, 25.0)
+PENALTY = 1e-5  # the lasso's weight on the currents' sizes
+_RESISTANCES_OHM = (0.5, 1.0, 2.0, 5.5, 10.0, 25.0)  # the best conditioned of them is taken
 
 
 class SensingMatrix:

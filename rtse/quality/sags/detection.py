@@ -19,8 +19,8 @@ from rtse.quality.sags.meter_events import (
 )
 from rtse.quality.sags.standards import INTERRUPTION_PU, kind_of
 
-_STEADY_PU = 0.03
-_MOST_INSTANTS = 2000
+_STEADY_PU = 0.03  # a voltage that moves less is between an event's transitions
+_MOST_INSTANTS = 2000  # a longer event is thinned to these, to bound the work
 
 
 @dataclass(frozen=True, eq=False)

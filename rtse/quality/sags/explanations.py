@@ -18,8 +18,8 @@ Faulting = Callable[[Complexes], Complexes]
 _PRIORS = {"fault": 0.7, "upstream": 0.25, "none": 0.05}
 _ANY_CHANGE = 0.2  # the share of upstream events that follow no pattern
 _HOPELESS = 12.0  # in log evidence, behind the best
-_SETTLED_PU = 5e-5
-_MOST_TURNS = 12
+_SETTLED_PU = 5e-5  # far below a meter's error
+_MOST_TURNS = 12  # ends an iteration that does not settle
 _MOST_SIGMAS = 3.5  # a bad meter can call for levels at which no state exists
 
 

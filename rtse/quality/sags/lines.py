@@ -9,12 +9,12 @@ from rtse.arrays import Bools, Complexes, Floats, Ints
 from rtse.network.earthing import unearthed_buses
 from rtse.network.model import GROUND, Element, Network, Role
 
-_SECTION_M = 100.0
-_MOST_SECTIONS = 200
+_SECTION_M = 100.0  # between trial faults on a line
+_MOST_SECTIONS = 200  # of one line, so that a wrong length cannot swamp the study
 _OHM_PER_M = 4e-4  # stands in for a length that the model does not give
 _SWITCH_M, _BUS_M = 5.0, 30.0  # of line that is as likely to fault
-_LOW_VOLTAGE_SHARE = 0.1
-_UNSTATED_KV = 100.0
+_LOW_VOLTAGE_SHARE = 0.1  # of a primary line's odds of a fault that the meters would see
+_UNSTATED_KV = 100.0  # turns ohms into pu where a case gives no base voltage
 
 
 class Lines(NamedTuple):

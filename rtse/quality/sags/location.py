@@ -13,8 +13,8 @@ from rtse.quality.sags.meters import phase_name
 from rtse.quality.sags.profile import probabilities, softmax
 from rtse.quality.sags.short_circuit import ShortCircuit
 
-_MOST_LISTED = 10
-_CREDIBLE = 0.9
+_MOST_LISTED = 10  # lines: as many as a crew would look at
+_CREDIBLE = 0.9  # the probability that a stated range holds
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import numpy as np
 from rtse.arrays import Complexes, Floats
 from rtse.quality.sags.standards import HYSTERESIS_PU, INTERRUPTION_PU, SAG_PU, SWELL_PU
 
-SAME_TIME_S, APART_S = 0.02, 1.0
-_DEEP_PU = 0.85
+SAME_TIME_S, APART_S = 0.02, 1.0  # about a cycle; and the gap between separate events
+_DEEP_PU = 0.85  # clearly under the threshold of a sag
 
 
 class Trace(NamedTuple):

@@ -11,7 +11,7 @@ from rtse.quality.sags.explanations import Explanation, Shunt, drawn_by
 from rtse.quality.sags.meters import MODEL_ERROR_PU, MODEL_ERROR_SHARE, phase_name
 from rtse.quality.sags.short_circuit import ShortCircuit, earthed
 
-_DRAWS = 48
+_DRAWS = 48  # from the posterior: they give a sigma to about a tenth
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,9 +23,9 @@ _LOADS, _DER, _SOURCE, _FIRST_TAP = slice(0, 5), slice(5, 7), 7, 8
 # Loads: all, each phase, and how they answer a sag. DER: all, and how they answer one. The source.
 _SIGMAS = (0.25, 0.06, 0.06, 0.06, 0.3, 0.5, 0.7, 0.02)
 _IN_A_SAG = [4, 6]
-_TAP_SIGMA = 0.025
+_TAP_SIGMA = 0.025  # of an unread regulator's ratio: four steps
 _UPSTREAM_SIGMAS = (0.3, 0.12)  # of each phase's emf: along it, and across
-_MOST_SUPPLIES = 4
+_MOST_SUPPLIES = 4  # sources that get an upstream event of their own; bounds the work
 
 
 class State(NamedTuple):

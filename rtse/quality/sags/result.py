@@ -19,7 +19,7 @@ from rtse.quality.sags.standards import outside_itic
 
 SagStatus = Literal["ok", "bad_data", "partial", "unobservable", "unexplained", "time_disagreement"]
 SagMethod = Literal["bayes", "l1"]
-_MOST_SIGMA_PU = 0.25
+_MOST_SIGMA_PU = 0.25  # a voltage known worse is unobservable, as in the steady state
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from rtse.quality.sags.explanations import Circuit, Explainer, Explanation
 from rtse.quality.sags.meters import Readings
 from rtse.quality.sags.profile import profile_of
 
-_CONFIDENCE = 0.9999
-_SUSPECTS = 3
-_MOST_LEFT_OUT = 3
+_CONFIDENCE = 0.9999  # high, since a failed test leaves out one of only a few meters
+_SUSPECTS = 3  # meters tried in each round; each costs a new fit
+_MOST_LEFT_OUT = 3  # meters: with more, the explanation is what is wrong
 _RELIEF = 3.0  # leaving a meter out must divide the misfit for each degree of freedom by this, or make it pass
 
 

@@ -24,9 +24,9 @@ from rtse.quality.sags.screening import Screened, explained, misses_pu, screened
 from rtse.quality.sags.short_circuit import ShortCircuit
 from rtse.quality.sags.standards import INTERRUPTION_PU, SAG_PU, SWELL_PU, category, kind_of
 
-_CACHED_TOPOLOGIES = 8
+_CACHED_TOPOLOGIES = 8  # enough for a switching sequence and the way back
 _MOST_PU = 3.0  # of nominal; no fault gives more
-_DOUBT_AFTER_AN_ESTIMATE = 0.3
+_DOUBT_AFTER_AN_ESTIMATE = 0.3  # the share of the doubt about the voltages before that an estimate leaves
 _TOLERATED_PU, _TOLERATED_SHARE = 0.01, 0.05  # of the deepest change: the RMS miss beyond which there is no profile
 
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from rtse.arrays import Bools, Floats
 
-SAG_PU, SWELL_PU, INTERRUPTION_PU, HYSTERESIS_PU = 0.9, 1.1, 0.1, 0.02
-LONG_S = 60.0
+SAG_PU, SWELL_PU, INTERRUPTION_PU, HYSTERESIS_PU = 0.9, 1.1, 0.1, 0.02  # IEEE 1159; IEC 61000-4-30
+LONG_S = 60.0  # IEEE 1159: a longer variation is no sag or swell
 # Up to each duration in seconds, the lowest and highest voltage that equipment should ride through.
 _ITIC = ((0.003, 0.0, 1.4), (0.02, 0.0, 1.2), (0.5, 0.7, 1.2), (10.0, 0.8, 1.1), (np.inf, 0.9, 1.1))
 

@@ -21,8 +21,8 @@ from rtse.telemetry.windows import Disturbance
 
 _TRANSIENT_S = 3.0  # longer than this, a voltage is the steady state
 _RAMP_S = 0.035  # an RMS value is affected before and after it is beyond the thresholds
-_MOST_SAMPLES = 4_000_000
-_BLOCK_OVERHEAD = 30
+_MOST_SAMPLES = 4_000_000  # bounds the memory under a flood
+_BLOCK_OVERHEAD = 30  # in samples, so that many small blocks count too
 
 
 class EventSettings(Struct, frozen=True, kw_only=True):

@@ -25,7 +25,7 @@ _PHASES = {
 }
 _IN_A_NAME = re.compile(r"(?i)(?<![a-z0-9])[uv][_ -]?(?:(ab|bc|ca|[abc])|l?(12|23|31|[123])(?!\d))[nge]?(?![a-z])")
 _FEWEST_SAMPLES = 4  # a cycle
-_MOST_HALF_CYCLES = 1_000_000
+_MOST_HALF_CYCLES = 1_000_000  # over two hours: bounds the memory if a record's times are wrong
 _LEAST_V = 1.0  # at the recorder's terminals
 
 

@@ -18,7 +18,7 @@ from rtse.telemetry.codecs.c37118 import Configuration, FrameError, Packet, Read
 from rtse.telemetry.points import Point
 from rtse.throttled_log import ThrottledLog
 
-_SILENCE_S, _ASK_EVERY_S = 5.0, 1.0
+_SILENCE_S, _ASK_EVERY_S = 5.0, 1.0  # a PMU sends at least once a second
 
 
 class Source(NamedTuple):

@@ -15,8 +15,8 @@ from rtse.service.mqtt.client import BrokerError, check_secrets, connected
 from rtse.site import SiteSettings
 from rtse.throttled_log import ThrottledLog
 
-RETRY_S = 1.0
-_MOST_WAITING = 5000
+RETRY_S = 1.0  # between attempts to connect
+_MOST_WAITING = 5000  # frames; bounds the memory while the broker is away
 
 
 class Uplink:

@@ -17,7 +17,7 @@ from rtse.service.mqtt.paho_hooks import OnMessage
 from rtse.site import MqttSettings
 
 Cause = Literal["unreachable", "credentials", "tls", "acl", "lost"]
-_UNSUPPORTED_VERSION, _BAD_PASSWORD, _NOT_AUTHORISED = 132, 134, 135
+_UNSUPPORTED_VERSION, _BAD_PASSWORD, _NOT_AUTHORISED = 132, 134, 135  # MQTT 5's reason codes
 _VERSIONS = {"3.1.1": aiomqtt.ProtocolVersion.V311, "5": aiomqtt.ProtocolVersion.V5}
 
 

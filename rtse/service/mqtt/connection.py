@@ -19,11 +19,11 @@ from rtse.site import Site
 from rtse.throttled_log import ThrottledLog
 
 _ONLINE, _OFFLINE = b'{"schema":1,"status":"online"}', b'{"schema":1,"status":"offline"}'
-_MOST_STATES = 16
-_MOST_EVENTS = 10_000
-_MOST_EVENT_BYTES = 100_000_000
-_ACKNOWLEDGE_EVERY_S = 60.0
-_RETRY_S = (0.2, 2.0)
+_MOST_STATES = 16  # that wait while connected: an older state is worth little
+_MOST_EVENTS = 10_000  # alarms and events; bounds the memory while the broker is away
+_MOST_EVENT_BYTES = 100_000_000  # likewise
+_ACKNOWLEDGE_EVERY_S = 60.0  # only at QoS 1 does a broker say that it refuses a state
+_RETRY_S = (0.2, 2.0)  # the first and the longest wait between attempts to connect
 _GRACE_S = 1.5  # for subscribers to come back to a broker that has restarted, before they are sent what waited
 _EVENTS = {
     "unreachable": "no connection to the broker; retrying",

@@ -12,9 +12,9 @@ from rtse.site import RecordingSettings
 from rtse.telemetry.recording import Entry, line_of
 from rtse.throttled_log import ThrottledLog
 
-FLUSH_S = 0.5
-_MOST_WAITING_BYTES = 64_000_000
-_LINE_BYTES = 50
+FLUSH_S = 0.5  # the most that a kill loses
+_MOST_WAITING_BYTES = 64_000_000  # bounds the memory while the disk is slow
+_LINE_BYTES = 50  # Python's own overhead for each waiting line
 _OURS = "????????T??????.??????Z.jsonl.gz"
 
 

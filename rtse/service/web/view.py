@@ -19,7 +19,7 @@ from rtse.service.runner import SiteRunner
 from rtse.site import Site
 from rtse.telemetry.points import split_at
 
-_MOST_SUSPECTS = 50
+_MOST_SUSPECTS = 50  # more marks would hide the network
 _distances = lru_cache(maxsize=8)(distances)
 
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-DATA, CONFIGURATION, COMMAND = 0, 3, 4
-STOP, START, SEND_CONFIGURATION = 1, 2, 5
-POLAR, FLOAT_PHASORS, FLOAT_ANALOGS, FLOAT_FREQUENCY = 1, 2, 4, 8
+DATA, CONFIGURATION, COMMAND = 0, 3, 4  # frame types
+STOP, START, SEND_CONFIGURATION = 1, 2, 5  # commands
+POLAR, FLOAT_PHASORS, FLOAT_ANALOGS, FLOAT_FREQUENCY = 1, 2, 4, 8  # bits of FORMAT
 _HEAD = struct.Struct(">BBHHII")
-_ABSENT = -0x8000
-_DATA_ERROR, _UNSYNCHRONISED, _CHANGING = 0xC000, 0x3000, 0x0400
+_ABSENT = -0x8000  # the standard's mark for a missing integer
+_DATA_ERROR, _UNSYNCHRONISED, _CHANGING = 0xC000, 0x3000, 0x0400  # bits of STAT
 _WORST_CLOCK, _WORST_PMU_CLOCK = 5, 3  # the codes for 10 microseconds; 26 would use up the standard's 1% of error
 
 

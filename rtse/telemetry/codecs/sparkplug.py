@@ -21,8 +21,8 @@ _SCHEMA = {
     "Payload": "timestamp 1 uint64, metrics 2 *Metric, seq 3 uint64, uuid 4 bytes, body 5 bytes",
 }
 _SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}  # by datatype
-_BOOLEAN, _GOOD = 11, 192
-_ASK_EVERY_S = 5.0
+_BOOLEAN, _GOOD = 11, 192  # Sparkplug's data type, and its code for good quality
+_ASK_EVERY_S = 5.0  # for a rebirth, which makes a node send all that it has
 Frame = tuple[str, dict[str, Any]]  # a device's name, and a payload but for its time
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from rtse.arrays import Floats
 
-_LONGEST = 600
+_LONGEST = 600  # characters: a conversion of units is a short statement
 _INDICES = {
     "idx_bus": (1, 2, 3, 4, *range(1, 18)),
     "idx_brch": (*range(1, 12), 14, 15, 16, 17, 18, 19, 12, 13, 20, 21),

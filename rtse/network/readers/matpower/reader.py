@@ -10,7 +10,7 @@ from rtse.errors import bad_input
 from rtse.network.model import STIFF_PU, Demand, Element, Network, Role, Series, TapChanger
 from rtse.network.readers.matpower.tables import TAP_STEP_PU, Case, Table, read_case
 
-_PQ, _SLACK, _ISOLATED = 1, 3, 4
+_PQ, _SLACK, _ISOLATED = 1, 3, 4  # MATPOWER's bus types
 _TAP_STEPS = 32  # either way
 
 

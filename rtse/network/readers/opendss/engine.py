@@ -15,7 +15,7 @@ from rtse.network.readers.opendss.library import DSS, DSSException
 SMALL_PU = 0.01  # 10 kVA on a conductor
 _LOG = logging.getLogger(__name__)
 _PLACE = re.compile(r'\[file: "(.*?)", line: (\d+)\]')
-_TOO_MANY_CONTROL_ITERATIONS = 485
+_TOO_MANY_CONTROL_ITERATIONS = 485  # OpenDSS's number for the error
 
 
 @contextmanager

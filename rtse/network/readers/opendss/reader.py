@@ -26,17 +26,17 @@ from rtse.network.model import (
 from rtse.network.readers.opendss.controls import controls_of, settings_of
 from rtse.network.readers.opendss.engine import SMALL_PU, as_input_errors, harmonics_mode, solved_engine
 
-BASE_MVA = 1.0
+BASE_MVA = 1.0  # of one conductor
 _ROLES = {
     "vsource": Role.SOURCE,
     **dict.fromkeys(("line", "transformer", "autotrans", "capacitor", "reactor", "fault"), Role.BRANCH),
     **dict.fromkeys(("load", "generator", "pvsystem", "storage", "isource", "indmach012", "vccs"), Role.INJECTION),
 }
 _UNSUPPORTED = ("upfc", "vsconverter", "gicline", "gicsource", "gictransformer")
-_WHOLE_MATRIX = 2
+_WHOLE_MATRIX = 2  # OpenDSS's option: shunts as well as series elements
 _METRES = {1: 1609.344, 2: 304.8, 3: 1000.0, 4: 1.0, 5: 0.3048, 6: 0.0254, 7: 0.01, 8: 0.001}  # by the engine's unit
 _SHARES = {2: (1.0, 1.0), 5: (0.0, 0.0, 1.0, 1.0), 7: (0.0, 1.0)}  # as in VoltageLaw, by the engine's load model
-_QUADRATIC_Q, _EXPONENTIAL, _ZIP = 3, 4, 8
+_QUADRATIC_Q, _EXPONENTIAL, _ZIP = 3, 4, 8  # OpenDSS's load models
 
 
 @dataclass
