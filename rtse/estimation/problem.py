@@ -25,8 +25,9 @@ from rtse.network.legs import legs_of
 from rtse.network.start import cold_state
 from rtse.network.topology import Topology
 
-_OPEN = 100.0  # times a guess's sigma: the readings say nothing useful of that power
-_LOOSE = 5.0
+# How well the readings alone fix a load's power, in sigmas of its pseudo-measurement.
+_OPEN = 100.0  # they say nothing useful of it
+_LOOSE = 5.0  # they fix it too loosely to rule out a false root
 _BUILDING = 3  # factorisations' worth of work
 
 
@@ -56,7 +57,7 @@ class Problem:
             return readings
         weight = readings.weight.copy()
         for meter in chosen:
-            weight[self.wls.model.meters.rows_of(meter)] = 0
+            weight[self.model.meters.rows_of(meter)] = 0
         return readings._replace(weight=weight)
 
 
@@ -76,7 +77,7 @@ class Solver:
 
     @cached_property
     def _with_pseudo(self) -> Wls:
-        """Kept apart, so that a window that needs no guesses does not pay for their rows."""
+        """Kept apart, so that a window that needs no pseudo-measurements does not pay for their rows."""
         pseudo_injections = pseudo_injections_for(
             self._meters, self.topology, self.plain.cold, self._options, self._inverters
         )
@@ -137,7 +138,7 @@ class Solver:
     ) -> Problem:
         """The problem to solve when the `dormant` meters are to be left out. Its readings still hold them.
 
-        `scatter` multiplies the doubt that small loads have for their size.
+        `scatter` multiplies the part of a load's sigma that comes from its being small.
         """
         plain = self.plain_problem(scan)
         used, strength = plain.without(dormant), None
@@ -191,9 +192,9 @@ class Solver:
         return self._covariances.get(_pattern(readings), lambda: self.plain.linearised(readings)[0].covariance)
 
     def _pseudo_weights(self, scan: Scan, used: Readings) -> Floats | None:
-        """For each leg, in size and across it, the share of its full weight that its guess gets; None if all are 0.
+        """For each leg, in size and across it, the share of its pseudo-measurement's weight; None if all are 0.
 
-        A leg is guessed where the readings leave it open: on a feeder, also if only voltmeters or losses would fix it.
+        A leg gets one where the readings leave it open: on a feeder, also if only voltmeters or losses would fix it.
         """
         covariance, balanced = self._covariance(used), self.topology.network.balanced
         if covariance.complete and balanced:
@@ -207,22 +208,22 @@ class Solver:
         model, pseudo_injections = self._with_pseudo.model, self._with_pseudo.model.pseudo_injections
         assert pseudo_injections
         readings = model.readings(scan.values, scan.sigma_factor)
-        readings.weight[model.levels] *= 1e3  # their doubt is not the readings'
+        readings.weight[model.levels] *= 1e3  # their uncertainty is not the readings'
         # An ammeter, or the losses, would fit a load of either sign. Without them, and with no load, neither counts.
         readings.weight[model.metered] = used.weight[model.metered] * ~model.meters.is_ammeter
         unloaded = cold_state(model.topology, load=0)
         variance = analyse(model, None, unloaded, readings, solved=False)[0].covariance.variance
-        doubt = (np.sqrt(variance[model.pseudo_rows]).reshape(-1, 2) / pseudo_injections.sigma_pu()).max(axis=1)
+        looseness = (np.sqrt(variance[model.pseudo_rows]).reshape(-1, 2) / pseudo_injections.sigma_pu()).max(axis=1)
         island = model.topology.island
         unfixed = np.append(
-            island[~covariance.observable], island[pseudo_injections.node[doubt > _LOOSE]] if not balanced else []
+            island[~covariance.observable], island[pseudo_injections.node[looseness > _LOOSE]] if not balanced else []
         )
-        open_ = doubt > np.where(covariance.well_determined[pseudo_injections.node] & balanced, _OPEN, 1)
-        # One that they fix only loosely gets a guess ten times as wide, which keeps it from a false root.
+        open_ = looseness > np.where(covariance.well_determined[pseudo_injections.node] & balanced, _OPEN, 1)
+        # One that they fix only loosely gets a sigma ten times as wide, which keeps it from a false root.
         strength = np.isin(island[pseudo_injections.node], unfixed) * np.where(
-            open_, 1, (doubt > _LOOSE) / (2 * _LOOSE)
+            open_, 1, (looseness > _LOOSE) / (2 * _LOOSE)
         )
-        # Of a load whose active power is read, only the power factor is guessed.
+        # Of a load whose active power is read, only the power factor is assumed.
         return np.column_stack([strength * ~has_p[pseudo_injections.leg], strength]) if strength.any() else None
 
 

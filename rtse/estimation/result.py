@@ -17,8 +17,9 @@ from rtse.estimation.flows import EstimatedFlows
 from rtse.estimation.measurements.model import MeasurementModel
 from rtse.estimation.observability.report import Observability, critical_rows, observability, point_ids
 from rtse.estimation.options import Method
-from rtse.estimation.problem import Problem
+from rtse.estimation.problem import Problem, Solver
 from rtse.estimation.solvers.fit import Covariance, Fit
+from rtse.network.model import Network
 from rtse.network.topology import Configuration, Topology
 from rtse.telemetry.points import Point
 
@@ -65,21 +66,25 @@ class Result:
         return self._problem.wls.model
 
     @property
+    def _solver(self) -> Solver:
+        return self._problem.solver
+
+    @property
+    def _network(self) -> Network:
+        return self._model.topology.network
+
+    @property
     def _published(self) -> Fit | None:
         return None if self.status == "unobservable" else self._fit
 
     @cached_property
     def _real_covariance(self) -> Covariance | None:
         """What the real readings that were used show by themselves, if pseudo-measurements were used too."""
-        return (
-            self._problem.solver.real_covariance(self._fit.readings)
-            if self._problem.uses_pseudo and self._fit
-            else None
-        )
+        return self._solver.real_covariance(self._fit.readings) if self._problem.uses_pseudo and self._fit else None
 
     @property
     def node_names(self) -> list[str]:
-        return self._model.topology.network.node_names
+        return self._network.node_names
 
     @property
     def topology(self) -> Configuration:
@@ -88,7 +93,8 @@ class Result:
     @property
     def _topology(self) -> Topology:
         """With each estimated tap on its nearest step."""
-        return self._problem.solver.on_whole_steps(self._finding.solution.hypothesis.uncertainty)
+        hypothesis = self._finding.solution.hypothesis
+        return self._solver.on_whole_steps(hypothesis.uncertainty)
 
     @property
     def references(self) -> tuple[str, ...]:
@@ -117,12 +123,12 @@ class Result:
 
     @cached_property
     def vm_sigma_pu(self) -> Floats:
-        added = self._finding.assessment.added.vm_pu2 if self._finding.assessment else 0.0
+        added = assessment.added.vm_pu2 if (assessment := self._finding.assessment) else 0.0
         return self._by_node(self._fit and np.sqrt(self._fit.covariance.vm_sigma_pu**2 + added), magnitude=True)
 
     @cached_property
     def va_sigma_deg(self) -> Floats:
-        added = self._finding.assessment.added.va_rad2 if self._finding.assessment else 0.0
+        added = assessment.added.va_rad2 if (assessment := self._finding.assessment) else 0.0
         return self._by_node(self._fit and np.degrees(np.sqrt(self._fit.covariance.va_sigma_rad**2 + added)))
 
     @cached_property
@@ -143,7 +149,7 @@ class Result:
         pseudo_rows = self._model.pseudo_injections.element[
             self._published.readings.weight[self._model.pseudo_rows][1::2] > 0
         ]
-        return tuple(self._model.topology.network.element_names[np.unique(pseudo_rows)])
+        return tuple(self._network.element_names[np.unique(pseudo_rows)])
 
     @cached_property
     def normalized_residuals(self) -> Floats:
@@ -162,7 +168,7 @@ class Result:
         if self._fit is None:
             return ()
         model, covariance = (
-            (self._problem.solver.plain.model, self._real_covariance)
+            (self._solver.plain.model, self._real_covariance)
             if self._real_covariance
             else (self._model, self._fit.covariance)
         )
@@ -178,7 +184,7 @@ class Result:
 
     def observability(self) -> Observability:
         """Of the real readings that were used. This is worked out anew, and costs as much as several estimates."""
-        solver, readings = self._problem.solver, self._fit.readings if self._fit else self._problem.readings
+        solver, readings = self._solver, self._fit.readings if self._fit else self._problem.readings
         plain = self._fit and not self._problem.uses_pseudo and self._problem.wls is solver.plain
         solved = self._fit.covariance if self._fit and plain else solver.real_covariance(readings)
         return observability(self._points, solver.plain, solved, solver.real(readings))
@@ -193,7 +199,7 @@ class Result:
 
     @cached_property
     def _flows(self) -> EstimatedFlows:
-        alone = (self._problem.solver.plain.model.topology, self._real_covariance) if self._real_covariance else None
+        alone = (self._solver.topology, self._real_covariance) if self._real_covariance else None
         return EstimatedFlows(self._model.topology, self._published, alone)
 
     def to_dict(self) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from rtse.numerics.sparse import components, diagonal, selection, stacked, unit_
 
 Winding = tuple[int, int]  # element, terminal
 Taps = Mapping[Winding, float]  # steps from neutral
-_CROWDED = 48
+_CROWDED = 48  # conductors on one node: beyond it, one row for their sum would fill the factor
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""frames -> windows and captures, with no sockets and no wall clock.
+"""The intake, which turns MQTT messages into windows and into captures of events.
 
 It shares nothing else with the pipeline, so the two can run on different threads.
 """

@@ -54,7 +54,7 @@ class Pipeline:
         return outcome
 
     def jobs(self, now: float) -> Iterator[tuple[float, Job]]:
-        """For the desk, each with when it fell due. Do each after the windows that closed before it."""
+        """The event stage's jobs, each with when it fell due. Do each after the windows that closed before it."""
         for closed in self.intake.closed_captures(now):
             yield closed.capture.closes, partial(self.event_stage.process, closed)
         while ended := self.intake.trigger.ended:

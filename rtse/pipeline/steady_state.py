@@ -1,4 +1,4 @@
-"""window -> topology -> estimator -> alarms, with no sockets and no wall clock."""
+"""The steady-state stage, which turns each window into an estimate, alarms and their messages."""
 
 import math
 from collections.abc import Iterable, Mapping

@@ -1,4 +1,4 @@
-"""A recording through the daemon's own chain, with the recorded arrival times in place of the clock."""
+"""Replay: a recording run through the daemon's own pipeline, with the recorded arrival times in place of the clock."""
 
 import math
 from collections import Counter, deque
@@ -64,12 +64,13 @@ class _Run:
     def __init__(self, site: Site, checkpoint: Checkpoint, now: float, live: bool, span: Span) -> None:
         self.pipeline, self._live, self._span = Pipeline(site), live, span
         self.pipeline.restore(checkpoint, now)
+        self.aligner = self.pipeline.intake.aligner
         self._from_t = warm_up_from(site, span)
         self.waiting: deque[tuple[float, Window | Job]] = deque()
 
     def catch_up(self, now: float) -> None:
         """As the daemon's timer does."""
-        aligner, seconds = self.pipeline.intake.aligner, self.pipeline.site.settings.window.seconds
+        aligner, seconds = self.aligner, self.pipeline.site.settings.window.seconds
         while (due := aligner.deadline) <= now:
             most_s = _MOST_SILENCE_S if self._live else _MOST_SILENT_WINDOWS * seconds
             due = due if now - due <= most_s else now
@@ -98,13 +99,13 @@ class _Run:
         while True:
             self.catch_up(now)
             yield from self.messages(keep=4 * MOST_WAITING_WINDOWS * self._live)
-            if self.pipeline.intake.aligner.deadline > now:
+            if self.aligner.deadline > now:
                 return
 
     def end(self, now: float, stopped: bool) -> Iterator[tuple[float, Message]]:
         """A recording that just ends still has its last window open."""
         if not stopped:
-            yield from self.until(self.pipeline.intake.aligner.last_deadline)
+            yield from self.until(self.aligner.last_deadline)
         self.waiting += ((min(due, now), job) for due, job in self.pipeline.jobs(math.inf))
         yield from self.messages(keep=0)
 
@@ -140,7 +141,7 @@ def replayed(site: Site, entries: Iterator[Entry], span: Span, on_fault: OnFault
             if now > span.to_t + MOST_WAITING_WINDOWS * 2 * site.settings.window.seconds:
                 break
         elif kind == "silence":
-            run.pipeline.intake.aligner.start(now)
+            run.aligner.start(now)
         elif entry.topic.startswith(inputs):
             run.waiting += ((now, window) for window in run.pipeline.intake.receive(entry.topic, entry.payload, now))
     if run:

@@ -1,10 +1,10 @@
 """Recording, and `rtse replay`."""
 
-import asyncio
 import gzip
 import json
 import os
 import signal
+import time
 
 import aiomqtt
 import msgspec
@@ -15,7 +15,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rtse.pipeline.pipeline import Checkpoint, mark
+from rtse.pipeline.pipeline import MOST_WAITING_WINDOWS, Checkpoint, mark
 from rtse.service.storage.recorder import Recorder
 from rtse.site import RecordingSettings, load_site
 from rtse.telemetry.recording import Entry, line_of, read_recording
@@ -43,6 +43,14 @@ def by_kind(output):
     return found
 
 
+async def scans_sent(mqtt, count):
+    async with aiomqtt.Client(LOOPBACK, mqtt) as client:
+        await client.subscribe("rtse/demo/in/scada/RTU1")
+        async for message in client.messages:
+            if json.loads(message.payload)["t"] > time.time() - 1 and not (count := count - 1):
+                return
+
+
 async def test_a_live_run_replays_to_the_same_messages(tmp_path):
     """With silence before and after, junk, a stall that makes it skip windows, and a reload."""
     mqtt = free_port()
@@ -55,8 +63,8 @@ async def test_a_live_run_replays_to_the_same_messages(tmp_path):
         rtse_process("run", site_file, log=tmp_path / "log") as daemon,
     ):
         await until(lambda: heard["state"])
-        simulate = "simulate", "run", site_file, "--scenario", tmp_path / "scenario.toml", "--duration", 12
-        async with rtse_process(*simulate, log=tmp_path / "field") as field:
+        simulate = "simulate", "run", site_file, "--scenario", tmp_path / "scenario.toml"
+        async with rtse_process(*simulate, log=tmp_path / "field"):
             await client.publish("rtse/demo/in/scada/junk", b"\xff{")
             await until(lambda: heard["events"])
             daemon.send_signal(signal.SIGHUP)
@@ -64,9 +72,10 @@ async def test_a_live_run_replays_to_the_same_messages(tmp_path):
             seen = len(heard["state"])
             await until(lambda: len(heard["state"]) > seen + 2)
             daemon.send_signal(signal.SIGSTOP)
-            await asyncio.sleep(3)
+            await scans_sent(mqtt, 2 * MOST_WAITING_WINDOWS)
             daemon.send_signal(signal.SIGCONT)
-            assert await field.wait() == 0
+            resumed_t = time.time()
+            await until(lambda: heard["state"][-1]["t"] > resumed_t)
         await until(lambda: sum(alarm["type"] == "stale_device" for alarm in heard["alarms"]) > 5)
         daemon.send_signal(signal.SIGTERM)
         assert await daemon.wait() == 0

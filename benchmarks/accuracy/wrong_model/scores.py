@@ -53,10 +53,10 @@ def estimate(case: Case, **options: Any) -> rtse.Result:
 def score_case(case: Case, **options: Any) -> Score:
     """From one estimate by a new estimator with these options."""
     nodes = scored_nodes(case.model, case.truth)
-    started = time.perf_counter()
+    started = time.process_time()  # so that other work on the machine does not count
     result = estimate(case, **options)
     sigma_pu, sigma_deg = result.vm_sigma_pu[nodes], result.va_sigma_deg[nodes]  # worked out on demand, so timed too
-    seconds, rejected = time.perf_counter() - started, tuple(found.id for found in result.bad_data if found.rejected)
+    seconds, rejected = time.process_time() - started, tuple(found.id for found in result.bad_data if found.rejected)
     score = Score(case.run, result.status, seconds, len(case.points), rejected)
     if not score.usable:
         return score
@@ -86,7 +86,7 @@ def score_in_full(case: Case) -> Score:
     """At the defaults, beside the estimate that rejects nothing and the time of a cold one."""
     cold_s, score = cold_seconds(case.run.network, case.run.metering), score_case(case)
     seconds = score.seconds
-    if seconds > _RETIMED_ABOVE * cold_s:  # the first use of a kernel, or another process, is not the window's cost
+    if seconds > _RETIMED_ABOVE * cold_s:  # the first use of a kernel is not the window's cost
         seconds = min(seconds, score_case(case).seconds)
     kept_pu = score_case(case, keep_bad_data=True).rms_error_pu
     return replace(score, seconds=seconds, kept_rms_error_pu=kept_pu, cold_estimates=seconds / cold_s)

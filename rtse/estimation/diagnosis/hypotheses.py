@@ -33,7 +33,7 @@ MANUAL_COST = -2 * math.log(0.1)  # a regulator is out of its band a tenth of th
 
 _CACHED_TOPOLOGIES = 8  # enough for a switching sequence and the way back
 _BEYOND_CHANCE = 1.3  # times the residual threshold
-_FEW_METERS = 20
+_FEW_METERS = 20  # more of them can go missing before observability is worth judging again
 _NO_PSEUDO = "no state fits the pseudo-measurements, so none is used"
 
 
@@ -182,7 +182,7 @@ class Solutions:
             processor = BadDataProcessor(problem)
             return Solution(scan, hypothesis, processor, processor.first(known))
 
-        # Asking whether guesses are needed costs a factorisation for each new set of readings, so first try without.
+        # Asking whether pseudo-measurements are needed costs a factorisation, so first try without.
         solution = None
         if self._spare_meters[0] >= 0:
             plain = solver.plain_problem(scan, uncertainty)

@@ -78,7 +78,7 @@ class Linearised:
     def _operating_point(self) -> OperatingPoint:
         """Its currents owe nothing to the voltmeters.
 
-        Guessed loads give way to voltmeters, and so take up their noise. That noise would then seem to follow the
+        Unmetered loads give way to voltmeters, and so take up their noise. That noise would then seem to follow the
         currents, as it does when impedances are wrong.
         """
         model, readings = self.solution.model, self.solution.problem.readings

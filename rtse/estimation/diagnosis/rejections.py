@@ -22,7 +22,7 @@ from rtse.estimation.solvers.fit import Fit
 
 _REFRESH = 0.97  # kept variances only screen: from this share of the threshold up, fresh ones decide
 _UNTESTABLE = 1e3  # times a reading's sigma: the others cannot estimate it
-_FEW_LOADS = 40
+_FEW_LOADS = 40  # so many far from their pseudo-measurements are ordinary, and get no warning
 _WIDENED = "the readings contradict the pseudo-measurements, whose sigmas were widened to give way"
 
 

@@ -38,7 +38,7 @@ _LONGEST_WAIT = 32  # windows
 @dataclass(frozen=True)
 class Finding:
     solution: Solution
-    assessment: Assessment | None  # of the model's doubt; None without a state
+    assessment: Assessment | None  # of the model's uncertainty; None without a state
     rivals: Sequence[Solution] = ()  # other explanations that are nearly as good
 
 
@@ -69,7 +69,7 @@ class Diagnosis:
             self._next_wait = 0
             return Finding(solution, self._assessment, self._rivals)
 
-        # One marginal reading is bad luck, and a load far from its guess is a customer's whim. More is searched.
+        # One marginal reading is bad luck, and a load far from its nominal power is ordinary. More is searched.
         found, self._wait = solution, self._wait - 1
         if not due and (
             self._wait > 0 or not solution.fails_beyond_chance or solution.processor.blames_pseudo(solution.cleaned)

@@ -1,4 +1,4 @@
-"""What the model's doubt adds to the published sigmas.
+"""What the model's uncertainty adds to the published sigmas.
 
 The solve takes as exact whatever the readings give no reason to doubt. The sigmas come from a second solve, in which
 every class has the width that the readings leave possible, and every rival explanation its probability. They are that

@@ -1,4 +1,4 @@
-"""The measurement model for one topology: meters, what is assumed or guessed, and the exact constraints."""
+"""The measurement model for one topology: meters, priors and pseudo-measurements, and the exact constraints."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -160,7 +160,7 @@ class MeasurementModel:
         )
 
     def readings(self, values: Complexes, sigma_factor: Floats) -> Readings:
-        """The guessed rows are left with no weight."""
+        """The rows of pseudo-measurements are left with no weight."""
         out = self.blank_readings()
         weigh(
             self.meters.scales, self.meters.kind, self.dead, values, sigma_factor, not self.options.keep_bad_data, out

@@ -12,7 +12,7 @@ from rtse.network.loads import UnitLegs
 from rtse.numerics.fixed_point import Damper
 
 _MOST_SOLVES = 20  # ends an estimate and a curve that chase each other
-_SETTLED = 0.1  # of a guess's sigma
+_SETTLED = 0.1  # of a pseudo-measurement's sigma
 
 
 class Curves:
@@ -44,7 +44,7 @@ class Curves:
         return inverters.output_pu(vm_pu, inverters.available_pu).real + 1j * inverters.reactive_pu(vm_pu, p_pu)
 
     def follow(self, readings: Readings) -> None:
-        """Write the guesses' targets into these readings."""
+        """Write the pseudo-measurements' targets into these readings."""
         damper, pseudo_rows = Damper(2 * self._output_pu.size), readings.weight[self._row] > 0
         for _ in range(_MOST_SOLVES * pseudo_rows.any()):
             by_leg = self._output_pu[self._unit] * self._share

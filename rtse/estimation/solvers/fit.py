@@ -35,7 +35,7 @@ class Covariance:
     variance: Floats  # by weighted row, used or not: that of its estimate
     redundancy: Floats  # by weighted row: the residual's variance over the reading's; 0 if unused or critical
     dof: int  # of the readings
-    expected: float  # the objective's mean, with any guesses
+    expected: float  # the objective's mean, with any pseudo-measurements
     vm_sigma_pu: Floats
     va_sigma_rad: Floats
     observable: Bools  # by node; a dead node is known to be at zero
@@ -80,7 +80,7 @@ class Fit:
     iterations: int = 0
     to_go_pu: float = 0.0  # the Gauss-Newton step from here, if it is `fresh`
     objective: float = field(init=False)
-    chi2: float = field(init=False)  # the objective without the guesses' part
+    chi2: float = field(init=False)  # the objective without the pseudo-measurements' part
     worst: float = field(init=False)  # of the normalised residuals
 
     def __post_init__(self) -> None:
@@ -149,7 +149,7 @@ def analyse(
 
     of_readings = float(redundancy[model.metered].sum() + redundancy[model.parameters].sum())
     unbalance = float(redundancy[model.unbalance].sum())
-    # The default doubt of the supply is generous, so its rows add next to nothing to chi-square until it is learnt.
+    # The default sigma of the supply is generous, so its rows add next to nothing to chi-square until it is learnt.
     learnt = bool(model.priors and model.priors.unbalance_pu > model.options.source_unbalance_pu)
     covariance = Covariance(
         state=state,

@@ -43,7 +43,7 @@ def interior_point_fit(
     bounded: bool,
     settled: float = _SETTLED,
 ) -> Optimum | None:
-    """With `absolute`, the readings' residuals count by their size; what is assumed or guessed stays squared."""
+    """With `absolute`, the readings' residuals count by their size; those of the priors stay squared."""
     l1 = np.flatnonzero((readings.weight > 0)[model.metered] & model.informative[model.metered] & absolute)
     floor_pu = model.bounds.floor_pu if model.bounds and bounded else np.zeros(0)
     limited = model.bounded.start + np.arange(floor_pu.size)

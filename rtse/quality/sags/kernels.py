@@ -8,7 +8,7 @@ from rtse.arrays import Complexes, Floats, Ints
 from rtse.numerics.jit import kernel
 from rtse.quality.sags.short_circuit import Paths
 
-_STEP = 1e-5
+_STEP = 1e-5  # of the finite differences, in parameters that run from 0 to 1
 
 
 class Rows(NamedTuple):

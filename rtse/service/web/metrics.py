@@ -71,7 +71,7 @@ FAMILIES = {
     "rtse_normalized_residual_max": ("Largest normalised residual among the readings used",),
     "rtse_bad_readings": ("Readings named as bad data in the last estimate",),
     "rtse_untestable_readings": ("Critical readings in the last estimate",),
-    "rtse_pseudo_measurements": ("Loads and DER that were guessed in the last estimate",),
+    "rtse_pseudo_measurements": ("Loads and DER with pseudo-measurements in the last estimate",),
     "rtse_inferred_settings": ("Statuses and taps that came from the analogue readings", "kind"),
     "rtse_model_errors": ("Errors of the model that the last estimate allows for",),
     "rtse_silent_branches": ("Energised branches whose meters are all silent",),
