@@ -40,8 +40,8 @@ class Daemon:
                 if estimating:
                     self.outcomes.append(self.steady_state.process(window))
                     self.event_stage.note(self.outcomes[-1])
-            for disturbed in self.intake.disturbed(received):
-                self.events += [json.loads(message.payload) for message in self.event_stage.process(disturbed)]
+            for closed in self.intake.closed_captures(received):
+                self.events += [json.loads(message.payload) for message in self.event_stage.process(closed)]
         while self.intake.trigger.ended:
             self.event_stage.end(*self.intake.trigger.ended.pop())
         return self.events

@@ -45,12 +45,13 @@ def gross_error(run: Run) -> Naming | None:
     for point in rng.permutation(scalars)[:_MOST_DRAWS]:
         name, classical = exact.points[point].id, estimate(_with_error(exact, point, sigmas), trust_model=True)
         if [(found.id, found.alternatives) for found in classical.bad_data if found.rejected] == [(name, ())]:
-            bad_data = estimate(_with_error(make_case(run._replace(error="lines")), point, sigmas)).bad_data
+            result = estimate(_with_error(make_case(run._replace(error="lines")), point, sigmas))
+            named = any(found.id == name for found in result.bad_data)
             return Naming(
                 name,
-                any(found.id == name for found in bad_data),
-                any(name in (found.id, *found.alternatives) for found in bad_data),
-                sum(found.rejected and found.id != name for found in bad_data),
+                named,
+                named or any(name in found.alternatives for found in (*result.bad_data, *result.model_errors)),
+                sum(found.rejected and found.id != name for found in result.bad_data),
             )
     return None
 
