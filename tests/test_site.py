@@ -47,7 +47,7 @@ def test_the_example_scenario_plays_on_the_example_site():
 
 def test_a_site_has_its_kernels_loaded_before_it_goes_live():
     script = """
-from rtse.service.runner import prepared
+from rtse.service.runner import prepared_pipeline
 from rtse.site import load_site
 from rtse_sim.scenario import Event
 from rtse_sim.show import DEMO
@@ -59,7 +59,7 @@ def loaded():
     kernels = {k for each in modules for k in vars(each).values() if isinstance(k, numba.core.dispatcher.Dispatcher)}
     return {(kernel.__name__, signature) for kernel in kernels for signature in kernel.signatures}
 
-prepared(site := load_site(DEMO / "site.toml"))
+prepared_pipeline(site := load_site(DEMO / "site.toml"))
 before = loaded()
 events = Event(2, "bad_meter", "RTU1_line.t4-t5_PA", 2), Event(5, "close", "line.tie"), Event(7, "dropout", "RTU4")
 outcomes = played(site, 9, *events)

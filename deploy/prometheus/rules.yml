@@ -49,7 +49,7 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "A switch or tap is not as reported"}
       - alert: RtseModelMismatch
-        expr: rtse_alarms_active{type="model_mismatch"} > 0
+        expr: rtse_alarms_active{type=~"model_mismatch"} > 0
         for: 15m
         labels: {severity: warning}
         annotations: {summary: "The model differs from the field; the state's model_errors say where"}

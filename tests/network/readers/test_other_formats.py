@@ -11,7 +11,7 @@ import rtse
 from rtse.network.readers.matpower.tables import read_case
 from rtse.network.readers.powsybl import element_name, opened
 from rtse.pipeline.intake import Intake
-from rtse.pipeline.steady_state import Pipeline
+from rtse.pipeline.steady_state import SteadyStateStage
 from rtse.site import load_site
 from rtse.telemetry.snapshots import write_snapshot
 from tests.networks import DATA, shared
@@ -30,7 +30,9 @@ def open_load_flow(source):
     units = source.get_generators().query("connected and bus_id != ''")
     units = units[np.isfinite(stored[units["bus_id"]].to_numpy())]
     ids = list(units.index)
-    source.update_generators(id=ids, regulated_element_id=ids, target_v=stored[units["bus_id"]].to_list())
+    source.update_generators(id=ids, voltage_regulator_on=[False] * len(ids))  # PowSyBl checks each step by itself
+    source.update_generators(id=ids, regulated_element_id=ids)
+    source.update_generators(id=ids, target_v=stored[units["bus_id"]].to_list())
     source.update_generators(id=ids, voltage_regulator_on=[True] * len(ids))
     settings = pypowsybl.loadflow.Parameters(
         voltage_init_mode=pypowsybl.loadflow.VoltageInitMode.DC_VALUES,
@@ -110,11 +112,11 @@ def test_opening_a_breaker_splits_its_bus_live(tmp_path):
     write_snapshot(tmp_path / "points.csv", [*points, rtse.Point("CB", "status", name)])
     (tmp_path / "site.toml").write_text(f"name = 'ems'\nnetwork = '{path}'\npoints = 'points.csv'\n")
     site = load_site(tmp_path / "site.toml")
-    intake, pipeline, windows = Intake(site), Pipeline(site), []
+    intake, steady_state, windows = Intake(site), SteadyStateStage(site), []
     for k, (closed, values) in enumerate([(1, before)] * 2 + [(0, after)] * 4):
         frame = {"CB": closed} | {point.id: float(value) for point, value in zip(points, values, strict=True)}
         windows += intake.receive("rtse/ems/in/scada/rtu", msgspec.json.encode({"t": T0 + k, "values": frame}), T0 + k)
-    first, *_, last = (pipeline.process(window).result for window in windows)
+    first, *_, last = (steady_state.process(window).result for window in windows)
     ends = site.network.elements[site.network.element_index[name]].nodes.ravel()
     assert [(result.status, result.bad_data) for result in (first, last)] == [("ok", ())] * 2
     assert last.chi2.value < 1e-3

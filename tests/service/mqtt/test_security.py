@@ -124,7 +124,7 @@ async def test_messages_of_every_size_arrive_whole_and_in_order(tmp_path, settin
     field_settings = msgspec.structs.replace(site.settings.mqtt, username="field", version="5")
     async with (
         broker(port, tmp_path, settings["tls"]),
-        connected(site.settings.mqtt, hear=lambda *message: heard.append(message[:2])) as daemon,
+        connected(site.settings.mqtt, on_message=lambda *message: heard.append(message[:2])) as daemon,
         connected(field_settings) as field,
     ):
         await daemon.subscribe(site.topic("in/#"), qos=1)
