@@ -244,7 +244,9 @@ async def test_one_site_s_files_do_not_stop_another(tmp_path):
         (tmp_path / "fewer.csv").write_text("\n".join(row for row in rows if not row.startswith("PMU23")))
         north.write_text(good[north].replace(str(DEMO / "points.csv"), "fewer.csv"))
         south.unlink()
-        dof = heard["state"][-1]["chi2"]["dof"]
+        await until(lambda: metrics(http)["rtse_missing_readings", "north"] == 0)  # a window with no frame late
+        await good_windows(heard, 1)
+        dof = max(state["chi2"]["dof"] for state in heard["state"])
         daemon.send_signal(signal.SIGHUP)
         await until(lambda: metrics(http)["rtse_reloads_total", "done", "north"])
         await good_windows(heard, 3)
