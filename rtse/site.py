@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -18,6 +18,8 @@ from rtse.network.readers import load_network
 from rtse.quality.harmonics.study import Study, read_study
 from rtse.quality.sags.meters import Voltmeters
 from rtse.quality.sags.trigger import EventSettings
+from rtse.telemetry.devices import DeviceSettings
+from rtse.telemetry.gateways import Gateway, GatewayError, Gateways, GatewaySettings
 from rtse.telemetry.points import Point
 from rtse.telemetry.snapshots import read_snapshot
 from rtse.telemetry.windows import WindowSettings
@@ -37,6 +39,7 @@ class MqttSettings(Struct, frozen=True):
     ca_file: Text | None = None
     cert_file: Text | None = None
     key_file: Text | None = None
+    max_packet_bytes: Annotated[int, Meta(ge=1000)] | None = None
 
 
 class HttpSettings(Struct, frozen=True):
@@ -90,6 +93,8 @@ class SiteSettings(Struct, frozen=True):
     events: EventSettings = EventSettings()
     recording: RecordingSettings = RecordingSettings()
     limits: LimitSettings = LimitSettings()
+    devices: tuple[DeviceSettings, ...] = ()
+    gateways: tuple[GatewaySettings, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +111,13 @@ class Site:
     @cached_property
     def voltmeters(self) -> Voltmeters:
         return Voltmeters(self.network, self.points, live=True)
+
+    @cached_property
+    def gateways(self) -> Gateways:
+        return Gateways(self.settings.name, self.settings.gateways, self.points)
+
+    def with_settings(self, **tables: Any) -> "Site":
+        return replace(self, settings=structs.replace(self.settings, **tables))
 
     def topic(self, rest: str) -> str:
         return f"rtse/{self.settings.name}/{rest}"
@@ -142,6 +154,15 @@ def load_settings(path: Path) -> tuple[SiteSettings, tuple[Point, ...]]:
         raise bad_input(cause, "Use up to 200 printable characters, without / + or #", path)
     if settings.alarms.vm_min_pu >= settings.alarms.vm_max_pu:
         raise bad_input("vm_min_pu is not below vm_max_pu", "Correct the limits under [alarms]", path)
+    for table in settings.gateways:
+        try:
+            Gateway(table)
+        except GatewayError as error:
+            raise bad_input(f"[[gateways]] for '{table.topic}': {error.args[0]}", error.args[1], path) from None
+    for device in settings.devices:
+        if "/" not in device.match and not device.match.startswith("*"):
+            remedy = f'Begin with the source, as in match = "scada/{device.match}"'
+            raise bad_input(f"[[devices]]: '{device.match}' can match no device", remedy, path)
     settings = structs.replace(settings, mqtt=_completed(path, settings.mqtt))
     return settings, read_snapshot(path.parent / settings.points).points
 

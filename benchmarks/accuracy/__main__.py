@@ -14,6 +14,7 @@ from benchmarks.accuracy import (
 )
 from benchmarks.accuracy.faults import ROWS
 from benchmarks.accuracy.sags import accuracy, one_meter_off
+from benchmarks.accuracy.scada.tables import scada, scada_faults, scada_silence
 from benchmarks.accuracy.wrong_model.day import day
 from benchmarks.accuracy.wrong_model.tables import model, model_exact, model_gross, model_taps
 from benchmarks.tables import Rows, print_chosen
@@ -248,4 +249,6 @@ def pq_plans() -> Rows:
 ESTIMATION = cold, ieee13, twenty, l1, clean, head, statuses, taps, hybrid
 QUALITY = sags, locations, miscalibrated, harmonics, intervals
 WRONG_MODEL = model, model_gross, model_taps, model_exact, day
-print_chosen(__doc__, [*ESTIMATION, *WRONG_MODEL, *QUALITY, pmu_plans, meter_plans, allocation, deviations, pq_plans])
+SCADA = scada, scada_faults, scada_silence
+PLACEMENT = pmu_plans, meter_plans, allocation, deviations, pq_plans
+print_chosen(__doc__, [*ESTIMATION, *WRONG_MODEL, *SCADA, *QUALITY, *PLACEMENT])

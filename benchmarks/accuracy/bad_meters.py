@@ -167,14 +167,14 @@ def false_alarms(name: str, windows: int, idle_ammeters: bool = True) -> dict[st
     site = Site(SiteSettings(name, name, name), Path(name), network, tuple(points))
     steady_state, unscreened = SteadyStateStage(site), rtse.Estimator(network, points, keep_bad_data=True)
     rng, is_phasor = np.random.default_rng(4), np.array([point.kind in PHASORS for point in points])
-    ones, count = np.ones(len(points)), Counter(failed=0, rejecting=0, alarms=0)
+    count = Counter(failed=0, rejecting=0, alarms=0)
     for k in range(windows):
         if k % 20 == 0:
             grid.scale_loads(1 + 0.02 * rng.normal(size=grid.movable))
             grid.solve()
             exact = grid.measure(points)
         values = exact.noisy(is_phasor, rng)
-        outcome = steady_state.process(Window(float(k), values, ones, ones > 0, {}, {}, 0.0, 0.0))
+        outcome = steady_state.process(Window.of_snapshot(float(k), values))
         count["failed"] += unscreened.estimate(values).chi2.failed
         count["rejecting"] += bool(outcome.result.bad_data)
         count["alarms"] += sum(not change["type"].startswith("voltage") for change in outcome.alarm_changes)

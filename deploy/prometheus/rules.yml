@@ -54,7 +54,7 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "The model differs from the field; the state's model_errors say where"}
       - alert: RtseTelemetryLost
-        expr: rtse_alarms_active{type=~"stale_device|silent_branch|clock_skew|harmonic_readings"} > 0
+        expr: rtse_alarms_active{type=~"stale_device|frozen_device|silent_branch|clock_skew|harmonic_readings"} > 0
         for: 2m
         labels: {severity: warning}
         annotations: {summary: "A device is silent, or its clock is wrong"}

@@ -22,12 +22,18 @@ def check(
     trust_model: TrustModel = False,
     settings: Settings = None,
     as_json: AsJson = False,
+    topic: Annotated[str | None, typer.Option(help="Try a message on this topic, and show what it becomes.")] = None,
+    message: Annotated[str | None, typer.Option(help="That message; or @FILE for one in a file.")] = None,
 ) -> None:
     """Validate a site's network and points; report observability and critical measurements."""
+    from rtse.cli.sample_message import try_message
     from rtse.estimation.observability.survey import survey
     from rtse.site import load_site
 
     site = load_site(site_file, estimator_options(trust_model, settings))
+    if topic is not None or message is not None:
+        try_message(site, topic, message, as_json)
+        return
     found = survey(site.network, site.points, site.settings.estimator)
     nodes, points, report = len(site.network.node_names), len(site.points), found.observability.to_dict()
     if as_json:
@@ -46,6 +52,6 @@ def check(
             if site.settings.estimator.trust_model:
                 print("  They stand as in the model until the readings show otherwise.")
             else:
-                print("  They are taken to follow their own settings, and the doubt is in the voltages' sigmas.")
+                print("  They are taken to follow their own settings, and the uncertainty is in the voltages' sigmas.")
     if found.status == "unobservable":
         raise typer.Exit(NO_RESULT)

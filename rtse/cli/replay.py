@@ -12,12 +12,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
+from msgspec import structs
 
 from rtse.cli.output import NO_RESULT, Dask, Settings, Since, TrustModel, Until, estimator_options, period, progress_bar
 from rtse.errors import Fault, bad_input, printable
 
 if TYPE_CHECKING:
     from rtse.pipeline.steady_state import Message
+    from rtse.telemetry.recording import Entry
 
 _MOST_TOLD = 10  # bad lines that get a message each; the rest are counted
 
@@ -34,9 +36,17 @@ def _progress(total: int, shown: bool) -> Iterator[Callable[[int], None]]:
         yield advance
 
 
+def _counted(entries: "list[Entry]", progress: Callable[[int], None]) -> "Iterator[Entry]":
+    for entry in entries:
+        progress(1)
+        yield entry
+
+
 def replay(
     site_file: Annotated[Path, typer.Argument(metavar="SITE.toml")],
-    recordings: Annotated[list[Path], typer.Argument(metavar="RECORDING...", help="Files, or folders of them.")],
+    recordings: Annotated[
+        list[Path], typer.Argument(metavar="RECORDING...", help="Recordings, folders of them, or a historian's tables.")
+    ],
     since: Since = None,
     until: Until = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one state a line.")] = False,
@@ -48,12 +58,17 @@ def replay(
     speed: Annotated[float, typer.Option(min=0, help="With --publish: times real time; 0 for no pauses.")] = 1.0,
     trust_model: TrustModel = False,
     settings: Settings = None,
+    timezone: Annotated[str | None, typer.Option(help="Of a table's local times, as in Europe/Berlin.")] = None,
+    time_format: Annotated[str | None, typer.Option(help="Of a table's times, as in '%d/%m/%Y %H:%M'.")] = None,
+    window_s: Annotated[float | None, typer.Option(min=0.001, max=1e6, help="In place of the site's window.")] = None,
 ) -> None:
-    """Run a recording through the daemon's pipeline, with no broker; or publish it to one."""
+    """Run a recording or a historian's export through the daemon's pipeline, with no broker; or publish it to one."""
     from rtse.service.archive import play, replayed_on_dask
     from rtse.service.daemon import run_until_stopped
+    from rtse.service.exports import table_entries
     from rtse.service.replay import Span, entries_of, replayed, warm_up_from
     from rtse.site import load_site
+    from rtse.telemetry.historian import is_table
     from rtse.telemetry.recording import in_time_order
 
     options = estimator_options(trust_model, settings)
@@ -66,7 +81,12 @@ def replay(
             "these options do not go together", "Use one of --json and --messages, and --store without --dask"
         )
     span, skipped = Span(*period(since, until)), Counter[str]()
-    site, files = replace(load_site(site_file, options), store_file=store), in_time_order(recordings)
+    tables = [path for path in recordings if is_table(path)]
+    if (tables and len(tables) < len(recordings)) or (dask and (tables or window_s)):
+        raise bad_input("tables go with neither recordings nor --dask, nor does --window-s", "Replay them apart")
+    site, files = replace(load_site(site_file, options), store_file=store), [] if tables else in_time_order(recordings)
+    if window_s:
+        site = site.with_settings(window=structs.replace(site.settings.window, seconds=window_s))
     logging.getLogger("rtse.pipeline.events").setLevel(logging.ERROR)
 
     def on_fault(fault: Fault) -> None:
@@ -75,8 +95,17 @@ def replay(
             print(fault, file=sys.stderr)
 
     size = sum(path.stat().st_size for _, path in files if path.is_file())
+    if tables:
+        site, rows, note = table_entries(site, tables, timezone, time_format, on_fault)
+        size = len(rows)
+        if note:
+            print(note, file=sys.stderr)
     with _progress(size, shown=not ((as_json or messages) and sys.stdout.isatty())) as progress:
-        entries = entries_of(site, files, warm_up_from(site, span), on_fault, progress)
+        entries = (
+            _counted(rows, progress)
+            if tables
+            else entries_of(site, files, warm_up_from(site, span), on_fault, progress)
+        )
         if publish:
             run_until_stopped(play(site, entries, span, speed))
             return
@@ -84,7 +113,7 @@ def replay(
         found = replayed_on_dask(site_file, options, files, span, dask, on_fault, progress) if dask else found
         summary = _written(found, as_json, messages, output)
     if skipped["lines"] > _MOST_TOLD:
-        print(f"{skipped['lines']} lines were skipped in all.", file=sys.stderr)
+        print(f"{skipped['lines']} lines or cells were passed over in all.", file=sys.stderr)
     windows = ", ".join(f"{count} {status}" for status, count in summary.items() if status not in ("alarms", "events"))
     totals = f"Windows: {windows or 'none'}. Alarms raised: {summary['alarms']}. Events: {summary['events']}."
     print(totals, file=sys.stderr if as_json or messages else sys.stdout)

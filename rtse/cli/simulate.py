@@ -11,7 +11,7 @@ from rtse.cli.output import NO_RESULT, AsJson, Dask, number, print_json, print_t
 from rtse.errors import bad_input
 
 if TYPE_CHECKING:
-    from rtse_sim.field import Tick
+    from rtse_sim.reporting import Tick
 
 app = typer.Typer(no_args_is_help=True, help="Make telemetry from an independent load flow.")
 SiteFile = Annotated[Path, typer.Argument(metavar="SITE.toml")]
@@ -69,7 +69,8 @@ def run(
         float | None, typer.Option(min=0, help="Seconds to simulate; without it, until stopped.")
     ] = None,
     output: Annotated[
-        Path | None, typer.Option(help="Write a recording (.jsonl or .jsonl.gz), not to the broker.")
+        Path | None,
+        typer.Option(help="Write a recording (.jsonl or .jsonl.gz) or a historian's export (.csv), not to the broker."),
     ] = None,
     c37118: Annotated[
         int | None, typer.Option(min=1, max=65535, help="Serve the PMUs as a C37.118 stream on this loopback port.")
@@ -82,7 +83,7 @@ def run(
     from rtse.site import load_site
     from rtse_sim.c37118 import Stream, serving
     from rtse_sim.field import Field
-    from rtse_sim.publish import next_window_start, publish, write_recording
+    from rtse_sim.publish import next_window_start, publish, write_export, write_recording
     from rtse_sim.scenario import read_scenario
 
     def report(tick: "Tick") -> None:
@@ -109,7 +110,8 @@ def run(
     with _simulating(output):
         field = Field(site, script := read_scenario(scenario), scenario)
         if output:
-            write_recording(output, field.ticks(next_window_start(site), duration), report)
+            write = write_export if output.suffix.lower() == ".csv" else write_recording
+            write(output, field.ticks(next_window_start(site), duration), report)
         else:
             run_until_stopped(with_stream(c37118) if c37118 else publish(site, field, duration, report))
 

@@ -1,4 +1,4 @@
-"""The estimator that the daemon, the commands and users' programs all call."""
+"""The estimator that the commands and users' programs call, and that the daemon's tracking estimator builds on."""
 
 import math
 from collections.abc import Sequence
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rtse.arrays import Complexes, Floats
 from rtse.errors import bad_input
 from rtse.estimation.diagnosis.detection import chi2_threshold
 from rtse.estimation.diagnosis.findings import Findings
@@ -14,10 +15,11 @@ from rtse.estimation.diagnosis.sanity import SanityCheck
 from rtse.estimation.diagnosis.search import Diagnosis
 from rtse.estimation.measurements.meters import Meters
 from rtse.estimation.observability.report import coverage
-from rtse.estimation.options import Method, checked_options
+from rtse.estimation.options import Method, Options, checked_options
 from rtse.estimation.priors.allocation import allocated_pu
 from rtse.estimation.problem import Scan
 from rtse.estimation.result import ChiSquare, Result, Status
+from rtse.estimation.solvers.fit import Fit
 from rtse.estimation.solvers.methods import answer
 from rtse.flow.inverters import inverters_of
 from rtse.network.model import Network
@@ -35,13 +37,7 @@ class Estimator:
         self.network = network
         self.points = tuple(points)
         self._options = checked_options(options)
-        self._meters = Meters(network, self.points, self._options.rating_mva)
-        if self._options.pseudo and self._options.allocation != "nominal":
-            allocated_pu(network, self._options.allocation)  # so that a lack of figures is said now, not in some window
-        if self._options.der:
-            inverters_of(network, self._options.der)  # likewise
-        self._diagnosis = Diagnosis(self._meters, self._options)
-        self._sanity = SanityCheck(self._meters)
+        self._static = StaticEstimator(checked_meters(network, self.points, self._options), self.points, self._options)
         self._unit_factors = np.ones(len(self.points))
 
     def estimate(
@@ -57,7 +53,7 @@ class Estimator:
         `t` only labels the result. `sigma_scale` multiplies each point's sigma, and `method` replaces the option of
         that name, for this window.
         """
-        method = self._options.method if method is None else checked_options({"method": method}).method
+        method = None if method is None else checked_options({"method": method}).method
         values = checked_per_point(self.points, "values", values, complex)
         sigma_factor = (
             self._unit_factors
@@ -66,8 +62,32 @@ class Estimator:
         )
         if sigma_scale is not None and (sigma_factor <= 0).any():
             raise bad_input("sigma_scale is not all positive", "Give 1 for a sigma that stays as it is")
-        settings, impossible = self._meters.switching.read(values)
-        finding = self._diagnosis.run(Scan(values, sigma_factor, settings), by_l1=method == "lav")
+        return self._static.estimate(values, sigma_factor, t, method)
+
+
+def checked_meters(network: Network, points: Sequence[Point], options: Options) -> Meters:
+    """Raises InputError for what the options need of the model too, so that it is said now and not in some window."""
+    meters = Meters(network, points, options.rating_mva)
+    if options.pseudo and options.allocation != "nominal":
+        allocated_pu(network, options.allocation)
+    if options.der:
+        inverters_of(network, options.der)
+    return meters
+
+
+class StaticEstimator:
+    """Estimates from readings that are all of one time, and takes its arguments on trust."""
+
+    def __init__(self, meters: Meters, points: Sequence[Point], options: Options) -> None:
+        self.meters, self.points, self._options = meters, points, options
+        self.diagnosis, self._sanity = Diagnosis(meters, options), SanityCheck(meters)
+
+    def estimate(
+        self, values: Complexes, sigma_factor: Floats, t: float | None, method: Method | None = None
+    ) -> Result:
+        method = method or self._options.method
+        settings, impossible = self.meters.switching.read(values)
+        finding = self.diagnosis.run(Scan(values, sigma_factor, settings), by_l1=method == "lav")
         solution, findings = finding.solution, Findings(self.points, finding, impossible)
         problem, cleaned, bad_data = solution.problem, solution.cleaned, findings.bad_readings()
         absurd, warnings = self._sanity.check(solution)
@@ -75,12 +95,14 @@ class Estimator:
         status: Status = "diverged"
         chi2, found = ChiSquare(math.nan, 0, math.nan), None
         if fit := None if absurd else cleaned.fit:
-            chi2 = ChiSquare(fit.chi2, fit.covariance.dof, chi2_threshold(fit.covariance.dof, self._options.confidence))
+            chi2 = self._chi_square(fit)
             status = coverage(problem.wls.model, fit.covariance)
             found = None if status == "unobservable" else answer(problem.wls, fit, method)
         notes = (*cleaned.notes, *(found.notes if found else ()))
         for node in solution.hypothesis.references:
-            notes += (f"the reference's area is silent, so angles are relative to {self.network.node_names[node]}",)
+            notes += (
+                f"the reference's area is silent, so angles are relative to {self.meters.network.node_names[node]}",
+            )
         if status == "ok" and (bad_data or warnings or chi2.failed):
             status = "bad_data"
         return Result(
@@ -98,6 +120,15 @@ class Estimator:
             _findings=findings,
             _fit=found.fit if found else fit,
         )
+
+    def _chi_square(self, fit: Fit) -> ChiSquare:
+        """Stand-ins add nothing to it, as no pseudo-measurement of ours does."""
+        value, dof = fit.chi2, fit.covariance.dof
+        if self.meters.has_stand_ins:
+            rows = np.flatnonzero(self.meters.is_stand_in)
+            value -= float(np.square((fit.readings.target[rows] - fit.h[rows]) * fit.readings.weight[rows]).sum())
+            dof = max(dof - round(fit.covariance.redundancy[rows].sum()), 0)
+        return ChiSquare(value, dof, chi2_threshold(dof, self._options.confidence))
 
 
 def checked_per_point(points: Sequence[Point], name: str, given: ArrayLike, dtype: type) -> Any:

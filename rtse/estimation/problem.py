@@ -68,7 +68,6 @@ class Solver:
         self._meters, self.topology, self._options = meters, topology, options
         self.plain = Wls(MeasurementModel(meters, topology, options), budget)
         self.plain.budget.spend(_BUILDING)
-        self._has_pseudo_points = bool(meters.is_pseudo.any())
         self._covariances: LruCache[bytes, Covariance] = LruCache(4)
         self._cached_pseudo_weights: LruCache[bytes, Floats | None] = LruCache(4)
         self._uncertain: LruCache[tuple[Wls, Uncertainty], Wls] = LruCache(3)
@@ -130,7 +129,7 @@ class Solver:
         """With no pseudo-measurements but the user's."""
         wls = self._with(self.plain, uncertainty)
         model, readings = wls.model, wls.model.readings(scan.values, scan.sigma_factor)
-        uses_pseudo = self._has_pseudo_points and bool(readings.weight[model.metered][model.meters.is_pseudo].any())
+        uses_pseudo = model.meters.has_pseudo and bool(readings.weight[model.metered][model.meters.is_pseudo].any())
         return Problem(self, wls, readings, uses_pseudo)
 
     def pose(

@@ -1,7 +1,7 @@
 """One window's estimate, and its JSON form."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 
 from rtse.arrays import Bools, Complexes, Floats, jsonable
 from rtse.estimation.diagnosis.findings import BadReading, Findings, Inferred
+from rtse.estimation.diagnosis.hypotheses import Solution
 from rtse.estimation.diagnosis.model_errors import ModelError
 from rtse.estimation.diagnosis.search import Finding
+from rtse.estimation.diagnosis.sigmas import AddedVariance
 from rtse.estimation.diagnosis.statuses import silent_branches
 from rtse.estimation.flows import EstimatedFlows
 from rtse.estimation.measurements.model import MeasurementModel
@@ -56,6 +58,10 @@ class Result:
     _finding: Finding = field(repr=False)
     _findings: Findings = field(repr=False)
     _fit: Fit | None = field(repr=False)
+    settling: bool = False  # statuses and analogue readings are out of step, as they are around a switching
+    stand_ins: tuple[str, ...] = ()  # the injections that rest on an earlier estimate, or on an interval's average
+    _is_judged: bool = field(default=True, repr=False)
+    _added: tuple[AddedVariance, ...] = field(default=(), repr=False)
 
     @property
     def _problem(self) -> Problem:
@@ -109,7 +115,11 @@ class Result:
     @cached_property
     def model_errors(self) -> tuple[ModelError, ...]:
         """Where the readings show that the model is wrong. The estimate and its sigmas already allow for each."""
-        return self._findings.model_errors() if self._fit else ()
+        return self._findings.model_errors() if self._fit and self._is_judged else ()
+
+    @property
+    def _added_variances(self) -> tuple[AddedVariance, ...]:
+        return (*self._added, assessment.added) if (assessment := self._finding.assessment) else self._added
 
     @cached_property
     def voltage(self) -> Complexes:
@@ -123,12 +133,12 @@ class Result:
 
     @cached_property
     def vm_sigma_pu(self) -> Floats:
-        added = assessment.added.vm_pu2 if (assessment := self._finding.assessment) else 0.0
+        added = sum(part.vm_pu2 for part in self._added_variances)
         return self._by_node(self._fit and np.sqrt(self._fit.covariance.vm_sigma_pu**2 + added), magnitude=True)
 
     @cached_property
     def va_sigma_deg(self) -> Floats:
-        added = assessment.added.va_rad2 if (assessment := self._finding.assessment) else 0.0
+        added = sum(part.va_rad2 for part in self._added_variances)
         return self._by_node(self._fit and np.degrees(np.sqrt(self._fit.covariance.va_sigma_rad**2 + added)))
 
     @cached_property
@@ -145,11 +155,11 @@ class Result:
     def pseudo_measurements(self) -> tuple[str, ...]:
         """The loads and DER that were given one."""
         if not (self._published and self._model.pseudo_injections):
-            return ()
+            return self.stand_ins
         pseudo_rows = self._model.pseudo_injections.element[
             self._published.readings.weight[self._model.pseudo_rows][1::2] > 0
         ]
-        return tuple(self._network.element_names[np.unique(pseudo_rows)])
+        return tuple(dict.fromkeys([*self._network.element_names[np.unique(pseudo_rows)], *self.stand_ins]))
 
     @cached_property
     def normalized_residuals(self) -> Floats:
@@ -209,6 +219,7 @@ class Result:
             "schema": 1,
             "t": self.t,
             "status": self.status,
+            "settling": self.settling,
             "method": self.method,
             "nodes": {
                 "name": list(self.node_names),
@@ -224,6 +235,7 @@ class Result:
             "references": list(self.references),
             "untestable": list(self.untestable),
             "pseudo_measurements": list(self.pseudo_measurements),
+            "stand_ins": list(self.stand_ins),
             "inferred": [jsonable(asdict(setting)) for setting in self.inferred],
             "silent_branches": list(self.silent_branches),
             "at_bounds": list(self.at_bounds),
@@ -234,6 +246,20 @@ class Result:
             "warnings": list(self.warnings),
             "notes": list(self.notes),
         }
+
+
+def amended(result: Result, is_judged: bool = True, added: AddedVariance | None = None, **fields: Any) -> Result:
+    """With what the tracking estimator knows beyond one window. What is not judged blames nothing on the model."""
+    if not is_judged:
+        fields |= {"warnings": (), "_is_judged": False}
+    result = replace(result, _added=(*result._added, added) if added else result._added, **fields)
+    is_clean = not (result.bad_data or result.warnings or result.chi2.failed)
+    return replace(result, status="ok") if result.status == "bad_data" and is_clean else result
+
+
+def solution_of(result: Result) -> Solution:
+    """The solve behind an estimate. For rtse's own packages."""
+    return result._finding.solution
 
 
 def solved_topology(result: Result) -> Topology:

@@ -1,7 +1,7 @@
-"""What in a window and its estimate deserves an alarm."""
+"""What in an estimate deserves an alarm."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,14 @@ from rtse.arrays import Floats, jsonable
 from rtse.estimation.diagnosis.findings import BadReading
 from rtse.estimation.priors.controls import capacitor_relays
 from rtse.estimation.result import Result
+from rtse.estimation.tracking.tracker import Tracked
 from rtse.network.earthing import service_voltages
 from rtse.pipeline.alarms import Condition, Key
 from rtse.pipeline.harmonics import HARMONIC_ALARMS
+from rtse.pipeline.telemetry_conditions import TELEMETRY_ALARMS, TelemetryConditions
 from rtse.site import Site
-from rtse.telemetry.points import Point
+from rtse.telemetry.devices import first_wait_s
+from rtse.telemetry.points import DISCRETE, Point
 from rtse.telemetry.windows import Window
 
 _BY_REASON = {
@@ -26,16 +29,11 @@ _BY_REASON = {
 }
 _VOLTAGE = ("voltage_low", "voltage_high")
 _OF_THE_ESTIMATE = ("chi_square", "model_mismatch", *dict.fromkeys(_BY_REASON.values()), "inferred_status", *_VOLTAGE)
-ALARM_TYPES = (
-    *_OF_THE_ESTIMATE,
-    "stale_device",
-    "silent_branch",
-    "clock_skew",
-    "unobservable",
-    "diverged",
-    *HARMONIC_ALARMS,
-)
+_OF_COVERAGE = "unobservable", "diverged"
+ALARM_TYPES = (*_OF_THE_ESTIMATE, *_OF_COVERAGE, *TELEMETRY_ALARMS, *HARMONIC_ALARMS)
 _BEYOND_CHANCE = 8.0  # a normalised residual that noise does not reach
+_RENEWED = 0.9  # the share of the readings that must be new, for a verdict on all of them to count again
+_USUAL_NOISE = 1.5  # times the sigmas: meters with a bias as large as their noise are within it, and need nobody
 _MOST_IN_WORDS, _MOST_IN_DETAILS = 3, 100  # model errors
 _STATES = {0.0: "open", 1.0: "closed"}
 _Found = Iterator[tuple[Key, Condition]]
@@ -66,7 +64,11 @@ class AlarmConditions:
         self._service = service_voltages(site.network)
         self._bus = site.network.node_bus[self._service.one]
         self._counted = np.ones(len(site.points), bool)  # readings already behind a chi-square verdict
-        self._silent_since: dict[str, float] = {}
+        self._telemetry, self._timing = TelemetryConditions(site), site.settings.window
+        self._is_setting = np.array([point.kind in DISCRETE for point in site.points], bool)
+        self._counted_t = np.full(len(site.points), -np.inf)  # the stamps of readings already behind a meter's alarm
+        self._since_t: dict[Key, float] = {}  # when each condition of the estimate began
+        self._first_t, self._heard, self._newcomer_t = np.inf, 0, -np.inf
         self._blind_windows = 0
         self._relayed = {site.network.elements[k].name for k in capacitor_relays(site.network)}
 
@@ -77,35 +79,40 @@ class AlarmConditions:
         return np.where(voltage[self._service.one] == 0, np.nan, vm_pu)
 
     def conditions(
-        self, window: Window, result: Result, active: Collection[Key]
+        self, window: Window, tracked: Tracked, active: Collection[Key], suspected: Collection[Key]
     ) -> tuple[dict[Key, Condition], list[Key]]:
-        """What is wrong, and which of the active alarms this window cannot judge."""
-        found = dict([*self._telemetry(window), *self._silence(window, result), *self._coverage(result, active)])
-        found.update([*self._fit(window, result), *self._bad_readings(window, result), *self._voltages(result, active)])
-        if result.status in ("unobservable", "diverged"):
-            return found, [key for key in active if key[0] in _OF_THE_ESTIMATE]
-        nodes = self._site.network.bus_nodes
-        return found, [
-            key for key in active if key[0] in _VOLTAGE and np.isnan(result.voltage[nodes.get(key[1], [])]).any()
-        ]
+        """What is wrong, and which of the `suspected` alarms, raised or not, this window cannot judge."""
+        result, telemetry = tracked.result, dict(self._telemetry.conditions(window, tracked, active))
+        waits = self._is_starting(window) or result.settling
+        if not tracked.is_judged:
+            return telemetry, [key for key in suspected if key[0] in (*_OF_THE_ESTIMATE, *_OF_COVERAGE)]
+        found = dict([*self._coverage(result, active), *self._fit(window, result), *self._bad_readings(window, result)])
+        found.update(self._voltages(result, active))
+        unjudged = [key for key in suspected if key not in found and self._is_unjudged(key, tracked)]
+        self._since_t = {key: self._since_t.get(key, window.t) for key in (*found, *unjudged)}
+        if waits:  # but not for ever, or a tap that hunts would hide a bad meter
+            young = [key for key in found if window.t - self._since_t[key] < self._timing.hold_s]
+            found |= {key: replace(found[key], waits=True) for key in young}
+        return telemetry | found, unjudged
 
-    def _telemetry(self, window: Window) -> _Found:
-        for device, silence_s in window.stale_devices.items():
-            message = f"{device} has sent nothing new for {silence_s:.0f} s"
-            yield ("stale_device", device), Condition(message, {"silence_s": silence_s}, self._limits.raise_after)
-        for device, skew_s in window.skewed_devices.items():
-            message = f"the time stamps of {device} are {skew_s:+.0f} s from the other devices'"
-            yield ("clock_skew", device), Condition(message, {"skew_s": skew_s})
-        if abs(window.clock_offset_s) > self._site.settings.window.max_skew_s:
-            message = f"the field's time stamps are {window.clock_offset_s:+.0f} s from this host's clock"
-            yield ("clock_skew", self._name), Condition(message, {"skew_s": window.clock_offset_s})
+    def _is_unjudged(self, key: Key, tracked: Tracked) -> bool:
+        result = tracked.result
+        if key[0] not in _OF_THE_ESTIMATE or result.status in _OF_COVERAGE:
+            return key[0] in _OF_THE_ESTIMATE
+        if key[0] in _VOLTAGE:
+            return bool(np.isnan(result.voltage[self._site.network.bus_nodes.get(key[1], [])]).any())
+        index = self._point_index.get(key[1])
+        return index is not None and tracked.unjudged is not None and bool(tracked.unjudged[index])
 
-    def _silence(self, window: Window, result: Result) -> _Found:
-        self._silent_since = {name: self._silent_since.get(name, window.t) for name in result.silent_branches}
-        for name, since in self._silent_since.items():
-            # Every switching empties the held readings until the next scan, and that is no silence.
-            if window.t - since >= self._site.settings.window.stale_s:
-                yield ("silent_branch", name), Condition(f"every meter on {name} is silent: it may be open")
+    def _is_starting(self, window: Window) -> bool:
+        """Whether devices are still reporting for the first time, one after another."""
+        if window.t > self._first_t + first_wait_s(self._timing.stale_s):
+            return False
+        heard = int(np.count_nonzero(window.timing.sender >= 0))
+        if heard > self._heard:
+            self._first_t, self._newcomer_t = min(self._first_t, window.t), window.t if self._heard else -np.inf
+        self._heard = heard
+        return heard < window.values.size and window.t - self._newcomer_t <= self._timing.stale_s
 
     def _coverage(self, result: Result, active: Collection[Key]) -> _Found:
         if result.status == "diverged":
@@ -122,7 +129,8 @@ class AlarmConditions:
     def _fit(self, window: Window, result: Result) -> _Found:
         # A held reading brings the same noise to window after window, and one unlucky scan is no persistence.
         self._counted &= ~window.renewed
-        independent = 2 * np.count_nonzero(~self._counted) >= np.count_nonzero(np.isfinite(result.normalized_residuals))
+        tested = np.isfinite(result.normalized_residuals[: self._counted.size])
+        independent = np.count_nonzero(tested & ~self._counted) >= _RENEWED * np.count_nonzero(tested)
         self._counted |= independent
         chi2, of_the_model = result.chi2, [str(error) for error in result.model_errors]
         warnings = [warning for warning in result.warnings if warning not in of_the_model]
@@ -130,7 +138,7 @@ class AlarmConditions:
             test = [f"chi-square is {chi2.value:.1f} against a threshold of {chi2.threshold:.1f}"] * chi2.failed
             evidence = int(independent or chi2.value > 2 * chi2.threshold + _BEYOND_CHANCE**2)
             yield ("chi_square", self._name), Condition("; ".join([*test, *warnings]), asdict(chi2), evidence)
-        if of_the_model:
+        if any(error.kind != "noise" or error.value > _USUAL_NOISE for error in result.model_errors):
             more = len(of_the_model) - _MOST_IN_WORDS
             message = "; ".join(of_the_model[:_MOST_IN_WORDS] + [f"and {more} more"] * (more > 0))
             details = {"model_errors": [jsonable(asdict(error)) for error in result.model_errors[:_MOST_IN_DETAILS]]}
@@ -139,10 +147,20 @@ class AlarmConditions:
     def _bad_readings(self, window: Window, result: Result) -> _Found:
         for bad in result.bad_data:
             kind, index = _BY_REASON[bad.reason], self._point_index[bad.id]
+            since_t = self._since_t.get((kind, bad.id), window.t)
+            # A reading that is held counts once, unless it is far off for longer than a late status could explain.
             sure = kind != "normalized_residual" or bad.normalized_residual > _BEYOND_CHANCE
-            condition = Condition(
-                _in_words(bad, self._site.points[index]), asdict(bad), int(sure or window.renewed[index])
+            lasts = sure and (self._is_setting[index] or window.t - since_t >= self._timing.settle_s)
+            # If it is not far off, the error may be in a rival that is held, so those too must be read again.
+            again = (
+                [index]
+                if sure
+                else [self._point_index[name] for name in (bad.id, *bad.alternatives) if name in self._point_index]
             )
+            if counts := lasts or bool((window.timing.stamp_t[again] > self._counted_t[again]).all()):
+                self._counted_t[again] = window.timing.stamp_t[again]
+            waits = self._awaits_a_setting(window, bad, since_t)
+            condition = Condition(_in_words(bad, self._site.points[index]), asdict(bad), int(counts), waits)
             # Noise may pick a different one of the alternatives next time, so all of them are kept under suspicion.
             rivals = bad.alternatives if kind == "normalized_residual" and bad.reason != "reversed_sign" else ()
             for name in (bad.id, *(rival for rival in rivals if rival in self._point_index)):
@@ -153,6 +171,13 @@ class AlarmConditions:
             if found.kind == "status" and all(bad.id != found.point for bad in result.bad_data):
                 message = f"{found.element} has no status, and the readings show it {_STATES[found.value]}"
                 yield ("inferred_status", found.element), Condition(message, asdict(found))
+
+    def _awaits_a_setting(self, window: Window, bad: BadReading, since_t: float) -> bool:
+        """Whether a status or tap that could be the cause has not yet had the time to be reported."""
+        points = [k for name in (bad.id, *bad.alternatives) if (k := self._point_index.get(name)) is not None]
+        known_t = window.timing.known_t[[k for k in points if self._is_setting[k]]]
+        seen_t = since_t - self._timing.seconds
+        return bool((known_t < seen_t + self._timing.settle_s).any()) and window.t - since_t < self._timing.hold_s
 
     def _voltages(self, result: Result, active: Collection[Key]) -> _Found:
         vm_pu, limits = self.service_vm_pu(result), self._limits

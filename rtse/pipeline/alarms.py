@@ -17,6 +17,7 @@ class Condition:
     message: str
     details: Mapping[str, Any] = field(default_factory=dict)
     evidence: int = 1  # windows that it counts for: 0 if it only repeats what was already counted
+    waits: bool = False  # it is not raised in this window, whatever the evidence
 
 
 class Alarms:
@@ -25,6 +26,11 @@ class Alarms:
         self.active: dict[Key, dict[str, Any]] = {}  # when each was raised, and in what words
         self._seen: dict[Key, int] = {}
         self._quiet: Counter[Key] = Counter()
+
+    @property
+    def suspected(self) -> set[Key]:
+        """Those that are raised, or have some evidence towards it."""
+        return {*self.active, *self._seen}
 
     def activate(self, key: Key, since: float, message: str) -> None:
         self.active[key] = {"type": key[0], "subject": key[1], "since": since, "message": message}
@@ -35,10 +41,11 @@ class Alarms:
         """The changes that this window brings. Alarms in `unjudged` could not be looked at, and stay as they are."""
         conditions = self._without_flood(conditions)
         changes = []
-        self._seen = {key: self._seen.get(key, 0) + condition.evidence for key, condition in conditions.items()}
+        counted = {key: self._seen.get(key, 0) + condition.evidence for key, condition in conditions.items()}
+        self._seen = {key: self._seen[key] for key in unjudged if key in self._seen} | counted
         for key, condition in conditions.items():
             self._quiet.pop(key, None)
-            if key not in self.active and self._seen[key] >= self._raise_after:
+            if key not in self.active and self._seen[key] >= self._raise_after and not condition.waits:
                 self.activate(key, t, condition.message)
                 changes.append(self._change(t, key, "raised", condition))
         for key in [key for key in self.active if key not in conditions and key not in unjudged]:

@@ -3,6 +3,7 @@
 It shares nothing else with the pipeline, so the two can run on different threads.
 """
 
+import math
 from collections import Counter, deque
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -13,10 +14,13 @@ import numpy as np
 from rtse.arrays import Floats
 from rtse.quality.sags.trigger import Capture, Trigger
 from rtse.site import Site
+from rtse.telemetry.devices import learnt_period_s, settings_for
 from rtse.telemetry.frames import FRAME_SOURCES, Frame, FrameDecoder, MalformedFrameError
 from rtse.telemetry.windows import Aligner, Window
 from rtse.throttled_log import ThrottledLog
 
+_TICK_S = 1e-6  # a little more than the resolution of a Unix time
+_LONG_AGO_T = 0.0  # any reading that arrives is newer
 _MOST_CHANGES = 5000  # of statuses and taps, kept to give an event its topology; bounds the memory
 
 
@@ -51,19 +55,23 @@ class Intake:
         standing[self._switching.point] = self._switching.standing
         self._is_setting = ~np.isnan(standing)
         self._throttled_log = ThrottledLog(settings.name)
-        self.aligner = Aligner(site.points, settings.window, standing, settings.estimator.fixed_reference)
+        self.aligner = Aligner(
+            site.points, settings.window, standing, settings.estimator.fixed_reference, settings.devices
+        )
         self.trigger = Trigger(meters, len(site.points), settings.events)
         self.aligner.disturbances = self.trigger.disturbances
         self._closed_captures: list[ClosedCapture] = []
         self.frames: Counter[tuple[str, str]] = Counter()  # by source and outcome
-        self.last_outcome = ""
-        self._stale_s = settings.window.stale_s
+        self.last_outcome, self.last_was_alive = "", False  # the second says that it came from a known device
+        self._device_tables = settings.devices
+        self._gateways, self._last_stamp_t = site.gateways, 0.0
         self._senders: dict[int, str] = {}  # a point that each device sends
 
     def warm_up(self) -> None:
         """Have the kernels compiled or loaded, which the event loop cannot wait for. It spoils this intake."""
         frame = Frame("", 0.0, np.arange(len(self._points)), np.ones(len(self._points), complex))
         self._file(frame, 0.0)
+        learnt_period_s(1.0, 1.0)
 
     def checkpoint(self) -> tuple[dict[str, float], dict[str, str]]:
         """The statuses and taps that have been reported, and the senders, by the ids of their points."""
@@ -72,8 +80,20 @@ class Intake:
         senders = {self._points[k].id: device for k, device in self._senders.items()}
         return {self._points[k].id: value for k, value in settings}, senders
 
+    def held_by_exception(self) -> dict[str, dict[str, float]]:
+        """By device and id, the values that will not be sent again until they change."""
+        return {
+            device: dict(zip((self._points[k].id for k in point), values.tolist(), strict=True))
+            for device, (point, values) in self.aligner.held_by_exception().items()
+        }
+
     def restore(
-        self, settings: Mapping[str, float], senders: Mapping[str, str], silent: Collection[Any], now: float
+        self,
+        settings: Mapping[str, float],
+        senders: Mapping[str, str],
+        silent: Collection[Any],
+        held: Mapping[str, Mapping[str, float]],
+        now: float,
     ) -> None:
         """A device whose points have left the table is forgotten."""
         index = {point.id: k for k, point in enumerate(self._points)}
@@ -81,31 +101,54 @@ class Intake:
         values = np.array([settings.get(self._points[k].id, np.nan) for k in self._switching.point], float)
         known = self._switching.possible(values)
         self._settings[known] = values[known]
-        heard = {device: now - self._stale_s * (device in silent) for device in self._senders.values()}
-        self.aligner.restore(self._switching.point[known], values[known], heard)
+        was_stale = {device: device in silent for device in self._senders.values()}
+        self.aligner.restore(self._switching.point[known], values[known], was_stale, now)
+        for device, own in held.items():
+            if found := {index[name]: value for name, value in own.items() if name in index}:
+                point, readings = np.array(list(found)), np.array(list(found.values()), complex)
+                self.aligner.add(Frame(device, _LONG_AGO_T, point, readings, is_retained=True), now)
 
-    def receive(self, topic: str, payload: bytes, received: float) -> list[Window]:
+    def receive(self, topic: str, payload: bytes, received: float, retained: bool = False) -> list[Window]:
         """Take one message, and return the windows that closed before it came."""
-        windows = self.aligner.advance(received)
+        windows, outcome = self.aligner.advance(received), "empty"
         self._close_capture(received)
         try:
-            frame = self._decoder.decode(topic, payload)
+            frames, faults = self._gateways.frames(topic, payload, self.aligner.field_time(received), self._decoder)
         except MalformedFrameError as error:
-            outcome = "malformed"
+            frames, faults, outcome = [], [], "malformed"
             self._throttled_log.warn(received, "malformed frame dropped", topic=topic[:200], cause=str(error))
-        else:
-            if has_settings := np.count_nonzero(self._is_setting[frame.point]):
-                frame = self._screened(frame)
-            outcome = self._file(frame, received) if frame.point.size else "empty"
-            if has_settings and not frame.duration_s and outcome in ("accepted", "late"):
-                self._note_settings(frame, outcome)
-            self._count(frame, outcome, received)
-        self.count(topic, outcome)
+        if faults:
+            self.aligner.readings.update(received=len(faults), invalid=len(faults))
+            self._throttled_log.warn(received, "malformed records dropped", topic=topic[:200], cause=faults[0])
+        for frame in frames:
+            if retained:
+                frame.topic, frame.is_retained = "", True
+            outcome = self._take(self._stamped(frame, received) if math.isnan(frame.t) else frame, received)
+        self.count(topic, outcome, frames[0].device if frames else "")
         return windows
 
-    def count(self, topic: str, outcome: str) -> None:
-        source, self.last_outcome = [*topic.split("/", 4), "", "", ""][3], outcome
+    def _stamped(self, frame: Frame, received: float) -> Frame:
+        """A frame that has no stamp, with that of its arrival. Each gets its own, lest it pass for a duplicate."""
+        t = self.aligner.field_time(received)
+        frame.t = self._last_stamp_t = self._last_stamp_t + _TICK_S if 0 <= self._last_stamp_t - t < 1 else t
+        if frame.is_retained and settings_for(frame.device, self._device_tables).reporting != "exception":
+            status = self._is_setting[frame.point]  # an analogue value could be of any age
+            frame.point, frame.values = frame.point[status], frame.values[status]
+        return frame
+
+    def _take(self, frame: Frame, received: float) -> str:
+        if has_settings := np.count_nonzero(self._is_setting[frame.point]):
+            frame = self._screened(frame)
+        outcome = self._file(frame, received)
+        if has_settings and not frame.duration_s and outcome in ("accepted", "late"):
+            self._note_settings(frame, outcome)
+        self._count(frame, outcome, received)
+        return outcome
+
+    def count(self, topic: str, outcome: str, device: str = "") -> None:
+        source = device.partition("/")[0] or [*topic.split("/", 4), "", "", ""][3]
         self.frames[source if source in FRAME_SOURCES else "other", outcome] += 1
+        self.last_outcome, self.last_was_alive = outcome, device in self.aligner.devices.by_name
 
     def closed_captures(self, now: float) -> list[ClosedCapture]:
         """The captures that have closed since the last call."""
@@ -118,13 +161,25 @@ class Intake:
             self._closed_captures.append(ClosedCapture(capture, self._settings.copy(), tuple(self._changes)))
 
     def _file(self, frame: Frame, received: float) -> str:
-        self.trigger.add(frame, received)
-        if frame.duration_s:  # a report is no steady state, and its stamp says nothing of the field's time
+        if frame.point.size and not frame.is_retained and not self._is_average(frame.device):
+            self.trigger.add(frame, received)
+        if (
+            frame.duration_s and frame.point.size
+        ):  # a report is no steady state, and its stamp says nothing of the field's time
             return "accepted"
         outcome = self.aligner.add(frame, received)
-        if outcome != "overflow":
+        if outcome not in ("overflow", "empty") and not frame.is_retained and self._is_expected(frame.device):
             self._senders[int(frame.point[0])] = frame.device
         return outcome
+
+    def _is_expected(self, name: str) -> bool:
+        return self.aligner.devices.by_name[name].is_expected
+
+    def _is_average(self, name: str) -> bool:
+        if not self._device_tables:
+            return False
+        known = self.aligner.devices.by_name.get(name)
+        return (known.settings if known else settings_for(name, self._device_tables)).reporting == "interval"
 
     def _note_settings(self, frame: Frame, outcome: str) -> None:
         own = self._is_setting[frame.point] & ~np.isnan(frame.values)

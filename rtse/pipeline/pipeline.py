@@ -25,6 +25,7 @@ class Checkpoint(msgspec.Struct, frozen=True):
     settings: dict[str, float] = {}  # statuses and taps
     senders: dict[str, str] = {}  # a point of each device
     alarms: list[dict[str, Any]] = []  # as they were raised
+    held: dict[str, dict[str, float]] = {}  # sent by exception; only where no frame is missed, so never on disk
 
 
 def mark(site: Site, now: float, kind: Mark, payload: Any = None) -> Entry:
@@ -44,7 +45,7 @@ class Pipeline:
 
     def restore(self, checkpoint: Checkpoint, now: float) -> None:
         silent = {alarm.get("subject") for alarm in checkpoint.alarms if alarm.get("type") == "stale_device"}
-        self.intake.restore(checkpoint.settings, checkpoint.senders, silent, now)
+        self.intake.restore(checkpoint.settings, checkpoint.senders, silent, checkpoint.held, now)
         self.steady_state.restore(checkpoint.alarms)
 
     def solve(self, window: Window) -> Outcome:

@@ -10,8 +10,8 @@ import msgspec
 import numpy as np
 
 from rtse.arrays import Floats, jsonable
-from rtse.estimation.estimator import Estimator
 from rtse.estimation.result import Result, estimated_flows
+from rtse.estimation.tracking.tracker import Tracker
 from rtse.network.topology import Configuration
 from rtse.pipeline.alarm_conditions import ALARM_TYPES, AlarmConditions
 from rtse.pipeline.alarms import Alarms, Key
@@ -43,6 +43,7 @@ class Outcome:
     active_alarms: list[dict[str, Any]]
     service_vm_pu: Floats  # NaN where dead or unobservable
     harmonics: Message | None  # only when there is a new estimate
+    outdated_readings: int  # by a switching
 
     @cached_property
     def state(self) -> Message:
@@ -55,7 +56,7 @@ class Outcome:
             return None
         result = self.result
         head = {"schema": 1, "t": result.t, "status": result.status, "clock_offset_s": self.window.clock_offset_s}
-        head["chi2"] = jsonable(vars(result.chi2))
+        head |= {"settling": result.settling, "chi2": jsonable(vars(result.chi2))}
         vm_pu, va_deg = result.vm_pu.round(7), np.angle(result.voltage, deg=True).round(5)
         body = {"bad_data": [bad.id for bad in result.bad_data], "vm_pu": jsonable(vm_pu), "va_deg": jsonable(va_deg)}
         return encoded(self.site, "out/brief", head | body)
@@ -70,7 +71,7 @@ class SteadyStateStage:
 
     def __init__(self, site: Site) -> None:
         self._site = site
-        self._estimator = Estimator(site.network, site.points, **msgspec.structs.asdict(site.settings.estimator))
+        self._tracker = Tracker(site.network, site.points, site.settings.estimator, site.settings.window)
         self._conditions, self.harmonics = AlarmConditions(site), HarmonicStage(site)
         self._alarms = Alarms(site.settings.alarms.raise_after, site.settings.alarms.clear_after)
         self._configuration: Configuration | None = None
@@ -81,6 +82,9 @@ class SteadyStateStage:
     @property
     def active_alarms(self) -> list[dict[str, Any]]:
         return list(self._alarms.active.values())
+
+    def warm_up(self) -> None:
+        self._tracker.warm_up()
 
     def restore(self, alarms: Iterable[Mapping[str, Any]]) -> None:
         for alarm in alarms:
@@ -95,8 +99,8 @@ class SteadyStateStage:
         self._restored = set(self._alarms.active)
 
     def process(self, window: Window) -> Outcome:
-        result = self._estimator.estimate(window.values, t=window.t, sigma_scale=window.sigma_scale)
-        conditions, unjudged = self._conditions.conditions(window, result, self._alarms.active)
+        result = (tracked := self._tracker.estimate(window)).result
+        conditions, unjudged = self._conditions.conditions(window, tracked, self._alarms.active, self._alarms.suspected)
         distortion = self.harmonics.estimate(window, result)
         more, more_unjudged = self.harmonics.conditions(distortion, self._alarms.active)
         conditions, unjudged = conditions | more, unjudged + more_unjudged
@@ -123,6 +127,7 @@ class SteadyStateStage:
             active_alarms=self.active_alarms,
             service_vm_pu=self._conditions.service_vm_pu(result),
             harmonics=encoded(self._site, "out/harmonics", spectra, retain=True) if spectra else None,
+            outdated_readings=tracked.outdated,
         )
 
     def _state_is_due(self, t: float, status: str) -> bool:

@@ -56,12 +56,12 @@ def replayed_on_dask(
 
 async def play(site: Site, entries: Iterator[Entry], span: Span, speed: float) -> None:
     """Frames keep their own stamps. A speed of 0 is as fast as the broker takes them."""
-    inputs, origin = site.topic("in/"), None
+    is_input, origin = site.gateways.is_input, None
     async with publisher(site.settings.mqtt) as client:
         for entry in entries:
             if entry.received >= span.to_t:
                 break
-            if entry.received < span.from_t or not entry.topic.startswith(inputs) or set(entry.topic) & set("+#\0"):
+            if entry.received < span.from_t or not is_input(entry.topic) or set(entry.topic) & set("+#\0"):
                 continue
             origin = origin or (entry.received, time.monotonic())
             if speed:

@@ -53,7 +53,13 @@ def _label(file: Path) -> str:
 
 def _lasting(site: Site) -> tuple[Any, ...]:
     """What a runner cannot change while it runs."""
-    return site.settings.name, site.settings.mqtt, site.settings.recording, site.data_folder
+    return (
+        site.settings.name,
+        site.settings.mqtt,
+        site.settings.recording,
+        site.data_folder,
+        site.gateways.subscriptions,
+    )
 
 
 @dataclass(eq=False)

@@ -48,7 +48,7 @@ def entries_of(
     earlier = (k for k in reversed(range(len(files))) if -math.inf < files[k][0] <= from_t and is_heading(files[k][1]))
     for _, path in files[next(earlier, 0) :]:
         for entry in read_recording(path, on_fault, progress):
-            if entry.topic.startswith(prefix):
+            if entry.topic.startswith(prefix) or site.gateways.is_input(entry.topic):
                 found = True
                 yield entry
             elif len(others) < 5:
@@ -105,6 +105,7 @@ class _Run:
     def end(self, now: float, stopped: bool) -> Iterator[tuple[float, Message]]:
         """A recording that just ends still has its last window open."""
         if not stopped:
+            self.aligner.finish()
             yield from self.until(self.aligner.last_deadline)
         self.waiting += ((min(due, now), job) for due, job in self.pipeline.jobs(math.inf))
         yield from self.messages(keep=0)
@@ -112,7 +113,7 @@ class _Run:
 
 def replayed(site: Site, entries: Iterator[Entry], span: Span, on_fault: OnFault) -> Iterator[tuple[float, Message]]:
     """Each message that the daemon would publish, with when."""
-    marks, inputs, run, now = site.topic("daemon/"), site.topic("in/"), None, 0.0
+    marks, is_input, run, now = site.topic("daemon/"), site.gateways.is_input, None, 0.0
     for entry in entries:
         kind = entry.topic.removeprefix(marks) if entry.topic.startswith(marks) else None
         try:
@@ -127,7 +128,7 @@ def replayed(site: Site, entries: Iterator[Entry], span: Span, on_fault: OnFault
             yield from run.end(now, stopped=True)
             run = None
         now = entry.received
-        if run is None and (kind in ("start", "checkpoint") or entry.topic.startswith(inputs)):
+        if run is None and (kind in ("start", "checkpoint") or is_input(entry.topic)):
             run = _Run(site, checkpoint, now, kind is not None, span)
         if run is None:
             continue
@@ -142,7 +143,8 @@ def replayed(site: Site, entries: Iterator[Entry], span: Span, on_fault: OnFault
                 break
         elif kind == "silence":
             run.aligner.start(now)
-        elif entry.topic.startswith(inputs):
-            run.waiting += ((now, window) for window in run.pipeline.intake.receive(entry.topic, entry.payload, now))
+        elif is_input(entry.topic):
+            windows = run.pipeline.intake.receive(entry.topic, entry.payload, now, entry.retained)
+            run.waiting += ((now, window) for window in windows)
     if run:
         yield from run.end(now, stopped=now >= span.to_t)

@@ -29,6 +29,7 @@ def prepared_pipeline(site: Site) -> Pipeline:
     pipeline, log = Pipeline(site), structlog.get_logger().bind(site=site.settings.name)
     found = survey(site.network, site.points, site.settings.estimator)
     Intake(site).warm_up()
+    pipeline.steady_state.warm_up()
     if found.status != "ok":
         log.warning("even with every point reporting, some nodes are unobservable; see rtse check")
     counts = {"nodes": len(site.network.node_names), "points": len(site.points)}
@@ -70,8 +71,9 @@ class SiteRunner:
     def intake(self) -> Intake:
         return self.workers.pipeline.intake
 
-    def _checkpoint(self) -> Checkpoint:
-        return Checkpoint(*self.intake.checkpoint(), self.workers.alarms)
+    def _checkpoint(self, with_held: bool = True) -> Checkpoint:
+        held = self.intake.held_by_exception() if with_held else {}
+        return Checkpoint(*self.intake.checkpoint(), self.workers.alarms, held)
 
     def _checkpoint_mark(self) -> Entry:
         return mark(self.site, 0.0, "checkpoint", self._checkpoint())
@@ -133,24 +135,24 @@ class SiteRunner:
         for entry in waiting:
             self._take(entry)
 
-    def _receive(self, topic: str, payload: bytes, received: float) -> None:
+    def _receive(self, topic: str, payload: bytes, received: float, retained: bool) -> None:
         if not self._rate_limit.admits(topic, len(payload), received):
             self.intake.count(topic, "over_rate")
             self._throttled_log.warn(received, "over the rate limit: frames dropped", topic=topic[:200])
         elif self._taking:
-            self._take(Entry(received, topic, payload))
+            self._take(Entry(received, topic, payload, retained))
         elif self._held_back is not None:
-            self._held_back.append(Entry(received, topic, payload))
+            self._held_back.append(Entry(received, topic, payload, retained))
 
     def _take(self, entry: Entry) -> None:
         if len(entry.payload) <= MAX_PAYLOAD_BYTES:
             self.recorder.add(entry)
         try:
-            self.workers.add(self.intake.receive(entry.topic, entry.payload, entry.received))
+            self.workers.add(self.intake.receive(entry.topic, entry.payload, entry.received, entry.retained))
         except Exception:  # a fault of ours in one frame must not end the connection
             self.intake.count(entry.topic, "malformed")
             self._throttled_log.warn(entry.received, "frame failed", topic=entry.topic[:200], exc_info=True)
-        if self.intake.last_outcome == "accepted":
+        if self.intake.last_was_alive and self.intake.last_outcome in ("accepted", "empty") and not entry.retained:
             self._rate_limit.trust(entry.topic)
             self.heard_at = time.monotonic()
 
@@ -174,5 +176,5 @@ class SiteRunner:
             await asyncio.shield(self._save())
 
     async def _save(self) -> None:
-        await self.checkpoints.save(self._checkpoint(), self.connection.undelivered)
+        await self.checkpoints.save(self._checkpoint(with_held=False), self.connection.undelivered)
         await self.recorder.flush()

@@ -50,7 +50,7 @@ class Workers:
         self.alarms: list[dict[str, Any]] = []
         self.windows: Counter[str] = Counter()  # by status
         self.alarms_raised: Counter[str] = Counter()
-        self.rejected_readings = self.skipped_windows = self.lost_events = 0
+        self.rejected_readings = self.outdated_readings = self.skipped_windows = self.lost_events = 0
         self.solve_counts = dict.fromkeys((*SOLVE_BUCKETS_S, float("inf")), 0)
         self.solve_total_s = 0.0
 
@@ -150,6 +150,7 @@ class Workers:
         self.latest, self.latest_at, self.alarms = outcome, time.monotonic(), outcome.active_alarms
         self.windows[outcome.result.status] += 1
         self.rejected_readings += sum(reading.rejected for reading in outcome.result.bad_data)
+        self.outdated_readings += outcome.outdated_readings
         self.solve_total_s += took_s
         for bound_s in self.solve_counts:
             self.solve_counts[bound_s] += took_s <= bound_s

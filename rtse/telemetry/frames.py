@@ -3,7 +3,7 @@
 import cmath
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Annotated, Any
@@ -13,11 +13,11 @@ import numpy as np
 
 from rtse.arrays import Complexes, Floats, Ints
 from rtse.telemetry.points import PHASORS, Point
+from rtse.telemetry.stamps import LAST_T
 
 MAX_PAYLOAD_BYTES = 8_000_000  # bounds the work of decoding one frame
 MAX_NESTING = 16  # a frame needs far less, and decoders recurse
 FRAME_SOURCES = ("scada", "pmu", "pq")
-_LAST_T = 1e11  # beyond the year 5000: more likely milliseconds
 _MOST_SAMPLES = 1_000_000  # in one batch; bounds the memory
 _REPORT_SAMPLES = 12  # that stand for an event report, so that it is detected as a batch is
 _NUMBERS, _LARGEST = (float, int), 1e100
@@ -59,6 +59,8 @@ class Frame:
     step_s: float = 0.0
     duration_s: float = 0.0
     offline: bool = False  # the device is known to be gone
+    topic: str = ""  # that it came on; empty if its stamp must have no say in the field's time
+    is_retained: bool = False  # by the broker, so that it is no sign of life
 
     def series(self) -> tuple[Floats, Complexes]:
         """Any frame as samples and their times. A report's last sample marks its end."""
@@ -77,6 +79,14 @@ def too_deep(payload: bytes) -> bool:
         return bool(np.frombuffer(steps, np.int8).cumsum(dtype=np.int32).max() > MAX_NESTING)
 
     return is_over(payload) and is_over(_STRING.sub(b"", payload))  # brackets in names are rare, and slow to find
+
+
+def check_size(payload: bytes) -> None:
+    """Raises MalformedFrameError for a payload that would cost too much to decode."""
+    if len(payload) > MAX_PAYLOAD_BYTES:
+        raise MalformedFrameError(f"the payload is over {MAX_PAYLOAD_BYTES} bytes")
+    if too_deep(payload):
+        raise MalformedFrameError(f"the payload is nested more than {MAX_NESTING} deep")
 
 
 class FrameDecoder:
@@ -104,6 +114,14 @@ class FrameDecoder:
     def decode(self, topic: str, payload: bytes) -> Frame:
         """Raises MalformedFrameError. One faulty value costs only that value."""
         frame = self._as_sent(topic, payload)
+        frame.topic = topic
+        return self._scaled(frame)
+
+    def frame_of(self, device: str, t: float, entries: dict[str, Any], distrusted: Collection[str]) -> Frame:
+        """From values by their ids, spelt as in a frame."""
+        return self._scaled(self._read(device, t, entries, distrusted, 0.0))
+
+    def _scaled(self, frame: Frame) -> Frame:
         if self._scaling:
             factor, offset = (part[frame.point] for part in self._scaling)
             frame.values = frame.values * factor + offset
@@ -115,10 +133,7 @@ class FrameDecoder:
         source, _, name = device.partition("/")
         if source not in FRAME_SOURCES or not name or len(name) > 200:
             raise MalformedFrameError(f"the topic is not {self._prefix}<scada|pmu|pq>/<device>")
-        if len(payload) > MAX_PAYLOAD_BYTES:
-            raise MalformedFrameError(f"the payload is over {MAX_PAYLOAD_BYTES} bytes")
-        if too_deep(payload):
-            raise MalformedFrameError(f"the payload is nested more than {MAX_NESTING} deep")
+        check_size(payload)
         try:
             body = self._json.decode(payload.removeprefix(b"\xef\xbb\xbf"))
         except (ValueError, RecursionError, msgspec.MsgspecError) as error:
@@ -128,11 +143,16 @@ class FrameDecoder:
             step_s, duration_s = _span("step_s", body.step_s), _span("duration_s", body.duration_s)
         if not (body.quality or step_s) and (numbers := self._plain_numbers(body.values)):
             return Frame(device, t, *numbers, duration_s=duration_s, offline=body.offline is True)
+        distrusted = {key for key, quality in (body.quality or {}).items() if str(quality).lower() != "good"}
+        frame = self._read(device, t, dict.fromkeys(distrusted) | body.values, distrusted, step_s)
+        if frame.samples is None:
+            frame.duration_s, frame.offline = duration_s, body.offline is True
+        return frame
+
+    def _read(
+        self, device: str, t: float, entries: dict[str, Any], distrusted: Collection[str], step_s: float
+    ) -> Frame:
         batches: dict[int, list[complex]] = {}
-        entries, distrusted = body.values, set()
-        if body.quality:
-            distrusted = {key for key, quality in body.quality.items() if str(quality).lower() != "good"}
-            entries = dict.fromkeys(distrusted) | entries
         point: list[int] = []
         values, unknown, invalid, bad_quality, points = [], [], [], 0, self._points
         for key, raw in entries.items():
@@ -152,7 +172,7 @@ class FrameDecoder:
             values.append(value)
         found = np.array(point, np.int64), np.array(values, complex), bad_quality, unknown, invalid
         if not batches:
-            return Frame(device, t, *found, duration_s=duration_s, offline=body.offline is True)
+            return Frame(device, t, *found)
         count = len(next(iter(batches.values())))
         if any(len(batch) != count for batch in batches.values()) or count * len(point) > _MOST_SAMPLES:
             raise MalformedFrameError(f"the lists of a batch differ in length, or hold over {_MOST_SAMPLES} samples")
@@ -203,6 +223,6 @@ def _seconds(t: float | str) -> float:
         if moment.tzinfo is None:
             raise MalformedFrameError(f"t {t[:40]!r} has no time zone; add Z for UTC")
         t = moment.timestamp()
-    if not 0 <= t < _LAST_T:
+    if not 0 <= t < LAST_T:
         raise MalformedFrameError(f"t {t:g} is not a time in Unix seconds")
     return t

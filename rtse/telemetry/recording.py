@@ -24,6 +24,7 @@ class Entry(NamedTuple):
     received: float
     topic: str
     payload: bytes
+    retained: bool = False
 
 
 class _Line(msgspec.Struct):
@@ -31,6 +32,7 @@ class _Line(msgspec.Struct):
     topic: str
     payload: msgspec.Raw = _ABSENT
     payload_base64: str | None = None
+    retained: bool = False
 
 
 _LINES, _ANY_JSON = msgspec.json.Decoder(_Line), msgspec.json.Decoder(msgspec.Raw)
@@ -38,7 +40,7 @@ _LINES, _ANY_JSON = msgspec.json.Decoder(_Line), msgspec.json.Decoder(msgspec.Ra
 
 def line_of(entry: Entry) -> bytes:
     """A payload keeps its own spelling, so that a replay reads the very same numbers."""
-    head = {"received": entry.received, "topic": entry.topic}
+    head = {"received": entry.received, "topic": entry.topic} | ({"retained": True} if entry.retained else {})
     try:
         entry.payload.decode()
         if not too_deep(entry.payload):
@@ -86,10 +88,10 @@ def _entry(text: bytes) -> Entry:
     if not 0 <= line.received < 1e11:
         raise ValueError("received is not a time in Unix seconds")
     if line.payload_base64 is not None:
-        return Entry(line.received, line.topic, base64.b64decode(line.payload_base64, validate=True))
+        return Entry(line.received, line.topic, base64.b64decode(line.payload_base64, validate=True), line.retained)
     if not len(line.payload):
         raise ValueError("it has no payload")
-    return Entry(line.received, line.topic, bytes(line.payload))
+    return Entry(line.received, line.topic, bytes(line.payload), line.retained)
 
 
 def read_recording(path: Path, on_fault: OnFault, progress: Callable[[int], None] = lambda _: None) -> Iterator[Entry]:

@@ -6,16 +6,24 @@ import math
 import re
 import warnings
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from rtse.errors import Fault, InputError, bad_input, suggest
 from rtse.files import UNREADABLE, read_bytes, read_text, unreadable
 
-_MOST_UNPACKED_BYTES, _MOST_ROWS, _MOST_COLUMNS = 300e6, 1 << 20, 120  # a small workbook can unpack to a huge one
+_MOST_UNPACKED_BYTES, _MOST_ROWS, _MOST_CELLS = 300e6, 1 << 20, 5e7  # a small workbook can unpack to a huge one
+_LOWEST_HEADER = 50  # lines from the top
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+Score = Callable[[Sequence[str]], int]
+
+
+class Line(NamedTuple):
+    number: int
+    cells: list[str]
 
 
 @dataclass(frozen=True)
@@ -31,77 +39,115 @@ class Table:
     decimal_comma: bool
 
     def number(self, text: str) -> float:
-        """The cell's value, NaN if it is empty. Raises ValueError."""
-        if text.lower() in ("", "nan"):
-            return math.nan
-        text = text.replace("\N{MINUS SIGN}", "-")
-        if not _NUMBER.fullmatch(text) or ("." if self.decimal_comma else ",") in text:
-            raise ValueError(text)
-        if not math.isfinite(value := float(text.replace(",", "."))):
-            raise ValueError(text)
-        return value
+        return number_in(text, self.decimal_comma)
 
 
-def read_table(path: Path, known: Sequence[str], required: Sequence[str], numeric: Sequence[str]) -> Table:
-    """Find the header, whatever the delimiter and whatever stands above it, and return the rows below it."""
-    lines = (_sheet_text(path, required) if path.suffix.lower() in (".xlsx", ".xlsm") else read_text(path)).split("\n")
+def number_in(text: str, decimal_comma: bool) -> float:
+    """A cell's value, NaN if it is empty. Raises ValueError."""
+    if text.lower() in ("", "nan"):
+        return math.nan
+    text = text.replace("\N{MINUS SIGN}", "-")
+    if not _NUMBER.fullmatch(text) or ("." if decimal_comma else ",") in text:
+        raise ValueError(text)
+    if not math.isfinite(value := float(text.replace(",", "."))):
+        raise ValueError(text)
+    return value
+
+
+def has_decimal_commas(numbers: Sequence[str]) -> bool:
+    """A number like 1,234 could be a thousand, so a comma is a decimal mark only where some cell leaves no doubt."""
+    commas = [n for n in numbers if "," in n and not re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", n)]
+    return len(commas) > sum("." in n for n in numbers)
+
+
+def read_lines(path: Path, score: Score, is_header: Callable[[Sequence[str]], bool] | None = None) -> list[Line]:
+    """The header, whatever the delimiter and whatever stands above it, and the rows below it that hold something.
+
+    The header is the row with the highest `score`. A workbook must have one sheet with a row that `is_header`.
+    """
+    is_workbook = path.suffix.lower() in (".xlsx", ".xlsm")
+    text = _sheet_text(path, is_header or (lambda cells: score(cells) > 2)) if is_workbook else read_text(path)
+    lines = text.split("\n")
     skipped, delimiter = max(
-        ((k, mark) for k in range(min(len(lines), 50)) for mark in ",;\t|"),
-        key=lambda guess: len({_column(cell) for cell in lines[guess[0]].split(guess[1])} & set(known)),
+        ((k, mark) for k in range(min(len(lines), _LOWEST_HEADER)) for mark in ",;\t|"),
+        key=lambda place: score([cell.strip().strip('"').strip() for cell in lines[place[0]].split(place[1])]),
     )
     reader = csv.reader(
         io.StringIO("\n".join(lines[skipped:])), delimiter=delimiter, skipinitialspace=True, strict=True
     )
-    rows, faults = [], []
     try:
-        columns = [_column(cell) for cell in next(reader, [])]
-        _check_header(columns, known, required, path, skipped + 1)
+        found = [Line(skipped + 1, [cell.strip() for cell in next(reader, [])])]
+        first = [column_name(cell) for cell in found[0].cells[:20]]
         for raw in reader:
-            cells, line = [cell.strip() for cell in raw], skipped + reader.line_num
-            if not any(cells) or cells[0].startswith("#") or [_column(cell) for cell in cells] == columns:
-                continue
-            if any(cells[len(columns) :]):
-                cause = f"the row has {len(cells)} cells and the header {len(columns)}"
-                faults.append(Fault(cause, f"Put quotes around any cell that holds a {delimiter!r}", path, line))
-            rows.append(Row(line, dict.fromkeys(known, "") | dict(zip(columns, cells, strict=False))))
-            if any(UNREADABLE in rows[-1].cells.get(name, "") for name in known):
-                faults.append(unreadable(path, line))
+            cells = [cell.strip() for cell in raw]
+            is_repeat = (
+                bool(cells and first) and column_name(cells[0]) == first[0] and first == [*map(column_name, cells[:20])]
+            )
+            if any(cells) and not cells[0].startswith("#") and not is_repeat:
+                found.append(Line(skipped + reader.line_num, cells))
     except csv.Error as error:
         raise bad_input(f"not valid CSV: {error}", "Check the quotes", path, skipped + reader.line_num) from None
+    return found
+
+
+def too_long(path: Path, header: Line, row: Line) -> Fault | None:
+    """The fault of a row with more cells than the header, whose values would land in the wrong columns."""
+    if not any(row.cells[len(header.cells) :]):
+        return None
+    cause = f"the row has {len(row.cells)} cells and the header {len(header.cells)}"
+    return Fault(cause, "Put quotes around any cell that holds the delimiter", path, row.number)
+
+
+def read_table(path: Path, known: Sequence[str], required: Sequence[str], numeric: Sequence[str]) -> Table:
+    """A table whose columns go by these names."""
+    header, *lines = read_lines(
+        path,
+        lambda cells: len(set(map(column_name, cells)) & set(known)),
+        lambda cells: set(required) <= set(map(column_name, cells)),
+    )
+    columns = [column_name(cell) for cell in header.cells]
+    _check_header(columns, known, required, path, header.number)
+    rows, faults = [], []
+    for line in lines:
+        rows.append(Row(line.number, dict.fromkeys(known, "") | dict(zip(columns, line.cells, strict=False))))
+        faults += filter(None, [too_long(path, header, line)])
+        if any(UNREADABLE in rows[-1].cells.get(name, "") for name in known):
+            faults.append(unreadable(path, line.number))
     if faults:
         raise InputError(*faults)
-    numbers = [row.cells[name] for row in rows for name in numeric]
-    # "1,234" could be a thousand, so a comma is a decimal mark only where some cell leaves no doubt.
-    commas = [n for n in numbers if "," in n and not re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", n)]
-    return Table(columns, rows, len(commas) > sum("." in n for n in numbers))
+    return Table(columns, rows, has_decimal_commas([row.cells[name] for row in rows for name in numeric]))
 
 
-def _sheet_text(path: Path, required: Sequence[str]) -> str:
+def _sheet_rows(values: Any, formulas: Any) -> list[list[str]]:
+    """A formula that no spreadsheet has worked out has no value, and must not pass for an empty cell."""
+    rows, cells = [], 0
+    for sheet in (values, formulas):
+        sheet.reset_dimensions()  # what a sheet says of its own size may be wrong
+    for both in zip(
+        *(islice(sheet.iter_rows(values_only=True), _MOST_ROWS) for sheet in (values, formulas)), strict=True
+    ):
+        if (cells := cells + len(both[1])) > _MOST_CELLS:
+            raise ValueError("it is too large")
+        rows.append(["" if cell is None else " ".join(str(cell).split()) for cell in map(_either, *both)])
+    return rows
+
+
+def _sheet_text(path: Path, is_header: Callable[[Sequence[str]], bool]) -> str:
     """The one sheet that has such a header, with tabs between its cells and a line for each row."""
     import openpyxl
 
-    content, sheets = io.BytesIO(read_bytes(path)), {}
+    content = io.BytesIO(read_bytes(path))
     try:
         if sum(member.file_size for member in zipfile.ZipFile(content).infolist()) > _MOST_UNPACKED_BYTES:
             raise ValueError("it is too large")
         with warnings.catch_warnings(action="ignore"):
             books = [openpyxl.load_workbook(content, read_only=True, data_only=flag) for flag in (True, False)]
-            for pair in zip(*(book.worksheets for book in books), strict=True):
-                values, formulas = (
-                    islice(sheet.iter_rows(max_col=_MOST_COLUMNS, values_only=True), _MOST_ROWS) for sheet in pair
-                )
-                # A formula that no spreadsheet has worked out has no value, and must not pass for an empty cell.
-                sheets[pair[0].title] = [
-                    ["" if cell is None else " ".join(str(cell).split()) for cell in map(_either, *both)]
-                    if any(both[1])
-                    else []
-                    for both in zip(values, formulas, strict=True)
-                ]
+            sheets = {pair[0].title: _sheet_rows(*pair) for pair in zip(*(b.worksheets for b in books), strict=True)}
     except Exception as error:  # whatever a damaged archive leads to
         raise bad_input(
             f"this is no readable workbook ({str(error)[:100]})", "Save it again as .xlsx or CSV", path
         ) from None
-    found = [name for name, rows in sheets.items() if any(set(required) <= set(map(_column, row)) for row in rows[:50])]
+    found = [name for name, rows in sheets.items() if any(map(is_header, rows[:_LOWEST_HEADER]))]
     if len(found) > 1:
         raise bad_input(f"the sheets {', '.join(found)} all hold such a table", "Keep one, or merge them", path)
     csv.writer(text := io.StringIO(), "excel-tab", lineterminator="\n").writerows(
@@ -114,7 +160,7 @@ def _either(value: object, formula: object) -> object:
     return formula if value is None else int(value) if isinstance(value, bool) else value
 
 
-def _column(cell: str) -> str:
+def column_name(cell: str) -> str:
     return re.sub(r"[\s-]+", "_", cell.strip().strip('"').strip().lower())
 
 

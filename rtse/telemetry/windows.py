@@ -3,16 +3,17 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, NamedTuple
 
 import numpy as np
 from msgspec import Meta, Struct
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
-from rtse.numerics.jit import short_kernel
 from rtse.telemetry.clock import FieldClock
+from rtse.telemetry.devices import STALE_S, Device, Devices, DeviceSettings, RollCall
 from rtse.telemetry.frames import Frame
+from rtse.telemetry.held import HeldReadings, Timing
 from rtse.telemetry.phasors import PhasorReducer, fullest_instant, medians
 from rtse.telemetry.points import DISCRETE, PHASORS, Point
 
@@ -27,8 +28,10 @@ class WindowSettings(Struct, frozen=True, kw_only=True):
     wait_s: Annotated[float, Meta(ge=0, le=1e6)] | None = None  # for stragglers; a quarter of a window if not given
     widen_s: Seconds = 10.0
     hold_s: Seconds = 30.0
-    stale_s: Seconds = 10.0
+    stale_s: Seconds = STALE_S
     max_skew_s: Seconds = 10.0
+    settle_s: Annotated[float, Meta(ge=0, le=1e6)] = 5.0
+    stand_in_s: Annotated[float, Meta(ge=0, le=1e7)] = 3600.0
 
 
 class Disturbance(NamedTuple):
@@ -47,32 +50,32 @@ class Window:
     values: Complexes
     sigma_scale: Floats
     renewed: Bools  # the points whose reading is new in this window
-    stale_devices: Mapping[str, float]
-    skewed_devices: Mapping[str, float]
-    clock_offset_s: float
-    frequency_offset_hz: float
+    timing: Timing
+    devices: Sequence[Device] = ()  # by number. Another thread may read their names and settings, and no more
+    roll_call: RollCall = field(default_factory=lambda: RollCall({}, {}, {}, True))
+    clock_offset_s: float = 0.0
+    frequency_offset_hz: float = math.nan
 
-
-@short_kernel
-def _note_stamps(newest_t: Floats, point: Ints, t: float, repeated: Bools) -> tuple[int, int]:
-    """How many of a frame's readings are repeats, which are also marked, and how many are out of order."""
-    repeats = behind = 0
-    for k in point:
-        repeated[k] = newest_t[k] == t
-        repeats += repeated[k]
-        behind += newest_t[k] > t
-        newest_t[k] = max(newest_t[k], t)
-    return repeats, behind
+    @classmethod
+    def of_snapshot(cls, t: float, values: Complexes) -> "Window":
+        """With every reading taken at `t`, by no known device."""
+        ones = np.ones(values.size)
+        return cls(t, values, ones, ones > 0, Timing(t * ones, t * ones, 0 * ones, 0 * ones, np.full(values.size, -1)))
 
 
 class Aligner:
     def __init__(
-        self, points: Sequence[Point], settings: WindowSettings, standing: Floats, fixed_reference: bool
+        self,
+        points: Sequence[Point],
+        settings: WindowSettings,
+        standing: Floats,
+        fixed_reference: bool,
+        devices: Sequence[DeviceSettings] = (),
     ) -> None:
         """`standing` holds each status and tap as the model has it, with one entry a point."""
-        self._settings = settings
+        self._settings, self._any_declared = settings, bool(devices)
         self._wait_s = settings.seconds / 4 if settings.wait_s is None else settings.wait_s
-        self._clock = FieldClock(settings.max_skew_s, settings.stale_s)
+        self._clock, self.devices = FieldClock(settings.max_skew_s), Devices(devices, settings.stale_s)
         kind = np.array([point.kind for point in points])
         source = np.array([point.source for point in points])
         self._discrete, self._phasor = np.isin(kind, DISCRETE), np.isin(kind, PHASORS)
@@ -84,35 +87,56 @@ class Aligner:
         self._is_pq = source == "pq"
         self.disturbances: Iterable[Disturbance] = ()
         self._standing = standing.copy()
-        self._held = np.full(len(points), np.nan, complex)
-        self._repeated = np.zeros(len(points), bool)
+        self._held = HeldReadings(self._discrete, settings.widen_s, settings.hold_s)
         self._next: int | None = None
-        self.readings: Counter[str] = Counter()
-        self.skipped_windows = 0
-        self._restart()
-
-    def _restart(self) -> None:
-        """Forget every time stamp, and every reading but the statuses and taps."""
-        self._held[~self._discrete] = np.nan
-        self._held_t = np.full(self._held.size, -np.inf)
-        self._newest_t = np.full(self._held.size, -np.inf)
-        self._switched_t = -math.inf
+        self._early: list[tuple[Device, Frame, float]] = []  # frames that came before the field's time was known
         self._pending: dict[int, list[tuple[float, Ints, Complexes]]] = {}
         self._pending_readings = 0
+        self.readings: Counter[str] = Counter()
+        self.skipped_windows = 0
 
-    def restore(self, point: Ints, settings: Floats, heard: Mapping[str, float]) -> None:
-        """Statuses and taps, and when each device was last heard, from before a restart."""
-        self._held[point] = self._standing[point] = settings
-        for device, when in heard.items():
-            self._clock.expect(device, when)
+    def restore(self, point: Ints, settings: Floats, silent: Mapping[str, bool], now: float) -> None:
+        """Statuses and taps from before a restart; and the devices, each with whether it was stale."""
+        self._held.values[point] = self._standing[point] = settings
+        for name, is_offline in silent.items():
+            if device := self.devices.named(name):
+                device.heard, device.is_expected, device.is_offline = now, True, is_offline
+
+    def held_by_exception(self) -> dict[str, tuple[Ints, Floats]]:
+        """By device, the points and values that it will not send again until they change."""
+        held, found = self._held, {}
+        for device in self.devices.known:
+            if device.settings.reporting == "exception":
+                own = np.flatnonzero((held.sender == device.number) & ~self._discrete & ~np.isnan(held.values))
+                found[device.name] = own, held.values.real[own]
+        return found
+
+    def field_time(self, now: float) -> float:
+        return now + self._clock.offset_s
 
     def _index(self, t: float) -> int:
         # A stamp on a boundary may have been rounded down to the millisecond.
         return math.floor((t + min(1e-3, self._settings.seconds / 20)) / self._settings.seconds)
 
     def start(self, now: float) -> None:
-        """Begin the windows even if no frame comes, so that silence is reported."""
-        self._next = self._index(now + self._clock.offset_s) if self._next is None else self._next
+        """Begin the windows even if no frame has told the time, so that silence is reported."""
+        if self._next is None:
+            self._begin(self._index(self.field_time(now)))
+
+    def finish(self) -> None:
+        """No more frames will come. If none has told the time, the newest must."""
+        if self._next is None and self._early:
+            _, frame, received = max(self._early, key=lambda early: early[1].t)
+            self._clock.jump(frame.t - received)
+            self._begin(self._index(frame.t))
+
+    def _begin(self, index: int) -> None:
+        early, self._early, self._pending_readings = self._early, [], 0
+        self._next = min([index, *(self._index(frame.t) for _, frame, at in early if self._is_on_time(frame.t, at))])
+        for device, frame, received in early:
+            if self._clock.agrees(frame.t, received) or frame.t < self.field_time(received):
+                device.skew_s = 0.0
+                self._file(device, frame, received)
 
     @property
     def deadline(self) -> float:
@@ -127,30 +151,55 @@ class Aligner:
     def _deadline_of(self, index: float) -> float:
         return (index + 1) * self._settings.seconds + self._wait_s - self._clock.offset_s
 
+    def _is_on_time(self, t: float, received: float) -> bool:
+        return self._clock.agrees(t, received) and received < self._deadline_of(self._index(t))
+
     def add(self, frame: Frame, received: float) -> str:
-        """File a frame, and say what became of it: accepted, late, future or overflow."""
-        if not self._clock.has_room_for(frame.device) or self._pending_readings > _MOST_PENDING_READINGS:
-            return "overflow"
-        jumps = self._clock.jumps
-        if (skew_s := self._clock.observe(frame.device, frame.t, received)) > 0:
+        """File a frame, and say what became of it: accepted, late, future, overflow, or empty for a heartbeat."""
+        # Only a device that has sent readings can have a heartbeat, or made-up topics would fill the roll.
+        device = self.devices.named(frame.device) if frame.point.size else self.devices.by_name.get(frame.device)
+        if device is None or self._pending_readings > _MOST_PENDING_READINGS:
+            return "overflow" if frame.point.size else "empty"
+        clock, jumps, advancing = self._clock, self._clock.jumps, False
+        is_average = device.settings.reporting == "interval"
+        if is_average:
+            device.note_delivery(frame.t, received)
+        elif frame.topic:
+            advancing = clock.observe(device, frame.topic, frame.t, received)
+        agrees = clock.agrees(frame.t, received)
+        if not frame.is_retained:
+            device.is_expected |= agrees or advancing or is_average or device.skew_s > 0 or device.heard > -math.inf
+            device.heard, device.is_offline = received, frame.offline
+            if not frame.point.size:
+                device.note_heartbeat(received)
+        if self._next is None:
+            if is_average or frame.is_retained or not (self._is_on_time(frame.t, received) or (agrees and advancing)):
+                self._early.append((device, frame, received))
+                self._pending_readings += frame.point.size + _FRAME_OVERHEAD
+                return "accepted" if frame.point.size else "empty"
+            self._begin(self._index(frame.t))
+        elif not agrees and frame.t > self.field_time(received):
             return "future"
-        if frame.offline:
-            self._clock.give_up(frame.device, received)
-        index = self._index(frame.t)
-        # One arrival time far ahead, as from a damaged recording, must not leave every later frame late.
-        overrun = (
-            not skew_s
-            and self.deadline - received > 2 * (self._settings.max_skew_s + self._settings.seconds) + self._wait_s
-        )
-        if self._next is None or self._clock.jumps != jumps or overrun:
-            self._rebase(index)
+        elif clock.jumps != jumps or (agrees and self._has_overrun(received)):
+            self._rebase(self._index(frame.t))
+        return self._file(device, frame, received)
+
+    def _has_overrun(self, now: float) -> bool:
+        """One arrival time far ahead, as from a damaged recording, must not leave every later frame late."""
+        return self.deadline - now > 2 * (self._settings.max_skew_s + self._settings.seconds) + self._wait_s
+
+    def _file(self, device: Device, frame: Frame, received: float) -> str:
         assert self._next is not None
-        late, point, values = index < self._next, frame.point, frame.values
-        repeated, out_of_order = _note_stamps(self._newest_t, point, frame.t, self._repeated)
-        if repeated or out_of_order or late:
+        index, point, values = self._index(frame.t), frame.point, frame.values
+        if not point.size:
+            return "empty"
+        is_current = not frame.is_retained and self._clock.agrees(frame.t, received)
+        repeated, out_of_order = self._held.note(device, point, frame.t, is_current)
+        late = index < self._next and device.settings.reporting != "interval"
+        if repeated or out_of_order or index < self._next:
             self.readings.update(duplicate=repeated, out_of_order=out_of_order, late=(point.size - repeated) * late)
             # A late reading can still be the newest of its point, and be held. A stream's sample has missed its window.
-            kept = ~self._repeated[point] & ~(self._streamed[point] & late)
+            kept = ~self._held.repeated[point] & ~(self._streamed[point] & (index < self._next))
             point, values = point[kept], values[kept]
         self._pending.setdefault(max(index, self._next), []).append((frame.t, point, values))
         self._pending_readings += point.size + _FRAME_OVERHEAD
@@ -160,7 +209,7 @@ class Aligner:
         """The field's time has jumped: keep the statuses that were waiting, and begin again at this window."""
         for waiting in sorted(self._pending):
             self._take_settings(*self._gather(waiting))
-        self._restart()
+        self._held.forget()
         self._next = index
 
     def advance(self, now: float) -> list[Window]:
@@ -188,55 +237,76 @@ class Aligner:
         order = order[first]
         return t[order], point[order], values[order]
 
-    def _take_settings(self, t: Floats, point: Ints, values: Complexes) -> None:
-        """Statuses and taps never expire: one of bad quality leaves the last good one standing."""
-        usable = self._discrete[point] & ~np.isnan(values) & (t >= self._held_t[point])
+    def _take_settings(self, t: Floats, point: Ints, values: Complexes) -> float:
+        """Statuses and taps never expire: one of bad quality leaves the last good one standing.
+
+        Returns when the last of them changed, or -inf.
+        """
+        usable, switched_t = self._discrete[point] & ~np.isnan(values) & (t >= self._held.stamp_t[point]), -math.inf
         if not usable.any():
-            return
+            return switched_t
         t, point, values = t[usable], point[usable], values[usable]
         moved = point[np.abs(values.real - self._standing[point]) > 1e-6]
         for k in np.flatnonzero(np.isin(point, moved)):
             if values[k].real != self._standing[point[k]]:
-                self._standing[point[k]] = values[k].real
-                self._switched_t = max(self._switched_t, t[k])
-        self._held[point], self._held_t[point] = values, t
+                self._standing[point[k]], switched_t = values[k].real, t[k]
+        self._held.take(t, point, values)
+        return switched_t
 
-    def _close(self, index: int) -> Window:
-        settings = self._settings
-        t, point, values = self._gather(index)
-        self._take_settings(t, point, values)
-        # What was read before a switching describes another network.
-        current = ~self._discrete[point] & (t >= self._switched_t)
-        self.readings["before_switching"] += int((~self._discrete[point] & ~current).sum())
+    def _outside_events(self, index: int, t: Floats, point: Ints) -> Bools:
+        """The analogue readings that were not taken during a sag or swell. Held ones that were are dropped."""
+        settings, held, steady = self._settings, self._held, ~self._discrete[point]
         for start_t, end_t, sudden in self.disturbances:
             if end_t > (index - 1) * settings.seconds - settings.hold_s:
                 affected = ~self._discrete & (self._is_pq | sudden)
-                faulted = current & affected[point] & (t >= start_t) & (t <= end_t)
+                faulted = steady & affected[point] & (t >= start_t) & (t <= end_t)
                 self.readings["during_event"] += int(faulted.sum())
-                current &= ~faulted
+                steady &= ~faulted
                 # A report of the event can come after a reading that was taken in it.
-                self._held[affected & (self._held_t >= start_t) & (self._held_t <= end_t)] = np.nan
-        scanned = current & ~self._streamed[point] & (t >= self._held_t[point])
-        self._held[point[scanned]], self._held_t[point[scanned]] = values[scanned], t[scanned]
-        age_s = np.maximum(index * settings.seconds - self._held_t, 0)
-        expired = ~self._discrete & ((age_s > settings.hold_s) | (self._held_t < self._switched_t))
-        self._held[expired] = np.nan
-        sigma_scale = np.where(expired | self._discrete, 1, np.sqrt(1 + (age_s / settings.widen_s) ** 2))
+                held.values[affected & (held.stamp_t >= start_t) & (held.stamp_t <= end_t)] = np.nan
+        return steady
 
-        readings, renewed = self._held.copy(), np.zeros(self._held.size, bool)
-        renewed[point[current]] = True
-        streamed = current & self._streamed[point] & ~np.isnan(values)
-        if (harmonic := streamed & self._harmonic[point]).any():
-            streamed &= ~harmonic
-            harmonic[harmonic] = fullest_instant(t[harmonic])
-            readings[point[harmonic]] = values[harmonic]
-        if (scalars := streamed & ~self._phasor[point]).any():
+    def _close(self, index: int) -> Window:
+        start_t, end_t = index * self._settings.seconds, round((index + 1) * self._settings.seconds, 6)
+        t, point, values = self._gather(index)
+        switched_t, steady = self._take_settings(t, point, values), self._outside_events(index, t, point)
+        scanned = steady & ~self._streamed[point]
+        self._held.take(t[scanned], point[scanned], values[scanned])
+        roll_call, known = self.devices.roll_call(self.deadline, self._clock.offset_s), self.devices.known
+        alive_t = np.array([self._alive_t(device, roll_call) for device in known])
+        for name in roll_call.stale:
+            if self.deadline - self.devices.by_name[name].heard > self._settings.stale_s:
+                self._clock.withdraw(self.devices.by_name[name])
+        readings, sigma_scale, timing = self._held.as_of(start_t, end_t, known, alive_t, self._any_declared)
+        renewed = np.zeros(readings.size, bool)
+        renewed[point[steady]] = True
+
+        # The samples of a stream are blended, so those from before a switching must go if there are any after it.
+        streamed = steady & self._streamed[point] & ~np.isnan(values)
+        if (after := streamed & (t >= switched_t)).any():
+            self.readings["before_switching"] += int(streamed.sum() - after.sum())
+            streamed = after
+        timing.stamp_t[point[streamed]] = timing.known_t[point[streamed]] = t[streamed]
+        slip_rad_s = self._reduce(t[streamed], point[streamed], values[streamed], readings)
+        offsets = self._clock.offset_s, slip_rad_s / math.tau
+        return Window(end_t, readings, sigma_scale, renewed, timing, known, roll_call, *offsets)
+
+    def _alive_t(self, device: Device, roll_call: RollCall) -> float:
+        """Silence is news from a device that reports by exception, until it is stale."""
+        if device.settings.reporting == "exception" and device.is_expected and device.name not in roll_call.stale:
+            return math.inf
+        return self.field_time(device.heard) if device.is_expected else -math.inf
+
+    def _reduce(self, t: Floats, point: Ints, values: Complexes, readings: Complexes) -> float:
+        """Write one reading for each point of these samples. Returns how fast the phasors turn, in rad/s."""
+        if (harmonic := self._harmonic[point]).any():
+            fullest = fullest_instant(t[harmonic])
+            readings[point[harmonic][fullest]] = values[harmonic][fullest]
+        if (scalars := ~harmonic & ~self._phasor[point]).any():
             points, median = medians(point[scalars], values.real[scalars])
             readings[points] = median
-        slip_rad_s = math.nan
-        if (phasors := streamed & self._phasor[point]).any():
-            points, reduced = self._reducer.reduce(t[phasors], point[phasors], values[phasors])
-            readings[points], slip_rad_s = reduced, self._reducer.slip_rad_s
-        stale, skewed = self._clock.roll_call(self.deadline)
-        end = round((index + 1) * settings.seconds, 6)
-        return Window(end, readings, sigma_scale, renewed, stale, skewed, self._clock.offset_s, slip_rad_s / math.tau)
+        if not (phasors := self._phasor[point]).any():
+            return math.nan
+        points, reduced = self._reducer.reduce(t[phasors], point[phasors], values[phasors])
+        readings[points] = reduced
+        return self._reducer.slip_rad_s

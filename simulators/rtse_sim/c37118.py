@@ -12,7 +12,7 @@ from rtse.telemetry.codecs import c37118
 from rtse.telemetry.codecs.c37118 import Packet, Splitter
 from rtse.telemetry.points import PHASORS, Point
 from rtse_sim.broker import LOOPBACK
-from rtse_sim.field import Tick
+from rtse_sim.reporting import Tick
 from rtse_sim.truth.grid import device_of
 
 STREAM = 1

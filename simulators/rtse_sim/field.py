@@ -4,7 +4,8 @@ import cmath
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,10 @@ from rtse.errors import bad_input, each_checked, suggest
 from rtse.estimation.measurements.meters import Meters
 from rtse.estimation.measurements.switching import Switching
 from rtse.site import Site
-from rtse.telemetry.points import PHASORS, Point
+from rtse.telemetry.points import PHASORS, Point, split_at
 from rtse_sim.faults import Faults
 from rtse_sim.mismatch import apply_mismatch
+from rtse_sim.reporting import Reporter, Tick
 from rtse_sim.scenario import Event, Scenario
 from rtse_sim.truth import open_grid
 from rtse_sim.truth.grid import Exact, device_of
@@ -29,15 +31,9 @@ _FAULTS = {
     "stuck": "sticks at its last value",
     "angle_offset": "turns by {.degrees:g} degrees",
     "dropout": "falls silent",
+    "freeze": "repeats its last values",
 }
-
-
-@dataclass(frozen=True)
-class Tick:
-    t: float
-    frames: list[tuple[str, dict[str, Any]]]  # topic and payload
-    happenings: list[str]
-    truth: dict[str, complex] | None  # node voltages, at each scan
+_OF_DEVICES = "dropout", "freeze", "angle_offset"
 
 
 class Field:
@@ -58,13 +54,18 @@ class Field:
         self._rng = np.random.default_rng(scenario.seed)
         self._departure = np.zeros(self._grid.movable)
         self._running: set[int] = set()
+        self._bias = scenario.bias_sigmas * np.random.default_rng([scenario.seed, 6]).normal(size=len(site.points))
+        self._statuses: dict[int, float] = {}  # that are not as the switches stand, by point
+        self.reporter = Reporter(site, scenario)
         self._last = self._grid.measure(site.points).values
 
     def _check(self, event: Event) -> None:
         if event.action in _FAULTS:
-            noun = "device" if event.action in ("dropout", "angle_offset") else "point"
+            noun = "device" if event.action in _OF_DEVICES else "point"
             known = list(self._point_index) if noun == "point" else [name for _, name in self._devices]
-            if event.target not in known:
+            if not any(
+                name == event.target or (noun == "device" and fnmatchcase(name, event.target)) for name in known
+            ):
                 remedy = suggest(
                     event.target, known, "Take it from the points table, where a device is an id's first word"
                 )
@@ -84,6 +85,10 @@ class Field:
 
     def ticks(self, start_t: float, duration_s: float | None = None) -> Iterator[Tick]:
         """The field's frames in time order. Raises NoSolutionError if a load flow fails."""
+        return self.reporter.reports(self.scans(start_t, duration_s))
+
+    def scans(self, start_t: float, duration_s: float | None = None) -> Iterator[Tick]:
+        """The same, as if every device sent all that it reads in every scan."""
         scenario = self._scenario
         samples = max(round(scenario.scan_s * scenario.pmu_hz), 1)
         for scan in itertools.count() if duration_s is None else range(math.ceil(duration_s / scenario.scan_s - 1e-9)):
@@ -91,7 +96,7 @@ class Field:
             happenings = self._play(elapsed_s % scenario.repeat_s if scenario.repeat_s else elapsed_s)
             self._departure += scenario.load_step * self._rng.normal(size=self._departure.size)
             self._departure *= 1 - _PULL_TO_NOMINAL
-            self._grid.scale_loads(np.exp(self._departure))
+            self._grid.scale_loads(np.exp(self._departure) * max(1 + scenario.load_ramp * elapsed_s / 3600, 0))
             self._grid.solve()
             truth, scan_of = self._grid.voltages(), self._faults.scan(elapsed_s)
             ticks = [Tick(round(start_t + at_s, 6), [], [text], None) for at_s, text in scan_of.happenings]
@@ -112,7 +117,7 @@ class Field:
 
     def _play(self, elapsed_s: float) -> list[str]:
         """Begin and end the events that are due."""
-        happenings = []
+        happenings, self._statuses = [], dict(self._out_of_step(elapsed_s))
         for index, event in enumerate(self._scenario.event):
             due = event.at_s <= elapsed_s + 1e-9 < event.at_s + (event.for_s or math.inf)
             if event.action == "fault" or due == (index in self._running):
@@ -136,11 +141,28 @@ class Field:
             happenings.append(f"{text}: {event.say}" if due and event.say else text)
         return happenings
 
+    def _out_of_step(self, elapsed_s: float) -> Iterator[tuple[int, float]]:
+        """The status points that are early or late just now, with what they say."""
+        for event in self._scenario.event:
+            if event.action in ("open", "close") and event.status_lag_s:
+                end_s, reported_s = event.at_s + (event.for_s or math.inf), elapsed_s - event.status_lag_s + 1e-9
+                if (said := event.at_s <= reported_s < end_s) != (event.at_s <= elapsed_s + 1e-9 < end_s):
+                    for k, point in enumerate(self._site.points):
+                        if point.kind == "status" and split_at(point.at)[0] == split_at(event.target)[0]:
+                            yield k, float((event.action == "close") == said)
+
+    def _points_of(self, event: Event) -> list[int]:
+        """Of the devices that it names."""
+        return [k for (_, name), members in self._devices.items() if fnmatchcase(name, event.target) for k in members]
+
     def _now(self, action: str) -> list[Event]:
         return [event for index in self._running if (event := self._scenario.event[index]).action == action]
 
     def _read(self, exact: Exact) -> Complexes:
         values = exact.values.copy()
+        if self._scenario.bias_sigmas:
+            values += self._bias * exact.sigma * np.where(self._is_phasor, np.exp(1j * np.angle(values)), 1)
+        values[list(self._statuses)] = list(self._statuses.values())
         for event in self._now("bad_meter"):
             k = self._point_index[event.target]
             values[k] += (
@@ -150,9 +172,10 @@ class Field:
         for event in self._now("reversed"):
             values[self._point_index[event.target]] *= -1
         for event in self._now("angle_offset"):
-            turned = self._is_phasor & [device_of(point) == event.target for point in self._site.points]
+            turned = [k for k in self._points_of(event) if self._is_phasor[k]]
             values[turned] *= cmath.rect(1, math.radians(event.degrees)) ** self._order[turned]
         stuck = [self._point_index[event.target] for event in self._now("stuck")]
+        stuck += [k for event in self._now("freeze") for k in self._points_of(event)]
         values[stuck] = self._last[stuck]
         self._last = values
         return values
@@ -163,9 +186,9 @@ class Field:
 
     def _heard(self) -> Iterator[tuple[str, str, list[int]]]:
         """Each device that is not silent: its source, topic and points."""
-        silent = {event.target for event in self._now("dropout")}
+        silent = [event.target for event in self._now("dropout")]
         for (source, name), members in self._devices.items():
-            if name not in silent:
+            if not any(fnmatchcase(name, pattern) for pattern in silent):
                 yield source, self._site.topic(f"in/{source}/{name}"), members
 
     def _frames(self, t: float, values: Complexes, pmus_only: bool) -> list[tuple[str, dict[str, Any]]]:

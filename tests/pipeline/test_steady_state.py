@@ -140,7 +140,7 @@ def test_a_reversed_meter_and_a_turned_pmu_are_told_in_words(demo):
     assert all("is off by" in message for message in messages.values())
 
 
-def test_a_dropout_is_filled_with_guesses_and_its_branch_flagged(demo):
+def test_a_dropout_is_filled_in_and_its_branch_flagged(demo):
     outcomes = played(demo, 14, Event(1, "dropout", "RTU4"))
     state = json.loads(outcomes[-1].state.payload)
     assert (state["status"], any(state["nodes"]["pseudo"]), None in state["nodes"]["vm_pu"]) == ("ok", True, False)

@@ -71,7 +71,9 @@ class Findings:
             or tally[IMPLAUSIBLE]
             or tally[CONTRADICTS_TOPOLOGY]
         ):
-            return tuple(self._bad_readings())
+            meters = self._model.meters
+            stand_ins = {self._points[k].id for k in meters.scales.point[meters.of_row[meters.is_stand_in]].tolist()}
+            return tuple(bad for bad in self._bad_readings() if bad.id not in stand_ins)
         return ()
 
     def model_errors(self) -> tuple[ModelError, ...]:

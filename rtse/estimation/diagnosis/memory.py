@@ -1,5 +1,6 @@
 """What earlier windows found: the meters that lie, the statuses that are wrong, and the model's errors."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -27,6 +28,16 @@ class Memory:
         self.last = Hypothesis()
         self._settings: Floats | None = None  # the statuses and taps that it stood against
         self._missing, self._unsupplied = b"", np.zeros(0, np.int64)
+
+    def copy(self) -> "Memory":
+        """For a trial whose findings are not to be kept."""
+        other = copy(self)
+        other._suspects, other._error, other._unchecked = dict(self._suspects), dict(self._error), set(self._unchecked)
+        return other
+
+    @property
+    def bad_meters(self) -> list[int]:
+        return list(self._suspects)
 
     def hypothesis(self, scan: Scan) -> Hypothesis:
         """The last one, less what this window's readings have overtaken."""
@@ -115,6 +126,8 @@ class Memory:
             del self._suspects[suspect.meter]
         error = np.abs(fit.readings.target - fit.h) if solution.cleaned.suspects else fit.h
         for suspect in solution.cleaned.suspects:
+            if suspect.meter >= self._meters.node.size:
+                continue  # a stand-in
             rows = self._meters.rows_of(suspect.meter)
             if suspect.rejected and not fit.readings.weight[rows].any():
                 self._suspects[suspect.meter] = replace(suspect, remembered=True)

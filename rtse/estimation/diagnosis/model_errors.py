@@ -96,7 +96,7 @@ def model_errors(solution: Solution, instead_of: Callable[[Blamed], tuple[str, .
                 value, sigma = solution.estimate_of(k)
                 if kind != Kind.LINE_TYPE or abs(value) > _SHOWN * sigma:
                     yield _of_parameter(solution, parameters, k, instead_of(kind))
-        else:
+        elif kind != Kind.PSEUDO_POINTS or (model.meters.is_pseudo & ~model.meters.is_stand_in).any():
             yield _of_class(solution, parameters, kind, instead_of(kind))
     loads: dict[str, ModelError] = {}
     for k in dict.fromkeys([*hypothesis.uncertainty.free, *hypothesis.uncertainty.settings]):

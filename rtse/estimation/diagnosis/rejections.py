@@ -127,9 +127,10 @@ class Rejections:
         """Whether one load that is far from its pseudo-measurement would explain the worst residual."""
         if (fit := cleaned.fit) is None:
             return False
-        return bool(
-            max(fit.worst**2 - RIVAL, self.threshold**2) < fit.normalized[self._model.pseudo_rows].max(initial=0) ** 2
+        loads = np.append(
+            fit.normalized[self._model.pseudo_rows], fit.normalized[np.flatnonzero(self._meters.is_stand_in)]
         )
+        return bool(max(fit.worst**2 - RIVAL, self.threshold**2) < loads.max(initial=0) ** 2)
 
     def _pseudo_must_give_way(self, fit: Fit, row: int) -> bool:
         """Whether the pseudo-measurements must give way: a reading is rejected on other readings' evidence alone."""
@@ -145,9 +146,12 @@ class Rejections:
         strained = pseudo_rows & (fit.normalized > fit.normalized[pseudo_rows].max(initial=0) / 2)
         weight = np.where(strained, fit.readings.weight / (cleaned.worst / 2), fit.readings.weight)
         after = replace(cleaned, widened=True)
-        if not strained[: self._model.pseudo_rows.start].any() and np.count_nonzero(strained) <= _FEW_LOADS:
+        others = strained[: self._model.pseudo_rows.start].copy()
+        others[self._model.metered] &= ~self._meters.is_stand_in
+        if not others.any() and np.count_nonzero(strained) <= _FEW_LOADS:
             return self._solved(after, fit.readings._replace(weight=weight))  # customers do that, so it is no news
         unchecked = self.problem.solver.real_covariance(fit.readings).redundancy[self._model.metered] == 0
+        unchecked &= ~self._meters.is_stand_in
         named = self._above_threshold(fit.normalized[self._model.metered] * unchecked, cleaned, cleaned.worst / 1.5)
         warnings = tuple(dict.fromkeys((*cleaned.warnings, _WIDENED)))
         return self._solved(replace(after, warnings=warnings), fit.readings._replace(weight=weight), *named)

@@ -24,7 +24,7 @@ from rtse.estimation.observability.report import stand_in_references
 from rtse.estimation.options import Options
 from rtse.estimation.priors.kinds import Kind
 from rtse.estimation.priors.parameters import parameters_of
-from rtse.estimation.problem import Scan
+from rtse.estimation.problem import Scan, Solver
 
 _MOST_REVIEWS = 4  # in one window; what is left goes on in the next
 _MOST_STATUSES = 4  # that get a solve of their own, after one review
@@ -54,19 +54,33 @@ class Diagnosis:
         self._examined: set[int] = set()  # the bad meters that nothing else was found to explain
         self._tried: set[Control] = set()  # in vain, on a misfit that is still there
         self._wait = self._next_wait = 0  # windows, before a misfit that a search could not explain gets another
+        self._concluded = self._memory.last  # what its assessment is of
         self._failed = 0  # windows running, by chi-square
+
+    def resume(self, memory: Memory) -> None:
+        """Go on from this memory, which another diagnosis may have been keeping."""
+        if memory.last is not self._concluded:
+            self._assessment, self._rivals, self._wait = None, (), 0
+        self._memory = memory
+
+    def solver(self, scan: Scan, memory: Memory) -> Solver:
+        return self._solutions.solver(scan, memory.hypothesis(scan))
+
+    def as_remembered(self, scan: Scan, memory: Memory) -> Solution:
+        """One solve, with no search."""
+        self._solutions.budget.renew(self._meters.network.node_bus.size)
+        return self._solutions.solve(scan, memory.hypothesis(scan), memory.suspects(scan))
 
     def run(self, scan: Scan, by_l1: bool) -> Finding:
         solutions, memory = self._solutions, self._memory
-        solutions.budget.renew(self._meters.network.node_bus.size)
-        solution = solutions.solve(scan, memory.hypothesis(scan), memory.suspects(scan))
+        solution = self.as_remembered(scan, memory)
         while memory.readmit_agreeing(solution):
             solution = solutions.solve(scan, memory.hypothesis(scan), memory.suspects(scan))
         solution = memory.with_current_residuals(self._referenced(solution))
         due = self._is_due(solution)
         if not due and solution.passes and not solution.cleaned.suspects and solution.hypothesis is memory.last:
             solutions.keep(solution)  # as most windows are
-            self._next_wait = 0
+            self._next_wait, self._concluded = 0, memory.last
             return Finding(solution, self._assessment, self._rivals)
 
         # One marginal reading is bad luck, and a load far from its nominal power is ordinary. More is searched.
@@ -85,6 +99,7 @@ class Diagnosis:
             self._assessment = None
         solutions.keep(found)
         memory.learn(found)
+        self._concluded = memory.last
         return Finding(found, self._assessment if found.fit else None, self._rivals)
 
     def _is_due(self, solution: Solution) -> bool:

@@ -81,6 +81,10 @@ def _row_variances(review: Review) -> Floats:
     widths[METER_CLASSES] = np.sqrt(np.maximum((1 + noise) * ratio[METER_CLASSES] - 1, 0) / noise)
     widths = np.where(best.widths > 0, best.widths, widths)
     variance = floor + np.append(widths, 0)[problem.kind] ** 2 * problem.base
+    if pseudo := problem.model.pseudo_injections:
+        # A household draws far more than its mean much oftener than a normal law allows, so its variance counts twice.
+        customers_pu = review.solution.hypothesis.scatter * pseudo.customer_sigma_pu
+        variance[problem.model.pseudo_rows] += customers_pu.ravel() ** 2
     error, others = (part[taps] for part in doubtful.left_out())
     variance[taps] = np.maximum(_doubt_of_taps(error, np.minimum(others, 1e6), gross, wrong), problem.floor[taps])
     for rivals in review.rivals.values():

@@ -90,11 +90,20 @@ class Meters:
         self.is_voltage = np.array([points[k].kind[0] == "v" for k in point_index], bool)  # by meter
         self.is_ammeter = self.is_current & (self.kind < kernels.ALONG)
         self.is_pseudo = np.array([points[k].source == "pseudo" for k in point_index], bool)[self.of_row]
+        self.is_stand_in = np.zeros(self.kind.size, bool)  # pseudo-measurements that the user did not give
+        self.has_pseudo, self.has_stand_ins = bool(self.is_pseudo.any()), False
         self.link_ptr = np.cumsum([0] + [len(forms) for forms in links])
         self.link = np.array([form for forms in links for form in forms], np.int64)
         entries = np.array([(f, q, c) for form, f in self._forms.items() for q, c in form]).reshape(-1, 3)
         shape = len(self._forms), 2 * network.node_bus.size + network.conductors.node.size
         self.select: Sparse = sp.csr_array((entries[:, 2], entries[:, :2].T.astype(np.int64)), shape=shape)
+
+    def mark_stand_ins(self, meters: Ints) -> None:
+        """From now on, what these meters are given is no reading of the present, and gives way to those that are."""
+        rows = self.scales.row[meters]
+        self.is_pseudo[rows] = self.is_stand_in[rows] = True
+        if meters.size:
+            self.has_pseudo = self.has_stand_ins = True
 
     def rows_of(self, meter: int) -> slice:
         return slice(*self.scales.row[meter : meter + 2])

@@ -29,7 +29,7 @@ _ACROSS_LOAD = 0.5  # of a load's sigma in size
 _LOAD_SIGMA = 0.2  # of a large load, as its share
 # A load is the sum of its customers', whose variances add. With this, a house of 1 kW scatters by 100% and a service
 # transformer of 7 kW by 43%, as those of a real feeder do.
-_CUSTOMER_MW = 0.001
+CUSTOMER_MW = 0.001
 _ACROSS_CUSTOMER = 0.3  # most of a house's swings are heating and cooking, which draw no reactive power
 _PRIOR_LOADS = 3  # the default scatter counts for as much as this many metered loads
 _OF_RATING = {"der": (0.3, 0.2), "storage": (0.6, 0.3)}
@@ -85,7 +85,7 @@ def pseudo_injections_for(
     scale_pu = np.maximum(size_pu, _LEAST_LOAD * network.small_pu)
     sigma_pu = np.outer(scale_pu * (options.load_sigma or _LOAD_SIGMA), (1, _ACROSS_LOAD))
     by_size = (kind == "load") & (options.load_sigma is None)
-    customer_sigma_pu = np.outer(by_size * np.sqrt(scale_pu * _CUSTOMER_MW / network.base_mva), (1, _ACROSS_CUSTOMER))
+    customer_sigma_pu = np.outer(by_size * np.sqrt(scale_pu * CUSTOMER_MW / network.base_mva), (1, _ACROSS_CUSTOMER))
     for name, shares in _OF_RATING.items():
         sigma_pu[kind == name] = np.outer(np.maximum(legs.rating_pu[on], scale_pu)[kind == name], shares)
     by_voltage, by_power = (slope[unit] for slope in inverters.steepest())

@@ -25,7 +25,7 @@ async def forward(settings: SiteSettings, ids: Collection[str], group: str, node
         for name in host.to_ask(now):
             uplink.send(f"spBv1.0/{name.replace('/', '/NCMD/', 1)}", rebirth_request(now))
 
-    def hear(topic: str, raw: bytes, _: float) -> None:
+    def hear(topic: str, raw: bytes, *_: float) -> None:
         now, gaps = time.time(), host.gaps  # its own time, since two changes with one stamp would be a duplicate
         try:
             send(host.hear(topic, raw), now)

@@ -12,6 +12,7 @@ import structlog
 
 from rtse.service.mqtt.aiomqtt_hooks import Client
 from rtse.service.mqtt.client import BrokerError, check_secrets, connected
+from rtse.service.mqtt.paho_hooks import OnMessage
 from rtse.site import SiteSettings
 from rtse.throttled_log import ThrottledLog
 
@@ -39,7 +40,7 @@ class Uplink:
     async def run(
         self,
         on_connect: Callable[[Client], Awaitable[None]] | None = None,
-        on_message: Callable[[str, bytes, float], None] | None = None,
+        on_message: OnMessage | None = None,
     ) -> None:
         """Runs until cancelled."""
         while True:

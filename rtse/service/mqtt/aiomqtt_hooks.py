@@ -7,7 +7,13 @@ from paho.mqtt.client import MQTT_LOG_ERR
 
 from rtse.service.mqtt.paho_hooks import OnMessage, PacketReader
 
-PRIVATE_NAMES = ("_client", "_connected", "_on_publish", "_on_disconnect")  # a test holds aiomqtt to these
+PRIVATE_NAMES = (
+    "_client",
+    "_connected",
+    "_on_connect",
+    "_on_publish",
+    "_on_disconnect",
+)  # a test holds aiomqtt to these
 
 
 class HungUpError(aiomqtt.MqttError):
@@ -18,6 +24,7 @@ class Client(aiomqtt.Client):
     """A client that tells why a publication was refused, and does not take a hang-up for a slow broker."""
 
     refusal: str | None = None  # of the last publication
+    max_packet_bytes: int | None = None  # that the broker takes, if it says so
     _socket_error = ""
 
     async def __aenter__(self) -> Self:
@@ -37,6 +44,10 @@ class Client(aiomqtt.Client):
     def abandon(self) -> None:
         """Close the socket of a connection that failed, which aiomqtt leaves open."""
         self._client.disconnect()
+
+    def _on_connect(self, client: Any, userdata: Any, flags: Any, reason_code: Any, properties: Any = None) -> None:
+        self.max_packet_bytes = getattr(properties, "MaximumPacketSize", None)
+        super()._on_connect(client, userdata, flags, reason_code, properties)
 
     def _on_publish(self, client: Any, userdata: Any, mid: int, reason_code: Any, properties: Any) -> None:
         self.refusal = str(reason_code) if reason_code.is_failure else None

@@ -4,7 +4,7 @@ import asyncio
 import math
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Coroutine
+from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any
 
@@ -15,6 +15,8 @@ from rtse.errors import InputError
 from rtse.pipeline.steady_state import Message
 from rtse.service.mqtt.aiomqtt_hooks import Client
 from rtse.service.mqtt.client import BrokerError, connected
+from rtse.service.mqtt.oversize import packet_bytes, parts, shortened
+from rtse.service.mqtt.paho_hooks import OnMessage
 from rtse.site import Site
 from rtse.throttled_log import ThrottledLog
 
@@ -25,6 +27,9 @@ _MOST_EVENT_BYTES = 100_000_000  # likewise
 _ACKNOWLEDGE_EVERY_S = 60.0  # only at QoS 1 does a broker say that it refuses a state
 _RETRY_S = (0.2, 2.0)  # the first and the longest wait between attempts to connect
 _GRACE_S = 1.5  # for subscribers to come back to a broker that has restarted, before they are sent what waited
+_TOO_LARGE = "Packet too large"  # MQTT 5's reason, as paho words it
+_LEAST_LIMIT_BYTES = 1000  # no broker takes less, so the loss of a smaller message says nothing of its size
+_UNTRIED = 1.1  # times the largest packet that the broker has taken: beyond it, one is sent to be acknowledged
 _EVENTS = {
     "unreachable": "no connection to the broker; retrying",
     "lost": "connection to the broker lost; retrying",
@@ -35,9 +40,9 @@ _EVENTS = {
 
 
 class Connection:
-    """`receive` is called with each incoming topic, payload and arrival time."""
+    """`receive` is called with each incoming message."""
 
-    def __init__(self, site: Site, receive: Callable[[str, bytes, float], None]) -> None:
+    def __init__(self, site: Site, receive: OnMessage) -> None:
         self._site, self._receive = site, receive
         self._log = structlog.get_logger().bind(site=site.settings.name)
         self._throttled_log = ThrottledLog(site.settings.name)
@@ -51,6 +56,10 @@ class Connection:
         self.dropped: Counter[str] = Counter()
         self.failures: Counter[str] = Counter()  # by cause
         self._event_bytes = self._received_count = 0
+        self.oversize = 0
+        # A broker that does not state its limit just hangs up, so the limit is then learnt from what it takes.
+        self._limit_bytes: float = site.settings.mqtt.max_packet_bytes or math.inf
+        self._taken_bytes, self._sending_bytes, self._lost_bytes = _LEAST_LIMIT_BYTES, 0, 0
 
     @property
     def undelivered(self) -> list[Message]:
@@ -105,15 +114,31 @@ class Connection:
                 self._fail(BrokerError("credentials", str(error)))
             except aiomqtt.MqttError as error:
                 self._fail(BrokerError("lost", str(error)))
+            self._learn_from_loss()
             retry_s = _RETRY_S[0] if self.connected else min(2 * retry_s, _RETRY_S[1])
             self.connected = False
             if (task := asyncio.current_task()) and task.cancelling():  # a failure on the way out hid it
                 raise asyncio.CancelledError
             await asyncio.sleep(retry_s)
 
-    def _on_message(self, topic: str, payload: bytes, received: float) -> None:
+    def _learn_from_loss(self) -> None:
+        """Two connections in a row that were lost over a packet of an untried size show that it was too large."""
+        lost_bytes, self._sending_bytes = self._sending_bytes, 0
+        if lost_bytes and self._lost_bytes:
+            self._lower_limit(min(lost_bytes, self._lost_bytes))
+        elif self.connected or lost_bytes:
+            self._lost_bytes = lost_bytes
+
+    def _lower_limit(self, refused_bytes: int) -> None:
+        self._limit_bytes = min(self._limit_bytes, max(refused_bytes // 2, min(self._taken_bytes, refused_bytes - 1)))
+        self._lost_bytes = 0
+        remedy = "give the broker's own limit as max_packet_bytes under [mqtt]"
+        sizes = {"refused_bytes": refused_bytes, "limit_bytes": self._limit_bytes}
+        self._log.warning("the broker does not take a packet so large; trying smaller ones", **sizes, remedy=remedy)
+
+    def _on_message(self, topic: str, payload: bytes, received: float, retained: bool) -> None:
         self._received_count += 1
-        self._receive(topic, payload, received)
+        self._receive(topic, payload, received, retained)
 
     async def _session(self) -> None:
         status, inputs = self._site.topic("status"), self._site.topic("in/#")
@@ -121,8 +146,9 @@ class Connection:
             self._site.settings.mqtt, aiomqtt.Will(status, _OFFLINE, 1, True), self._on_message
         ) as client:
             try:
-                if any(getattr(code, "is_failure", False) for code in await client.subscribe(inputs, qos=1)):
-                    raise BrokerError("acl", f"subscribing to {inputs} is not authorised; grant read access to it")
+                for topic in (inputs, *self._site.gateways.subscriptions):
+                    if any(getattr(code, "is_failure", False) for code in await client.subscribe(topic, qos=1)):
+                        raise BrokerError("acl", f"subscribing to {topic} is not authorised; grant read access to it")
                 await self._send(client, Message(status, _ONLINE, retain=True), qos=1)
                 # A restarted broker has forgotten what was retained; and of the waiting states only the last is news.
                 grace_s = _GRACE_S * bool(self.undelivered)
@@ -146,9 +172,40 @@ class Connection:
             self._log.warning("connected, but nothing arrives", cause=cause)
 
     async def _send(self, client: Client, message: Message, qos: int) -> None:
+        """One that is too large goes out shortened, and then whole in parts."""
+        limit_bytes = min(self._limit_bytes, client.max_packet_bytes or math.inf)
+        if packet_bytes(message) <= limit_bytes:
+            if not await self._send_packet(client, message, qos):
+                await self._send(client, message, qos)
+            return
+        self.oversize += 1
+        sizes = {"topic": message.topic, "size_bytes": packet_bytes(message), "limit_bytes": limit_bytes}
+        self._throttled_log.warn(
+            time.time(), "too large for the broker: sent shortened, and whole on out/parts", **sizes
+        )
+        for packet in await asyncio.to_thread(self._fitted, message, int(limit_bytes)):
+            if not await self._send_packet(client, packet, qos) and self._limit_bytes < limit_bytes:
+                await self._send(client, message, qos)
+                return
+
+    def _fitted(self, message: Message, limit_bytes: int) -> list[Message]:
+        return [shortened(message, limit_bytes), *parts(message, self._site.topic("out/parts"), limit_bytes)]
+
+    async def _send_packet(self, client: Client, message: Message, qos: int) -> bool:
+        """False if the broker refused it for its size, and the limit has been lowered."""
+        size_bytes = packet_bytes(message)
+        if untried := size_bytes > _UNTRIED * self._taken_bytes:
+            qos, self._sending_bytes = 1, size_bytes
         await client.publish(message.topic, message.payload, qos=qos, retain=message.retain)
+        self._sending_bytes = 0
+        if qos and client.refusal == _TOO_LARGE and size_bytes > _LEAST_LIMIT_BYTES:
+            self._lower_limit(size_bytes)
+            return False
+        if untried:
+            self._taken_bytes, self._lost_bytes = size_bytes, 0
         if qos and client.refusal:
             self._fail(BrokerError("acl", f"publishing to {message.topic}: {client.refusal}; grant write access to it"))
+        return True
 
     async def _publish(self, client: Client, grace_s: float) -> None:
         events_from, acknowledged_at = time.monotonic() + grace_s, -math.inf

@@ -11,7 +11,7 @@ from typing import Any
 
 from paho.mqtt.client import MQTT_ERR_AGAIN, MQTT_ERR_CONN_LOST, MQTT_ERR_SUCCESS, MQTT_LOG_ERR, MQTTv5
 
-OnMessage = Callable[[str, bytes, float], None]  # topic, payload, arrival time
+OnMessage = Callable[[str, bytes, float, bool], None]  # topic, payload, arrival time, and whether it was retained
 PRIVATE_NAMES = ("_sock_recv", "_packet_read", "_easy_log", "_send_puback")  # a test holds paho to these
 _CHUNK_BYTES = 1 << 14  # about a millisecond's work, after which a finished window can go out
 _PUBLISH = 3  # MQTT's number for the packet
@@ -54,7 +54,7 @@ class PacketReader:
             if (end := start + length) > len(data):
                 break
             if data[at] >> 4 == _PUBLISH:
-                code = self._published(data[at] >> 1 & 3, start, end, now)
+                code = self._published(data[at] >> 1 & 3, bool(data[at] & 1), start, end, now)
             else:
                 self._paho._sock_recv = io.BytesIO(data[at:end]).read
                 code = self._read_one()
@@ -62,11 +62,11 @@ class PacketReader:
         del data[:at]
         return max(code, MQTT_ERR_SUCCESS)
 
-    def _published(self, qos: int, start: int, end: int, now: float) -> int:
+    def _published(self, qos: int, retained: bool, start: int, end: int, now: float) -> int:
         data = self._data
         named = start + 2 + (data[start] << 8 | data[start + 1])
         body = named + 2 * bool(qos)
         if self._has_properties:
             body = sum(length_at(data, body))
-        self._on_message(data[start + 2 : named].decode(errors="replace"), bytes(data[body:end]), now)
+        self._on_message(data[start + 2 : named].decode(errors="replace"), bytes(data[body:end]), now, retained)
         return self._paho._send_puback(data[named] << 8 | data[named + 1]) if qos else MQTT_ERR_SUCCESS  # type: ignore[no-any-return]

@@ -1,7 +1,7 @@
 """The limit on incoming frames, which is applied before they cost anything."""
 
 from rtse.site import LimitSettings
-from rtse.telemetry.clock import MAX_DEVICES
+from rtse.telemetry.devices import MAX_DEVICES
 
 _SHARE_OF_FEW = 8  # no device's share is more than one in this many
 

@@ -60,6 +60,7 @@ FAMILIES = {
     "rtse_event_problems_total": ("Frames too late for their event, and events lost", "problem"),
     "rtse_mqtt_connections_total": ("Connections made to the broker",),
     "rtse_mqtt_dropped_messages_total": ("Outgoing messages dropped from a full queue", "queue"),
+    "rtse_mqtt_oversize_messages_total": ("Messages too large for the broker, which were shortened and sent in parts",),
     "rtse_mqtt_connected": ("1 while connected to the broker",),
     "rtse_alarms_active": ("Alarms now raised", "type"),
     "rtse_estimate_timestamp_seconds": ("End of the last window estimated",),
@@ -82,6 +83,8 @@ FAMILIES = {
     "rtse_voltage_max_pu": ("Highest service voltage",),
     "rtse_losses_watts": ("Active losses in the branches",),
     "rtse_stale_devices": ("Devices that have gone silent",),
+    "rtse_settling": ("1 while statuses and analogue readings are out of step",),
+    "rtse_stand_ins": ("Injections taken from an earlier estimate, or from an interval's average",),
     "rtse_frequency_offset_hertz": ("Frequency less nominal, from the turning of the phasors",),
     "rtse_clock_offset_seconds": ("The field's time less this host's",),
     "rtse_event_timestamp_seconds": ("Start of the last event",),
@@ -163,7 +166,8 @@ def _running(runner: SiteRunner) -> Iterator[_Sample]:
     ]:
         yield "rtse_frames_total", key, runner.intake.frames[key]
     yield "rtse_readings_total", (), aligner.readings["received"]
-    yield from _each("rtse_reading_problems_total", _READING_PROBLEMS, aligner.readings)
+    outdated = Counter(before_switching=workers.outdated_readings)
+    yield from _each("rtse_reading_problems_total", _READING_PROBLEMS, aligner.readings + outdated)
     yield from _each("rtse_windows_total", (*get_args(Status), "error"), workers.windows)
     yield "rtse_windows_skipped_total", (), workers.skipped_windows + aligner.skipped_windows
     yield "rtse_rejected_readings_total", (), workers.rejected_readings
@@ -173,6 +177,7 @@ def _running(runner: SiteRunner) -> Iterator[_Sample]:
         yield "rtse_alarm_since_timestamp_seconds", (alarm["type"], alarm["subject"]), alarm["since"]
     yield "rtse_mqtt_connections_total", (), runner.connection.connections
     yield from _each("rtse_mqtt_dropped_messages_total", ("state", "event"), runner.connection.dropped)
+    yield "rtse_mqtt_oversize_messages_total", (), runner.connection.oversize
     yield "rtse_mqtt_connected", (), runner.connection.connected
     yield from _each("rtse_mqtt_failures_total", get_args(Cause), runner.connection.failures)
     yield "rtse_estimate_age_seconds", (), time.monotonic() - workers.latest_at
@@ -245,7 +250,9 @@ def _latest(outcome: Outcome) -> Iterator[_Sample]:
         "rtse_voltage_min_pu": np.fmin.reduce(outcome.service_vm_pu, initial=np.nan),
         "rtse_voltage_max_pu": np.fmax.reduce(outcome.service_vm_pu, initial=np.nan),
         "rtse_losses_watts": 1000 * outcome.losses_kw,
-        "rtse_stale_devices": len(window.stale_devices),
+        "rtse_stale_devices": len(window.roll_call.stale),
+        "rtse_settling": result.settling,
+        "rtse_stand_ins": len(result.stand_ins),
         "rtse_frequency_offset_hertz": window.frequency_offset_hz,
         "rtse_clock_offset_seconds": window.clock_offset_s,
     }.items():

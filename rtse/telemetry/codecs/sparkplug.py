@@ -8,7 +8,7 @@ from functools import cache
 from typing import Any
 
 from rtse.errors import needing
-from rtse.telemetry.clock import MAX_DEVICES
+from rtse.telemetry.devices import MAX_DEVICES
 from rtse.telemetry.frames import MAX_PAYLOAD_BYTES
 
 # The fields that are read: each message's, by name, with their numbers and types. A * marks those that repeat.

@@ -42,6 +42,7 @@ function warn(reason) {
   const [text, kind] = reason ? ["STALE", "bad"] : STATUSES[live.state.status];
   const notes = reason ? [] : [[live.state.dead, "nodes dead"], [live.state.pseudo, "nodes rest on guessed loads"]];
   const shown = notes.filter(([count]) => count).map((note) => note.join(" "));
+  if (!reason && live.state.settling) shown.unshift("settling");
   const className = `badge ${kind === "good" && shown.length ? "warn" : kind}`;
   Object.assign(byId("status"), { textContent: [text, ...shown].join(" · "), className });
 }

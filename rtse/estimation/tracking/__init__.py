@@ -1,0 +1,1 @@
+"""The tracking estimator: estimates from readings of many ages, with what earlier windows have shown."""
