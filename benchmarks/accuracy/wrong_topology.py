@@ -30,7 +30,9 @@ def wrong_status(rounds: int) -> dict[str, int]:
             _vary_loads(grid, rng)
             exact, values = grid.measure(points).values, noisy(grid, points, rng)
             exact[k] = values[k] = standing if moves else 1 - standing
-            trusting = rtse.Estimator(network, points, keep_bad_data=True, pseudo=False).estimate(exact)
+            trusting = rtse.Estimator(network, points, keep_bad_data=True, pseudo=False, trust_model=True).estimate(
+                exact
+            )
             shows = not trusting.chi2.value < _TELLING or bool(trusting.bad_data)
             found = {bad.id: bad.reason for bad in rtse.Estimator(network, points).estimate(values).bad_data}
             named = shows and found.get(points[k].id) == "wrong_status"

@@ -33,6 +33,7 @@ _OF_COVERAGE = "unobservable", "diverged"
 ALARM_TYPES = (*_OF_THE_ESTIMATE, *_OF_COVERAGE, *TELEMETRY_ALARMS, *HARMONIC_ALARMS)
 _BEYOND_CHANCE = 8.0  # a normalised residual that noise does not reach
 _RENEWED = 0.9  # the share of the readings that must be new, for a verdict on all of them to count again
+_USUAL_BIAS = 1.25  # what a constant error of half a sigma in every meter multiplies chi-square by, window after window
 _USUAL_NOISE = 1.5  # times the sigmas: meters with a bias as large as their noise are within it, and need nobody
 _MOST_IN_WORDS, _MOST_IN_DETAILS = 3, 100  # model errors
 _STATES = {0.0: "open", 1.0: "closed"}
@@ -67,8 +68,9 @@ class AlarmConditions:
         self._telemetry, self._timing = TelemetryConditions(site), site.settings.window
         self._is_setting = np.array([point.kind in DISCRETE for point in site.points], bool)
         self._counted_t = np.full(len(site.points), -np.inf)  # the stamps of readings already behind a meter's alarm
+        self._with_bias = 1 if site.settings.estimator.trust_model else _USUAL_BIAS
         self._since_t: dict[Key, float] = {}  # when each condition of the estimate began
-        self._first_t, self._heard, self._newcomer_t = np.inf, 0, -np.inf
+        self._first_t, self._heard, self._newcomer_t = np.inf, np.zeros(len(site.points), bool), -np.inf
         self._blind_windows = 0
         self._relayed = {site.network.elements[k].name for k in capacitor_relays(site.network)}
 
@@ -108,11 +110,10 @@ class AlarmConditions:
         """Whether devices are still reporting for the first time, one after another."""
         if window.t > self._first_t + first_wait_s(self._timing.stale_s):
             return False
-        heard = int(np.count_nonzero(window.timing.sender >= 0))
-        if heard > self._heard:
-            self._first_t, self._newcomer_t = min(self._first_t, window.t), window.t if self._heard else -np.inf
-        self._heard = heard
-        return heard < window.values.size and window.t - self._newcomer_t <= self._timing.stale_s
+        if ((heard := window.timing.stamp_t > -np.inf) > self._heard).any():
+            self._first_t, self._newcomer_t = min(self._first_t, window.t), window.t if self._heard.any() else -np.inf
+            self._heard |= heard
+        return not self._heard.all() and window.t - self._newcomer_t <= self._timing.stale_s
 
     def _coverage(self, result: Result, active: Collection[Key]) -> _Found:
         if result.status == "diverged":
@@ -134,7 +135,7 @@ class AlarmConditions:
         self._counted |= independent
         chi2, of_the_model = result.chi2, [str(error) for error in result.model_errors]
         warnings = [warning for warning in result.warnings if warning not in of_the_model]
-        if chi2.failed or warnings:
+        if chi2.value > self._with_bias * chi2.threshold or warnings:
             test = [f"chi-square is {chi2.value:.1f} against a threshold of {chi2.threshold:.1f}"] * chi2.failed
             evidence = int(independent or chi2.value > 2 * chi2.threshold + _BEYOND_CHANCE**2)
             yield ("chi_square", self._name), Condition("; ".join([*test, *warnings]), asdict(chi2), evidence)

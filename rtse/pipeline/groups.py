@@ -57,7 +57,7 @@ class Groups:
         young = [group for group in self._groups.values() if t - group.formed_t <= _JOIN_S]
         if new and young:
             young[-1].members.update(new)
-        elif len(new) + len(coming) <= FEW and is_complete:
+        elif len(new) + len(coming) <= FEW:
             self._alone.update(new)
         elif new and (is_complete or set(new) & set(active)):
             subject = min([*new, *coming], key=lambda name: (name not in active, _natural(name)))

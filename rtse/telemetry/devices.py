@@ -121,20 +121,22 @@ class Devices:
 
     def roll_call(self, now: float, offset_s: float) -> RollCall:
         """`offset_s` is the field's time less this host's."""
-        stale, overdue, skewed, unsure_s = {}, {}, {}, 0.0
+        stale, overdue, skewed, unsure_s, outage_s = {}, {}, {}, 0.0, 0.0
         for device in self.known:
             silence_s = now - device.heard
             if device.lead_s is not None and device.settings.reporting == "scan":
                 silence_s = max(silence_s, now + offset_s - device.newest_t)  # repeating an old frame is silence
             if not device.is_expected or (silence_s < _JITTER_S and not (device.skew_s or device.is_offline)):
                 continue
-            cycle_s = device.cycle_s()
-            if device.is_offline or silence_s > device.patience_s(self._stale_s):
+            cycle_s, patience_s = device.cycle_s(), device.patience_s(self._stale_s)
+            if device.is_offline or silence_s > patience_s:
                 stale[device.name] = silence_s
+                if patience_s < silence_s < patience_s + _OVERDUE_PERIODS * _LONGEST_AWAITED_S:
+                    outage_s = max(outage_s, silence_s - cycle_s)  # it has lasted at least so long
             elif device.skew_s:
                 skewed[device.name] = device.skew_s
             elif cycle_s and silence_s > _OVERDUE_PERIODS * cycle_s + _JITTER_S:
                 overdue[device.name] = silence_s
             elif 0 < cycle_s <= _LONGEST_AWAITED_S:
                 unsure_s = max(unsure_s, silence_s)
-        return RollCall(stale, overdue, skewed, unsure_s < min(stale.values(), default=math.inf))
+        return RollCall(stale, overdue, skewed, not 0 < outage_s <= unsure_s)

@@ -1,5 +1,6 @@
 """The study's tables."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from benchmarks.accuracy.scada.fields import REPORTING, START_T, scans_of, site_for, switching_times_s
 from benchmarks.accuracy.scada.runs import Scored, outcomes, reports, scores
 from benchmarks.tables import Rows
+from rtse.estimation.observability.survey import survey
 from rtse.network.zones import bus_edges
 from rtse.site import Site
 from rtse_sim.reporting import Tick
@@ -78,9 +80,12 @@ def _first_alarm_s(site: Site, ticks: Sequence[Tick], kinds: Sequence[str], subj
 
 
 def bad_meter_reports(network: str, reporting: str, seed: int, scans: Sequence[Tick]) -> tuple[float, float]:
-    """A flow meter is 20 sigmas off. How many times it had reported so when it was alarmed, and after how long."""
+    """A flow meter that others check is 20 sigmas off. How many times it had reported so when it was alarmed, and after how long."""
     site = site_for(network, reporting)
     flows = [point for point in site.points if point.kind == "p" and point.at.startswith(("branch.", "line."))]
+    present = [point for point in site.points if not point.id.startswith("AMI")]
+    unchecked = survey(site.network, present, site.settings.estimator).observability.critical
+    flows = [point for point in flows if point.id not in unchecked]
     point = flows[np.random.default_rng(seed).integers(len(flows))]
 
     def tamper(at_s: float, _: str, values: dict[str, Any]) -> dict[str, Any]:
@@ -181,5 +186,9 @@ def scada_silence() -> Rows:
         for seed in (1, 2):
             every, silent = silence("case1354pegase", in_one_area, seed)
             shares = [f"{mean(silent, key):.1%}" for key in ("usable", "covered", "angles_covered")]
-            unknown, alarms = max(window.unknown for window in silent), sum(len(window.raised) for window in every)
-            yield name, shares[0], unknown, *shares[1:], f"{mean(silent, 'sigma_pu'):.4f}", alarms
+            unknown, alarms = (
+                max(window.unknown for window in silent),
+                Counter(a["type"] for w in every for a in w.raised),
+            )
+            listed = ", ".join(f"{kind} {count}" for kind, count in alarms.most_common())
+            yield name, shares[0], unknown, *shares[1:], f"{mean(silent, 'sigma_pu'):.4f}", listed

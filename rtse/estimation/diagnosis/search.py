@@ -175,7 +175,7 @@ class Diagnosis:
                 more
                 and corrected
                 and not corrected[0].passes
-                and corrected[0].cost(True) < min(s.cost(True) for s in waiting) + RIVAL
+                and corrected[0].cost(True) < min((s.cost(True) for s in waiting), default=np.inf) + RIVAL
             ):
                 waiting, current = waiting + corrected, corrected[0]  # more may be wrong, so clean nothing yet
                 continue

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rtse.arrays import Bools, Floats
+from rtse.estimation.measurements.kernels import ACTIVE
 from rtse.estimation.measurements.meters import Meters
 from rtse.estimation.tracking.history import History
+from rtse.estimation.tracking.load_level import LoadLevel
 
 _LEAST_REPEATS = 2  # reports with no change, before a device is looked at
 _MOVED_SIGMAS = 2.5  # of one reading's estimate: coarse counts and noise elsewhere account for less
@@ -24,15 +26,17 @@ class _Records(NamedTuple):
     repeats: Floats  # reports since then
     reports: Floats  # before then,
     changes: Floats  # and how many of those brought a change
+    level: Floats  # of the load, at that time
     doubted_t: Floats  # since when its estimates have been away from its values
 
 
 class FrozenDevices:
     """`since_t` has, by device number, when each frozen one last changed."""
 
-    def __init__(self, meters: Meters, history: History, settle_s: float) -> None:
+    def __init__(self, meters: Meters, history: History, level: LoadLevel, settle_s: float) -> None:
+        self._level, self._is_active = level, meters.kind[meters.scales.row[:-1]] == ACTIVE
         self._point, self._history, self._settle_s = meters.scales.point, history, settle_s
-        self._records = _Records(*np.zeros((5, 0)))
+        self._records = _Records(*np.zeros((6, 0)))
         self._then_pu = np.full(meters.node.size, np.nan)  # each meter's estimate when its device stood still
         self._by_exception = np.zeros(0, bool)
         self._judged_t = -np.inf
@@ -43,7 +47,7 @@ class FrozenDevices:
         news, window = self._history.news, self._history.window
         if (more := news.size - self._records.repeats.size) > 0:
             self._records = _Records(*(np.append(column, np.zeros(more)) for column in self._records))
-            self._records.doubted_t[-more:] = np.inf
+            self._records.doubted_t[-more:], self._records.level[-more:] = np.inf, self._level.now
             by_exception = [device.settings.reporting == "exception" for device in window.devices[: news.size]]
             self._by_exception = np.array(by_exception + [False] * (news.size - len(by_exception)))
         records, news = self._records, np.pad(news, (0, -more)) if more < 0 else news
@@ -52,7 +56,7 @@ class FrozenDevices:
         records.changes[changed] += 1
         records.repeats[news == 1] += 1
         records.changed_t[changed], records.repeats[changed], records.doubted_t[changed] = window.t, 0, np.inf
-        self._news = news
+        records.level[changed], self._news = self._level.now, news
         if self.since_t:
             self.since_t = {device: t for device, t in self.since_t.items() if news[device] != 2}
 
@@ -81,6 +85,10 @@ class FrozenDevices:
         readings = np.bincount(sender[own], series.read_pu[own] != 0, count)  # a dead section's zeros may well rest
         moved = np.bincount(sender[own], squares > _MOVED_SIGMAS**2, count) > 0
         moved |= np.bincount(sender[own], squares, count) > _MOVED_SIGMAS**2 + _MOVED_MEAN_SQUARE * readings
+        # The estimate follows a reading that no other checks. A scan should still have moved with the load at large.
+        risen = self._level.now / records.level[sender[own]] - 1
+        behind = self._is_active[own] & ((risen * series.read_pu[own]) ** 2 > _MOVED_SIGMAS**2 * series.variance[own])
+        moved |= (np.bincount(sender[own], behind, count) > 0) & (readings >= _FEW_READINGS) & ~self._by_exception
         moved &= readings > 0
 
         # A scan that came just before a change looks the same, so the device must report again after it.

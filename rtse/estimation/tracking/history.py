@@ -14,6 +14,7 @@ from rtse.telemetry.windows import Window
 JUMP_SIGMAS = 5.0  # noise takes such a step less than once in a million readings
 _CLIPPED_SIGMAS = 3.0  # a larger step is a switching, and says nothing of the drift
 _LEAST_GAIN = 0.02  # the drift is averaged over about fifty readings
+_SHARED_EVERY_S = 1.0  # so that windows at PMU frame rate do not pay for it
 _DRIFT_BY_NOISE = 10.0  # five sigmas of what noise adds to that average, in variances and for a gain of 1
 
 
@@ -27,6 +28,7 @@ class _Series(NamedTuple):
     steps: Ints  # that its drift has been learnt from
     drift: Floats  # variance that a second adds, by the mean of those steps
     sure_drift: Floats  # the part of it that noise cannot account for
+    ordinary_drift: Floats  # the rest, in its own variances: too noisy by itself, but telling over many meters
     jumped_t: Floats
     shift_pu: Floats  # how far a switching has moved what it reads since it was read,
     shift_variance: Floats  # how well that is known, with infinity for not at all,
@@ -41,6 +43,7 @@ def _follow(
     sigma_scale: Floats,
     timing: Timing,
     widen_s: float,
+    shared_drift: Floats,
     series: _Series,
     factor: Floats,
     news: Ints,
@@ -61,6 +64,7 @@ def _follow(
             continue
         own = max(scales.sigma_pu[m], scales.sigma_share[m] * abs(z)) ** 2
         variance = own + (timing.deadband[p] * z) ** 2 / 3  # it is anywhere within its deadband
+        drift = max(series.sure_drift[m], shared_drift[m] * own)
         if timing.stamp_t[p] != series.stamp_t[m]:
             step, gap_s = z - series.read_pu[m] - series.shift_pu[m], timing.stamp_t[p] - series.stamp_t[m]
             sender, changed = timing.sender[p], z != series.read_pu[m]
@@ -68,7 +72,7 @@ def _follow(
                 news[sender] = max(news[sender], 1 + changed)
             if gap_s > 0 and not np.isnan(step):
                 # What is sent by exception was known to hold until now, however long ago it was sent.
-                aged = (gap_s / widen_s) ** 2 * own + series.sure_drift[m] * gap_s if timing.deadband[p] == 0 else 0.0
+                aged = (gap_s / widen_s) ** 2 * own + drift * gap_s if timing.deadband[p] == 0 else 0.0
                 expected = 2 * variance + aged + series.shift_variance[m]
                 if step * step > JUMP_SIGMAS**2 * expected:
                     series.jumped_t[m], jumps = timing.stamp_t[p], jumps + 1
@@ -80,10 +84,11 @@ def _follow(
                     by_noise = _DRIFT_BY_NOISE * np.sqrt(gain) * variance / gap_s
                     series.sure_drift[m] = min(series.drift[m], max(2 * (series.drift[m] - by_noise), 0.0))
                     series.sure_drift[m] = max(series.sure_drift[m], 0.0)
+                    series.ordinary_drift[m] = min(series.drift[m], 2 * by_noise) / own
             series.read_pu[m], series.stamp_t[m] = z, timing.stamp_t[p]
             if timing.stamp_t[p] >= series.shifted_t[m]:
                 series.shift_pu[m] = series.shift_variance[m] = 0.0
-        variance += own * (sigma_scale[p] ** 2 - 1) + series.sure_drift[m] * max(newest_t - timing.known_t[p], 0.0)
+        variance += own * (sigma_scale[p] ** 2 - 1) + drift * max(newest_t - timing.known_t[p], 0.0)
         series.variance[m] = variance
         factor[p] = 1.0 if variance == own else np.sqrt(variance / own)
     return jumps, lost
@@ -100,14 +105,27 @@ class History:
         self.series = _Series(*(np.full(count, start.get(name, 0.0)) for name in _Series._fields))  # type: ignore[arg-type]
         self.last_jump_t = -np.inf
         self.any_shifted = False
+        self._is_flow, self._shared_drift, self._shared_t = (
+            ~meters.is_voltage & ~self.is_phasor,
+            np.zeros(count),
+            -np.inf,
+        )
 
     def follow(self, window: Window) -> None:
         self.window, self._factor = window, np.ones(window.values.size)
         self.news = np.zeros(max(int(window.timing.sender.max(initial=-1)) + 1, 1), np.int64)
-        given = window.values, window.sigma_scale, window.timing, self._widen_s
+        given = window.values, window.sigma_scale, window.timing, self._widen_s, self._shared_drift
         jumps, self.lost = _follow(self._scales, self.is_phasor, *given, self.series, self._factor, self.news)
         self.last_jump_t = window.t if jumps else self.last_jump_t
         self.any_shifted = self.any_shifted and bool(self.is_shifted.any())
+        if abs(window.t - self._shared_t) >= _SHARED_EVERY_S:
+            self._share_drift()
+
+    def _share_drift(self) -> None:
+        """What the flows drift by on average, where that is beyond chance, holds for each of them."""
+        drifts, self._shared_t = self.series.ordinary_drift[self._is_flow & (self.series.steps > 0)], self.window.t
+        beyond_chance = drifts.size > 1 and drifts.mean() > _CLIPPED_SIGMAS * drifts.std() / np.sqrt(drifts.size)
+        self._shared_drift = self._is_flow * (drifts.mean() if beyond_chance else 0.0)
 
     @property
     def known_t(self) -> Floats:

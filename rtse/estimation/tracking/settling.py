@@ -126,7 +126,7 @@ class Settling:
         history, now = self._history, self._history.window.t
         known_t, held = history.known_t, history.series.is_held
         in_step = (known_t[held] >= change.stamp_t).all()
-        if self.basis is None or not self._settle_s or (in_step and self._estimators.agree(*history.readings())):
+        if self.basis is None or not self._settle_s or (in_step and self._is_borne_out(change)):
             self._accept(change, Move.unknown(self._meters), held & (known_t < change.stamp_t), change.stamp_t)
             return None
         move, variance = self._move(change), history.series.variance + history.series.shift_variance
@@ -135,9 +135,10 @@ class Settling:
         switched_t, is_sure = change_point(known_t[could_be_after], odds[could_be_after], telling[could_be_after])
         due_t = change.stamp_t + self._settle_s
         is_still = np.abs(move.after - move.before).max() < _STILL_PU and not move.moves(variance)[held].any()
-        if not is_sure and (telling & (known_t >= due_t) & (odds < 0)).any():
+        decisive = telling & (known_t >= due_t)
+        if not is_sure and odds[decisive].sum() < 0:
             self._accept(change, move, np.zeros_like(held), now)  # the status is wrong, and the search will find that
-        elif is_sure or is_still or now >= (change.stamp_t + self._hold_s if telling.any() else due_t):
+        elif is_sure or is_still or decisive.any() or now > due_t + self._hold_s * telling.any():
             switched_t = min(switched_t, due_t if telling.any() else change.stamp_t)
             # A value that is sent by exception is known to hold, but for the time that its report may take.
             before = (known_t < switched_t) | ((history.series.stamp_t < switched_t) & telling & (odds < 0))
@@ -145,6 +146,11 @@ class Settling:
         else:
             return self._meanwhile(change, move, variance, odds[held & (known_t >= change.stamp_t)].sum() < -1)
         return None
+
+    def _is_borne_out(self, change: _Change) -> bool:
+        """By readings that are all from after it. Few readings fit almost anything, so that gives up no live node."""
+        before, after = (self._meters.switching.live(settings, {}) for settings in (self.settings, change.settings))
+        return bool((after >= before).all()) and self._estimators.agree(*self._history.readings())
 
     def _log_odds(self, move: Move, variance: Floats) -> Floats:
         assert self.basis

@@ -57,7 +57,7 @@ class Tracker:
         self._stand_ins = StandIns(network, self._level, timing.stand_in_s)
         self._estimators = Estimators(meters, points, options, self._stand_ins)
         self._settling = Settling(self._estimators, self._history, self._stand_ins, timing, self._remember)
-        self._frozen = FrozenDevices(meters, self._history, timing.settle_s)
+        self._frozen = FrozenDevices(meters, self._history, self._level, timing.settle_s)
         self._uses_pseudo, self._stands_in = options.pseudo, options.pseudo and timing.stand_in_s > 0
         self._last: _Last | None = None  # the last usable estimate that was judged,
         self._remembered: _Last | None = None  # the last that the stand-ins have been taken from,
