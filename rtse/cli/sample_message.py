@@ -60,7 +60,7 @@ def try_message(site: Site, topic: str | None, message: str | None, as_json: boo
         raise bad_input("--topic and --message go together", "Give both")
     payload = unmarked(read_bytes(Path(message[1:]))) if message.startswith("@") else message.encode(errors="replace")
     if not site.gateways.is_input(topic):
-        taken = ", ".join([site.topic("in/#"), *site.gateways.subscriptions])
+        taken = ", ".join(site.gateways.subscriptions)
         raise bad_input(f"the site does not subscribe to {topic}", f"It takes {taken}; add a [[gateways]] table")
     try:
         frames, faults = site.gateways.frames(

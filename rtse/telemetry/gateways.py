@@ -4,6 +4,7 @@ import math
 import re
 from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import zip_longest
 from typing import Annotated, Any, Literal, NamedTuple
 
 import msgspec
@@ -198,6 +199,13 @@ class Gateway:
         return [number_of(part) for part in pair] if isinstance(pair, list) else "?"
 
 
+def _covers(wider: str, subscription: str) -> bool:
+    for level, own in zip_longest(wider.split("/"), subscription.split("/")):
+        if level == "#" or own in (None, "#") or level not in ("+", own):
+            return bool(level == "#")
+    return True
+
+
 def _keyed(tree: Any) -> dict[str, Any]:
     return (
         tree if isinstance(tree, dict) else {str(k): v for k, v in enumerate(tree[:20])} if type(tree) is list else {}
@@ -211,7 +219,11 @@ class Gateways:
         self._own, self._inputs = f"rtse/{site}/", f"rtse/{site}/in/"
         self._gateways = [Gateway(table) for table in tables]
         self._kinds = {point.id: point.kind for point in points} if tables else {}
-        self.subscriptions = list(dict.fromkeys(gateway.subscription for gateway in self._gateways))
+        # A broker may send a message once for each subscription that it fits, so those that others cover are left out.
+        wanted = list(dict.fromkeys([f"{self._inputs}#", *(gateway.subscription for gateway in self._gateways)]))
+        self.subscriptions = [
+            own for own in wanted if not any(other != own and _covers(other, own) for other in wanted)
+        ]
 
     def of_topic(self, topic: str) -> Gateway | None:
         """Never one for what the site itself publishes."""

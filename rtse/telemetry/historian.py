@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
@@ -34,6 +35,7 @@ _NAMES = {
     "device": ("device", "rtu"),
 }
 _ZONE_IN_HEADER = re.compile(r"(.*?)[ _]*[(\[]([^()\[\]]*)[)\]]|(.*?)[ _](UTC|GMT)", re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?\d{1,3}([ ,.'])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+", re.ASCII)
 _ANGLE_MARKS = (".angle", "_angle", " angle", ":angle")
 
 
@@ -57,6 +59,16 @@ def is_table(path: Path) -> bool:
         return False
     with path.open("rb") as file:
         return not file.read(64).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \r\n").startswith((b"{", b"\x1f\x8b"))
+
+
+def _plain(text: str) -> str:
+    return text if text.isascii() else unicodedata.normalize("NFKC", text)
+
+
+def _ungrouped(text: str) -> str:
+    """A number without its thousands marks, where a decimal mark beside them leaves no doubt of what they are."""
+    found = _GROUPED.fullmatch(text := _plain(text))
+    return text.replace(found[1], "") if found else text
 
 
 def _role(cell: str) -> tuple[str | None, str]:
@@ -84,9 +96,10 @@ def _parquet_lines(path: Path) -> list[Line]:
 class _Reader:
     def __init__(self, path: Path, points: Sequence[Point], on_fault: OnFault) -> None:
         self._path, self._on_fault, self._points = path, on_fault, {point.id: point for point in points}
-        spellings = Counter(name.lower() for name in self._points)
-        self._in_any_case = {name.lower(): name for name in self._points if spellings[name.lower()] == 1}
+        spellings = Counter(_plain(name).lower() for name in self._points)
+        self._in_any_case = {own: name for name in self._points if spellings[own := _plain(name).lower()] == 1}
         self._unknown: dict[str, int] = {}
+        self._bad_words: set[str] = set()
         header, *rows = _parquet_lines(path) if path.suffix.lower() == ".parquet" else read_lines(path, self._score)
         self.rows = []
         for row in rows:
@@ -106,7 +119,7 @@ class _Reader:
         return sum(2 * bool(_role(cell)[0]) or bool(self._id(cell)) for cell in cells)
 
     def _id(self, tag: str) -> str | None:
-        return tag if tag in self._points else self._in_any_case.get(tag.strip().lower())
+        return tag if tag in self._points else self._in_any_case.get(_plain(tag).strip().lower())
 
     def zone_in_header(self) -> tzinfo | None:
         try:
@@ -149,17 +162,31 @@ class _Reader:
                 if cells[place]:  # an empty cell is no sample
                     yield _Sample(k, device, name, cells[place], cells[angles[name]] if name in angles else "")
 
+    def _is_good(self, sample: _Sample) -> bool:
+        if not sample.quality or (word := word_of(_plain(sample.quality))) in GOOD:
+            return True
+        if word not in self._bad_words:
+            self._bad_words.add(word)
+            remedy = "Each sample with it counts as a bad reading"
+            self._on_fault(
+                Fault(
+                    f"the quality '{sample.quality[:40]}' is not good", remedy, self._path, self.rows[sample.row].number
+                )
+            )
+        return False
+
     def spelt(self, sample: _Sample, decimal_comma: bool) -> Any:
         """As in a frame; None for a sample that is bad, or has a historian's word for that in place of a number."""
         kind = self._points[sample.id].kind
-        if sample.quality and word_of(sample.quality) not in GOOD:
+        if not self._is_good(sample):
             return None
         try:
             if kind == "status":
                 numbers = [status_of(sample.value.replace(",", "."), CLOSED, OPEN)]
             else:
                 numbers = [
-                    number_in(text, decimal_comma) for text in (sample.value, sample.angle)[: 1 + (kind in PHASORS)]
+                    number_in(_ungrouped(text), decimal_comma)
+                    for text in (sample.value, sample.angle)[: 1 + (kind in PHASORS)]
                 ]
         except ValueError:
             numbers = [math.nan]
@@ -187,14 +214,14 @@ def read_export(
     try:
         times = unix_times(texts, series, zone or reader.zone_in_header(), time_format)
     except TimeError as error:
-        raise bad_input(*error.args, path) from None
+        raise bad_input(error.args[0], error.args[1], path) from None
     if all(isinstance(t, str) for t in times):
         raise bad_input(str(times[0]), 'Head the column of times "time", or give --time-format', path, rows[0].number)
     for row, t in zip(rows, times, strict=True):
         if isinstance(t, str):
             on_fault(Fault(t, "The row is skipped", path, row.number))
     source = {point.id: "scada" if point.source == "pseudo" else point.source for point in points}
-    decimal_comma = has_decimal_commas([sample.value for sample in samples])
+    decimal_comma = has_decimal_commas([_ungrouped(sample.value) for sample in samples])
     timed = [
         (t, f"{source[sample.id]}/{sample.device.removeprefix(source[sample.id] + '/') or DEVICE}", sample)
         for sample in samples

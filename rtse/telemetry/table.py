@@ -107,7 +107,7 @@ def read_table(path: Path, known: Sequence[str], required: Sequence[str], numeri
     )
     columns = [column_name(cell) for cell in header.cells]
     _check_header(columns, known, required, path, header.number)
-    rows, faults = [], []
+    rows, faults = [], list[Fault]()
     for line in lines:
         rows.append(Row(line.number, dict.fromkeys(known, "") | dict(zip(columns, line.cells, strict=False))))
         faults += filter(None, [too_long(path, header, line)])

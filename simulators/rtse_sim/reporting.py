@@ -77,11 +77,8 @@ class Reporter:
             self._devices[topic] = None
             if table and not name.startswith("pmu/"):
                 period_s = table.period_s or _USUAL_PERIOD_S.get(table.reporting, self._scan_s)
-                period_s = (
-                    self._rng.uniform(*sorted([period_s, table.longest_period_s]))
-                    if table.longest_period_s
-                    else period_s
-                )
+                if table.longest_period_s:
+                    period_s += self._rng.uniform() * (table.longest_period_s - period_s)
                 every = max(round(period_s / self._scan_s), 1)
                 first = every - 1 if table.reporting == "interval" else int(self._rng.integers(every))
                 self._devices[topic] = _Device(

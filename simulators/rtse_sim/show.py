@@ -19,8 +19,8 @@ from rtse.service.web.metrics import SiteSlot
 from rtse.site import HttpSettings, MqttSettings, Site, load_site
 from rtse_sim.broker import LOOPBACK, embedded_broker
 from rtse_sim.field import Field
-from rtse_sim.reporting import Tick
 from rtse_sim.publish import publish
+from rtse_sim.reporting import Tick
 from rtse_sim.scenario import read_scenario
 
 DEMO = Path(__file__).parent / "demo"

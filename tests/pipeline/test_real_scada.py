@@ -129,7 +129,8 @@ def test_stand_ins_follow_the_load_are_said_to_be_and_lapse(ramp):
 
     remembered, lapsed = last_state(3600), last_state(30)
     lost = {point.at.partition(":")[0] for point in site.points if point.id.startswith("RTU7_load")}
-    assert lost & {*remembered["stand_ins"]} and {*remembered["stand_ins"]} <= {*remembered["pseudo_measurements"]}
+    assert lost & {*remembered["stand_ins"]}
+    assert {*remembered["stand_ins"]} <= {*remembered["pseudo_measurements"]}
     assert (lapsed["stand_ins"], lost & {*lapsed["pseudo_measurements"]} != set()) == ([], True)
     assert np.mean(remembered["nodes"]["vm_sigma_pu"]) <= np.mean(lapsed["nodes"]["vm_sigma_pu"])
 

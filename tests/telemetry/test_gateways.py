@@ -123,6 +123,11 @@ def test_phasors_and_objects_of_objects():
     assert read([table], "p/x", message) == [("pmu/7", None, "VA", pytest.approx(2j))]
 
 
+def test_no_message_is_subscribed_to_twice():
+    found = Gateways("s", EXAMPLES, POINTS).subscriptions
+    assert found == ["rtse/s/in/#", "telegraf/#", "nodered/+/+/json", "nodered/+/+", "iotgateway"]
+
+
 def test_the_site_s_own_output_is_never_its_input():
     gateways = Gateways("s", [GatewaySettings("#", id="{topic}")], POINTS)
     assert [gateways.is_input(topic) for topic in ("a/b", "rtse/s/in/x", "rtse/s/out/state")] == [True, True, False]

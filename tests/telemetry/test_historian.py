@@ -137,7 +137,7 @@ def test_what_is_malformed_costs_only_itself(tmp_path):
     rows = ["P,I/O Timeout,", "P,2,Bad", "s,CLOSED,Good", "X,1,", "P,1,5,,9", "P,3,192"]
     text = "".join(f"2026-01-01,00:00:0{k},{row}\n" for k, row in enumerate(rows))
     values, lines = exported(tmp_path, f"Date,Time (UTC),Tag,Value,Quality\n{text}soon,,P,4,\n", None)
-    assert (values, sorted(lines)) == ([{"P": None}, {"P": None}, {"S": 1}, {"P": 3}], [2, 5, 6, 8])
+    assert (values, sorted(lines)) == ([{"P": None}, {"P": None}, {"S": 1}, {"P": 3}], [2, 3, 5, 6, 8])
 
 
 @pytest.mark.parametrize(
@@ -154,6 +154,13 @@ def test_what_is_malformed_costs_only_itself(tmp_path):
 def test_a_table_that_cannot_be_read_is_refused(tmp_path, text, words):
     with pytest.raises(rtse.InputError, match=words):
         exported(tmp_path, text, None)
+
+
+@pytest.mark.parametrize(
+    ("cell", "value"), [("1,251.5", 1251.5), ("1.251,5", 1251.5), ("1 251,5", 1251.5), ("1,251", None)]
+)
+def test_thousands_marks_are_read_only_where_they_are_sure(tmp_path, cell, value):
+    assert exported(tmp_path, f"time;P\n1797750000;{cell}\n")[0] == [{"P": value}]
 
 
 def test_the_hour_that_spring_skips_is_no_time():

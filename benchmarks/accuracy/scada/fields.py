@@ -103,7 +103,7 @@ def switching_times_s(duration_s: float) -> list[int]:
 def scans_of(
     network: str, duration_s: float, switches: bool = True, scan_s: float = 1.0, ramp: float = 0.15
 ) -> list[Tick]:
-    """Meters are biased by half a sigma, the load rises by `ramp` in an hour, and each load wanders by 0.2% a second."""
+    """Meters are biased by half a sigma, all loads rise by `ramp` an hour, and each wanders by 0.2% a second."""
     at_s = switching_times_s(duration_s)
     events = [
         Event(at_s[begin], action, target, at_s[end] - at_s[begin], status_lag_s=_LAGS_S[begin])

@@ -18,6 +18,11 @@ from rtse_sim.truth.grid import device_of
 NETWORKS, HOUR_S = ("ieee123", "case118"), 3600
 _AFTER_S = 15  # the seconds after a switching
 _FROM_S, _TRIAL_S = 60, 600  # when a trial's fault begins, and when the trial ends at the latest
+_FREEZES = (
+    ("RTU freezes, staggered", _FROM_S, "staggered"),
+    ("RTU frozen from the start, staggered", 0, "staggered"),
+    ("RTU freezes, exception", _FROM_S, "exception"),
+)
 _SILENT_FROM_S, _SILENT_S, _SILENT_SHARE = 60, 300, 0.4
 
 
@@ -80,7 +85,7 @@ def _first_alarm_s(site: Site, ticks: Sequence[Tick], kinds: Sequence[str], subj
 
 
 def bad_meter_reports(network: str, reporting: str, seed: int, scans: Sequence[Tick]) -> tuple[float, float]:
-    """A flow meter that others check is 20 sigmas off. How many times it had reported so when it was alarmed, and after how long."""
+    """A flow meter that others check is 20 sigmas off. Its bad reports until the alarm, and the seconds."""
     site = site_for(network, reporting)
     flows = [point for point in site.points if point.kind == "p" and point.at.startswith(("branch.", "line."))]
     present = [point for point in site.points if not point.id.startswith("AMI")]
@@ -105,9 +110,9 @@ class Frozen(NamedTuple):
     other_alarms: int
 
 
-def frozen_rtu(network: str, from_s: int, seed: int, scans: Sequence[Tick]) -> Frozen:
-    """On staggered scans. Its error is that of its worst reading, against the mean of ten true scans."""
-    site = site_for(network, "staggered")
+def frozen_rtu(network: str, from_s: int, seed: int, scans: Sequence[Tick], reporting: str = "staggered") -> Frozen:
+    """Its error is that of its worst reading, against the mean of ten true scans."""
+    site = site_for(network, reporting)
     devices = sorted({device_of(point) for point in site.points})
     device, held = devices[np.random.default_rng(seed).integers(len(devices))], dict[str, Any]()
     sigmas = {point.id: point.sigma for point in site.points if device_of(point) == device and point.sigma}
@@ -119,7 +124,7 @@ def frozen_rtu(network: str, from_s: int, seed: int, scans: Sequence[Tick]) -> F
             true.append([(values[name] - held[name]) / sigma for name, sigma in sigmas.items()])
         return dict(held) if sender == device else values
 
-    ticks = list(reports(site, scans, "staggered", tamper, seed))
+    ticks = list(reports(site, scans, reporting, tamper, seed))
     error = np.abs(np.lib.stride_tricks.sliding_window_view(true, 10, axis=0).mean(axis=2)).max(axis=1)
     reached_s = 5 + np.argmax(error > 5) if (error > 5).any() else np.inf
     later_s = [at_s for at_s in _sent(ticks, next(iter(sigmas))) if at_s > reached_s]
@@ -127,7 +132,7 @@ def frozen_rtu(network: str, from_s: int, seed: int, scans: Sequence[Tick]) -> F
     named_s, others = _first_alarm_s(
         site, [t for t in ticks if t.t - START_T < due_s + 5], ["frozen_device"], f"scada/{device}"
     )
-    return Frozen(named_s <= due_s and named_s < np.inf, min(named_s, due_s) < np.inf, named_s - from_s, others)
+    return Frozen(named_s <= due_s and named_s < np.inf, min(named_s, reached_s) < np.inf, named_s - from_s, others)
 
 
 def scada_faults(runs: int = 20) -> Rows:
@@ -138,8 +143,10 @@ def scada_faults(runs: int = 20) -> Rows:
             counts, after_s = np.array([bad_meter_reports(network, reporting, k, scans) for k in range(runs)]).T
             times = (f"{figure(after_s):.0f}" for figure in (np.median, np.max))
             yield network, f"bad meter, {reporting}", runs, f"{np.mean(counts <= 3):.0%}", *times, ""
-        for name, from_s in (("RTU freezes", _FROM_S), ("RTU frozen from the start", 0)):
-            found = [one for one in (frozen_rtu(network, from_s, k, scans) for k in range(runs)) if one.reached]
+        for name, from_s, reporting in _FREEZES:
+            found = [
+                one for one in (frozen_rtu(network, from_s, k, scans, reporting) for k in range(runs)) if one.reached
+            ]
             times = (f"{figure([one.named_s for one in found]):.0f}" for figure in (np.median, np.max))
             in_time, others = np.mean([one.in_time for one in found]), sum(one.other_alarms for one in found)
             yield network, name, len(found), f"{in_time:.0%}", *times, others

@@ -15,6 +15,7 @@ _LEAST_REPEATS = 2  # reports with no change, before a device is looked at
 _MOVED_SIGMAS = 2.5  # of one reading's estimate: coarse counts and noise elsewhere account for less
 _MOVED_MEAN_SQUARE = 1.5  # likewise for all of a device's readings together, in variances
 _BY_CHANCE = 1e-9  # the odds of so many repeats, by how often a device used to change, that rule out chance
+_JUDGED_EVERY_S = 0.5  # so that windows at PMU frame rate do not pay for it
 _FEW_READINGS = 3  # fewer can rest at a limit together
 _OTHERS_MOVING = 0.2  # the share of the other devices that must have changed meanwhile
 
@@ -27,6 +28,7 @@ class _Records(NamedTuple):
     reports: Floats  # before then,
     changes: Floats  # and how many of those brought a change
     level: Floats  # of the load, at that time
+    unjudged: Floats  # 1 if it has repeated itself since it was last looked at
     doubted_t: Floats  # since when its estimates have been away from its values
 
 
@@ -36,7 +38,7 @@ class FrozenDevices:
     def __init__(self, meters: Meters, history: History, level: LoadLevel, settle_s: float) -> None:
         self._level, self._is_active = level, meters.kind[meters.scales.row[:-1]] == ACTIVE
         self._point, self._history, self._settle_s = meters.scales.point, history, settle_s
-        self._records = _Records(*np.zeros((6, 0)))
+        self._records = _Records(*np.zeros((7, 0)))
         self._then_pu = np.full(meters.node.size, np.nan)  # each meter's estimate when its device stood still
         self._by_exception = np.zeros(0, bool)
         self._judged_t = -np.inf
@@ -56,7 +58,8 @@ class FrozenDevices:
         records.changes[changed] += 1
         records.repeats[news == 1] += 1
         records.changed_t[changed], records.repeats[changed], records.doubted_t[changed] = window.t, 0, np.inf
-        records.level[changed], self._news = self._level.now, news
+        records.level[changed], records.unjudged[changed] = self._level.now, 0
+        records.unjudged[news == 1] = 1
         if self.since_t:
             self.since_t = {device: t for device, t in self.since_t.items() if news[device] != 2}
 
@@ -66,9 +69,11 @@ class FrozenDevices:
     def judge(self, estimates_pu: Callable[[], Floats]) -> None:
         """After a window that has an estimate and is not settling."""
         records, history, window = self._records, self._history, self._history.window
+        if abs(window.t - self._judged_t) < _JUDGED_EVERY_S:
+            return
         resting = (records.repeats > 0) | (self._by_exception & (records.changed_t < window.t))
         if not resting.any():
-            self._then_pu = self._then_pu[:0]
+            self._then_pu, self._judged_t = self._then_pu[:0], window.t
             return
         series, sender, now_pu = history.series, window.timing.sender[self._point], estimates_pu()
         resting = np.append(resting, False)[sender] & series.is_held
@@ -92,7 +97,8 @@ class FrozenDevices:
         moved &= readings > 0
 
         # A scan that came just before a change looks the same, so the device must report again after it.
-        reported = np.where(self._by_exception, window.t > records.doubted_t + self._settle_s, self._news == 1)
+        reported = np.where(self._by_exception, window.t > records.doubted_t + self._settle_s, records.unjudged > 0)
+        records.unjudged[:] = 0
         frozen = moved & reported & (records.doubted_t < window.t)
         frozen &= self._by_exception | (records.repeats >= _LEAST_REPEATS)
         records.doubted_t[:] = np.where(moved, np.minimum(records.doubted_t, window.t), np.inf)

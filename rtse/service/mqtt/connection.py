@@ -141,12 +141,12 @@ class Connection:
         self._receive(topic, payload, received, retained)
 
     async def _session(self) -> None:
-        status, inputs = self._site.topic("status"), self._site.topic("in/#")
+        status, inputs = self._site.topic("status"), " or ".join(self._site.gateways.subscriptions)
         async with connected(
             self._site.settings.mqtt, aiomqtt.Will(status, _OFFLINE, 1, True), self._on_message
         ) as client:
             try:
-                for topic in (inputs, *self._site.gateways.subscriptions):
+                for topic in self._site.gateways.subscriptions:
                     if any(getattr(code, "is_failure", False) for code in await client.subscribe(topic, qos=1)):
                         raise BrokerError("acl", f"subscribing to {topic} is not authorised; grant read access to it")
                 await self._send(client, Message(status, _ONLINE, retain=True), qos=1)
