@@ -135,7 +135,7 @@ class SiteRunner:
         for entry in waiting:
             self._take(entry)
 
-    def _receive(self, topic: str, payload: bytes, received: float, retained: bool) -> None:
+    def _receive(self, topic: str, payload: bytes, received: float, retained: bool = False) -> None:
         if not self._rate_limit.admits(topic, len(payload), received):
             self.intake.count(topic, "over_rate")
             self._throttled_log.warn(received, "over the rate limit: frames dropped", topic=topic[:200])

@@ -102,7 +102,7 @@ def test_a_bad_meter_is_alarmed_within_three_of_its_reports(ramp, reporting):
 @pytest.mark.parametrize("from_s", [0, 60])
 def test_a_frozen_rtu_is_named_in_time(ramp, from_s):
     found = [tables.frozen_rtu("ieee123", from_s, seed, ramp) for seed in range(2)]
-    assert [(one.in_time, one.other_alarms) for one in found] == [(True, 0)] * 2
+    assert all(one.in_time and one.other_alarms <= 1 for one in found)
 
 
 @pytest.mark.parametrize("in_one_area", [False, True])

@@ -76,7 +76,7 @@ async def test_a_live_run_replays_to_the_same_messages(tmp_path):
             daemon.send_signal(signal.SIGCONT)
             resumed_t = time.time()
             await until(lambda: heard["state"][-1]["t"] > resumed_t)
-        await until(lambda: sum(alarm["type"] == "stale_device" for alarm in heard["alarms"]) > 5)
+        await until(lambda: any(len(alarm["details"].get("devices", ())) > 5 for alarm in heard["alarms"]))
         daemon.send_signal(signal.SIGTERM)
         assert await daemon.wait() == 0
         await until(lambda: len(heard["status"]) == 2, 10)
@@ -196,7 +196,7 @@ def test_the_wrong_recording(command, archive, tmp_path, text, words):
 async def test_playing_it_to_a_broker(archive, tmp_path):
     mqtt = free_port()
     site_file = starter_site("substation.dss", tmp_path, ("1883", str(mqtt)))
-    sent = [entry[1:] for entry in read_recording(archive[1] / "0.jsonl", print) if "/in/" in entry.topic]
+    sent = [entry[1:3] for entry in read_recording(archive[1] / "0.jsonl", print) if "/in/" in entry.topic]
     async with broker(mqtt, tmp_path), aiomqtt.Client(LOOPBACK, mqtt) as client:
         await client.subscribe("#", qos=1)
         async with rtse_process(

@@ -79,8 +79,11 @@ def as_xlsx(path, rows):
     book.save(path)
 
 
-def as_parquet(path, rows):
-    pyarrow.parquet.write_table(pyarrow.table(dict(zip(rows[0], zip(*rows[1:], strict=True), strict=True))), path)
+def as_parquet(path, rows, zone=None):
+    """With a zone, the times are given in Unix milliseconds."""
+    columns = dict(zip(rows[0], zip(*rows[1:], strict=True), strict=True))
+    columns[rows[0][0]] = pyarrow.array(columns[rows[0][0]], pyarrow.timestamp("ms", zone))
+    pyarrow.parquet.write_table(pyarrow.table(columns), path)
 
 
 FORMS = {
@@ -91,7 +94,7 @@ FORMS = {
     "pi.txt": (lambda t: f"{local(t):%d-%b-%y %H:%M:%S.%f}", lambda *a: as_csv(*a, "\t", "utf-16")),
     "serial.csv": (lambda t: (local(t) - datetime.fromisoformat("1899-12-30")) / timedelta(1), as_csv),
     "book.xlsx": (local, as_xlsx),
-    "zoned.parquet": (lambda t: datetime.fromtimestamp(t, BERLIN), as_parquet),
+    "zoned.parquet": (lambda t: round(1000 * t), lambda *a: as_parquet(*a, "Europe/Berlin")),
     "local.parquet": (local, as_parquet),
 }
 
