@@ -1,6 +1,7 @@
 """What a review found, and how long that holds for later windows."""
 
 from collections.abc import Iterable
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -48,13 +49,32 @@ class Assessment:
         self._parameters, meters = problem.parameters, problem.meters
         self._windows_left = 0 if again else _MOST_WINDOWS
         self._covariance = self._checked = fit.covariance
-        self._live = published.topology.live
+        self._as_reviewed = self.added, fit.covariance
+        self._live, self._problem = published.topology.live, published.problem
+        self._missing = np.isnan(published.scan.values)
         self._is_flow: Bools = ~meters.is_voltage[meters.of_row] & (fit.readings.weight[: meters.kind.size] > 0)
         self._flows = fit.h[: meters.kind.size]
         self._relays_seen = {self._relays(published)} if self.unread else set()
 
     def applies_to(self, solution: Solution) -> bool:
         return bool((solution.topology.live == self._live).all())
+
+    def carried_to(self, solution: Solution) -> "Assessment":
+        """Itself; or, for the same meters on a new topology or operating point, a copy whose doubt has grown to suit.
+
+        The doubt of an unread control goes by the voltmeters behind it, so that is never carried over.
+        """
+        fit, problem, (added, then) = solution.cleaned.fit, solution.problem, self._as_reviewed
+        if problem.wls is self._problem.wls or fit is None or self.unread or not self.applies_to(solution):
+            return self
+        if problem.uses_pseudo != self._problem.uses_pseudo or (np.isnan(solution.scan.values) != self._missing).any():
+            return self
+        if not (fit.covariance.complete and then.complete):
+            return self
+        other = copy(self)
+        other._problem, other._covariance, other._checked = problem, fit.covariance, fit.covariance
+        other.added = added.grown(then, fit.covariance)
+        return other
 
     def still_holds(self, solution: Solution) -> bool:
         """Take note of a window. What the model's doubt adds changes with the flows, and with which meters report."""

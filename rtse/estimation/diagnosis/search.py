@@ -23,8 +23,9 @@ from rtse.estimation.measurements.switching import Control
 from rtse.estimation.observability.report import stand_in_references
 from rtse.estimation.options import Options
 from rtse.estimation.priors.kinds import Kind
-from rtse.estimation.priors.parameters import parameters_of
+from rtse.estimation.priors.parameters import OperatingPoint, parameters_of
 from rtse.estimation.problem import Scan, Solver
+from rtse.estimation.solvers.fit import Fit
 
 _MOST_REVIEWS = 4  # in one window; what is left goes on in the next
 _MOST_STATUSES = 4  # that get a solve of their own, after one review
@@ -76,7 +77,8 @@ class Diagnosis:
         solution = self.as_remembered(scan, memory)
         while memory.readmit_agreeing(solution):
             solution = solutions.solve(scan, memory.hypothesis(scan), memory.suspects(scan))
-        solution = memory.with_current_residuals(self._referenced(solution))
+        solution = memory.with_current_residuals(self._relinearised(self._referenced(solution)))
+        self._assessment = self._assessment and self._assessment.carried_to(solution)
         due = self._is_due(solution)
         if not due and solution.passes and not solution.cleaned.suspects and solution.hypothesis is memory.last:
             solutions.keep(solution)  # as most windows are
@@ -107,9 +109,7 @@ class Diagnosis:
         fit, hypothesis = solution.cleaned.fit, solution.hypothesis
         if fit is None:
             return False
-        self._failed = (
-            self._failed + 1 if fit.chi2 > chi2_threshold(fit.covariance.dof, self._options.confidence) else 0
-        )
+        self._failed = self._failed + 1 if self._fails_chi_square(fit) else 0
         if self._assessment is None or not self._assessment.still_holds(solution) or self._failed == 2:
             return True
         if solution.cleaned.suspects and not self._examined.issuperset(solution.cleaned.rejected):
@@ -117,6 +117,24 @@ class Diagnosis:
         if hypothesis.statuses and not is_shown_dead(solution):  # an opening that no voltmeter shows is retested
             return self._as_reported(solution).cost() < solution.cost()
         return False
+
+    def _fails_chi_square(self, fit: Fit) -> bool:
+        return fit.chi2 > chi2_threshold(fit.covariance.dof, self._options.confidence)
+
+    def _relinearised(self, solution: Solution) -> Solution:
+        """With the parameters acting at this window's currents, if the misfit came from those having moved.
+
+        That costs a third of a review. Currents that rest on pseudo-measurements are left to one.
+        """
+        fit, held, rows = solution.cleaned.fit, solution.hypothesis.uncertainty, solution.model.parameters
+        if fit is None or held.point is None or solution.problem.uses_pseudo or solution.fails_beyond_chance:
+            return solution
+        stands_out = not solution.passes and rows.start <= fit.normalized.argmax() < rows.stop
+        if not (stands_out or (self._failed == 1 and self._fails_chi_square(fit))):
+            return solution
+        moved = replace(held, point=OperatingPoint.at(solution.topology, fit.state))
+        other = self._again(solution, replace(solution.hypothesis, uncertainty=moved))
+        return other if other.passes else solution
 
     def _as_reported(self, solution: Solution) -> Solution:
         held = self._memory.unchecked_suspects()

@@ -17,7 +17,7 @@ from rtse.estimation.diagnosis.variance_components import class_sums, possible_w
 from rtse.estimation.priors.controls import regulated_voltages
 from rtse.estimation.priors.kinds import METER_CLASSES, SHARED, WRONG_OFF_LOAD_TAPS, Kind
 from rtse.estimation.priors.uncertainty import CLASS_SIGMA
-from rtse.estimation.solvers.fit import Fit
+from rtse.estimation.solvers.fit import Covariance, Fit
 from rtse.numerics.symbolic import times
 
 _UNFOUND = 1.5  # the share of wrong taps among those that no reading checks, over the share found among the others
@@ -28,6 +28,12 @@ class AddedVariance(NamedTuple):
 
     vm_pu2: Floats
     va_rad2: Floats
+
+    def grown(self, then: Covariance, now: Covariance) -> "AddedVariance":
+        """In proportion to the readings' own variances, where those have grown."""
+        vm = np.maximum(now.vm_sigma_pu / np.maximum(then.vm_sigma_pu, 1e-9), 1)
+        va = np.maximum(now.va_sigma_rad / np.maximum(then.va_sigma_rad, 1e-9), 1)
+        return AddedVariance(self.vm_pu2 * vm**2, np.minimum(self.va_rad2 * va**2, np.pi**2 - now.va_sigma_rad**2))
 
     def with_rival(self, published: Complexes, rival: Complexes, probability: float) -> "AddedVariance":
         """Allowing for another state. One that differs in what is live is told in words, not in a sigma."""

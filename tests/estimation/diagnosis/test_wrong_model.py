@@ -1,6 +1,7 @@
 """A field that differs from the model. The studies here are short versions of `make study ARGS=model`."""
 
 import json
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from benchmarks.accuracy.wrong_model import naming, pooling
 from benchmarks.accuracy.wrong_model.cases import Run, make_case, sample_runs
 from benchmarks.accuracy.wrong_model.meterings import SMART
 from benchmarks.accuracy.wrong_model.scores import estimate, score_case
+from benchmarks.speed.grids import grid_case
+from rtse.estimation.diagnosis.review import Review
 from rtse_sim.truth import open_grid
 from tests.networks import bench, errors_pu, noisy
 
@@ -52,6 +55,35 @@ def test_what_was_learnt_is_remembered():
     (longer,) = (error for error in results[-1].model_errors if (error.subject, error.kind) == ("lines", "impedance"))
     assert longer.value == pytest.approx(1.15, abs=3 * longer.sigma)
     assert results[-1].iterations <= 2
+
+
+def reviews():
+    return patch("rtse.estimation.diagnosis.search.Review", side_effect=Review)
+
+
+def test_a_switching_widens_the_doubt_with_no_new_review_and_only_while_it_lasts():
+    case = grid_case("case118", 1)
+    estimator = rtse.Estimator(case.network, case.points)
+    closed, opened = case.windows[1].values, case.switched[1].values
+    with reviews() as made:
+        before, first, back, second = (estimator.estimate(values) for values in (closed, opened, closed, opened))
+    assert made.call_count == 1
+    weakened = np.argmax(first.vm_sigma_pu / before.vm_sigma_pu)
+    fresh = rtse.Estimator(case.network, case.points).estimate(opened)
+    assert first.vm_sigma_pu[weakened] > 2 * before.vm_sigma_pu[weakened]
+    assert first.vm_sigma_pu[weakened] == pytest.approx(fresh.vm_sigma_pu[weakened], rel=0.3)
+    assert back.vm_sigma_pu == pytest.approx(before.vm_sigma_pu, rel=0.02)
+    assert second.vm_sigma_pu == pytest.approx(first.vm_sigma_pu, rel=0.02)
+
+
+def test_wrong_lines_follow_drifting_flows_with_no_new_review():
+    case = grid_case("case1354pegase", 120, wrong_lines=True)
+    estimator = rtse.Estimator(case.network, case.points)
+    estimator.estimate(case.windows[0].values)
+    with reviews() as made:
+        results = [estimator.estimate(window.values) for window in case.windows[1:]]
+    assert made.call_count == 0
+    assert sum(result.status == "ok" for result in results) >= 115
 
 
 def test_the_rest_keeps_its_angles_when_the_references_area_goes_silent():
