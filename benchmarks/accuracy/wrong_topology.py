@@ -33,7 +33,7 @@ def wrong_status(rounds: int) -> dict[str, int]:
             trusting = rtse.Estimator(network, points, keep_bad_data=True, pseudo=False, trust_model=True).estimate(
                 exact
             )
-            shows = not trusting.chi2.value < _TELLING or bool(trusting.bad_data)
+            shows = not trusting.chi2.value < _TELLING or bool(trusting.bad_data or trusting.model_errors)
             found = {bad.id: bad.reason for bad in rtse.Estimator(network, points).estimate(values).bad_data}
             named = shows and found.get(points[k].id) == "wrong_status"
             count.update(cases=1, showing=shows, named=named, blamed_others=bool(found.keys() - {points[k].id}))
