@@ -71,6 +71,9 @@ async def test_every_panel_has_data_from_the_demo(tmp_path):
 @needs("promtool")
 def test_every_alert_fires():
     subprocess.run(["promtool", "test", "rules", "rules.test.yml"], cwd=DEPLOY / "prometheus", check=True)
+
+
+def test_every_alarm_has_a_rule_and_every_rule_a_case():
     rules = read("prometheus/rules.yml")[0]["groups"][0]["rules"]
     cases = [case for test in read("prometheus/rules.test.yml")[0]["tests"] for case in test["alert_rule_test"]]
     assert {rule["alert"] for rule in rules} == {case["alertname"] for case in cases if case["exp_alerts"]}

@@ -12,7 +12,7 @@ from rtse.arrays import Bools, Complexes, Floats, jsonable
 from rtse.estimation.diagnosis.findings import BadReading, Findings, Inferred
 from rtse.estimation.diagnosis.hypotheses import Solution
 from rtse.estimation.diagnosis.model_errors import ModelError
-from rtse.estimation.diagnosis.search import Finding
+from rtse.estimation.diagnosis.search import Verdict
 from rtse.estimation.diagnosis.sigmas import AddedVariance
 from rtse.estimation.diagnosis.statuses import silent_branches
 from rtse.estimation.flows import EstimatedFlows
@@ -55,7 +55,7 @@ class Result:
     notes: tuple[str, ...]
     iterations: int
     _points: Sequence[Point] = field(repr=False)
-    _finding: Finding = field(repr=False)
+    _finding: Verdict = field(repr=False)
     _findings: Findings = field(repr=False)
     _fit: Fit | None = field(repr=False)
     settling: bool = False  # statuses and analogue readings are out of step, as they are around a switching

@@ -13,7 +13,7 @@ from rtse.estimation.diagnosis.blame import Misfit, angle_offset_rad, is_reverse
 from rtse.estimation.diagnosis.detection import Suspect
 from rtse.estimation.diagnosis.hypotheses import Solution
 from rtse.estimation.diagnosis.model_errors import ModelError, class_subject, model_errors, subject_of
-from rtse.estimation.diagnosis.search import Finding
+from rtse.estimation.diagnosis.search import Verdict
 from rtse.estimation.measurements.kernels import ALONG
 from rtse.estimation.measurements.readings import CONTRADICTS_TOPOLOGY, IMPLAUSIBLE
 from rtse.estimation.measurements.switching import Control
@@ -56,7 +56,7 @@ class Inferred:
 class Findings:
     """`impossible` lists the status and tap points whose readings are."""
 
-    def __init__(self, points: Sequence[Point], finding: Finding, impossible: Sequence[int]) -> None:
+    def __init__(self, points: Sequence[Point], finding: Verdict, impossible: Sequence[int]) -> None:
         self._points, self._finding, self._solution, self._impossible = points, finding, finding.solution, impossible
         problem, self._fit = finding.solution.problem, finding.solution.cleaned.fit
         self._model, self._readings = problem.wls.model, problem.readings

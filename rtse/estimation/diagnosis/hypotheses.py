@@ -32,7 +32,7 @@ _BROKEN_BRANCH = 0.4  # a line with no switch seldom opens
 MANUAL_COST = -2 * math.log(0.1)  # a regulator is out of its band a tenth of the time: in manual, or timing out
 
 _CACHED_TOPOLOGIES = 8  # enough for a switching sequence and the way back
-_BEYOND_CHANCE = 1.3  # times the residual threshold
+_MARGINAL = 1.3  # times the residual threshold
 _FEW_METERS = 20  # more of them can go missing before observability is worth judging again
 _NO_PSEUDO = "no state fits the pseudo-measurements, so none is used"
 
@@ -83,7 +83,7 @@ class Solution:
     @property
     def fails_beyond_chance(self) -> bool:
         fit = self.cleaned.fit
-        if fit is None or self.contradictions.size or self.cleaned.worst > _BEYOND_CHANCE * self.processor.threshold:
+        if fit is None or self.contradictions.size or self.cleaned.worst > _MARGINAL * self.processor.threshold:
             return True
         return fit.chi2 > chi2_threshold(fit.covariance.dof, 1 - 1e-5)
 

@@ -37,7 +37,7 @@ _LONGEST_WAIT = 32  # windows
 
 
 @dataclass(frozen=True)
-class Finding:
+class Verdict:
     solution: Solution
     assessment: Assessment | None  # of the model's uncertainty; None without a state
     rivals: Sequence[Solution] = ()  # other explanations that are nearly as good
@@ -72,7 +72,7 @@ class Diagnosis:
         self._solutions.budget.renew(self._meters.network.node_bus.size)
         return self._solutions.solve(scan, memory.hypothesis(scan), memory.suspects(scan))
 
-    def run(self, scan: Scan, by_l1: bool) -> Finding:
+    def run(self, scan: Scan, by_l1: bool) -> Verdict:
         solutions, memory = self._solutions, self._memory
         solution = self.as_remembered(scan, memory)
         while memory.readmit_agreeing(solution):
@@ -83,7 +83,7 @@ class Diagnosis:
         if not due and solution.passes and not solution.cleaned.suspects and solution.hypothesis is memory.last:
             solutions.keep(solution)  # as most windows are
             self._next_wait, self._concluded = 0, memory.last
-            return Finding(solution, self._assessment, self._rivals)
+            return Verdict(solution, self._assessment, self._rivals)
 
         # One marginal reading is bad luck, and a load far from its nominal power is ordinary. More is searched.
         found, self._wait = solution, self._wait - 1
@@ -102,7 +102,7 @@ class Diagnosis:
         solutions.keep(found)
         memory.learn(found)
         self._concluded = memory.last
-        return Finding(found, self._assessment if found.fit else None, self._rivals)
+        return Verdict(found, self._assessment if found.fit else None, self._rivals)
 
     def _is_due(self, solution: Solution) -> bool:
         """Whether a search is, even if the window passes its tests."""
