@@ -17,6 +17,11 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
+def as_text(name: str) -> str:
+    """For CSV: a spreadsheet would run a name that begins like a formula."""
+    return "'" * name.startswith(tuple("=+-@\t\r")) + name
+
+
 @dataclass(frozen=True)
 class Fault:
     """One thing wrong with a user's input, and what to do about it."""

@@ -10,9 +10,11 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, structs
 
+from rtse.corrections import corrected_points, read_corrections
 from rtse.errors import bad_input
 from rtse.estimation.options import Options, checked_options
 from rtse.files import read_toml
+from rtse.network.corrections import corrected_network
 from rtse.network.model import Network
 from rtse.network.readers import load_network
 from rtse.quality.harmonics.study import Study, read_study
@@ -83,6 +85,7 @@ class SiteSettings(Struct, frozen=True):
     network: Text
     points: Text
     data: Text | None = None
+    corrections: Text | None = None
     mqtt: MqttSettings = MqttSettings()
     window: WindowSettings = WindowSettings()
     publish: PublishSettings = PublishSettings()
@@ -167,8 +170,17 @@ def load_settings(path: Path) -> tuple[SiteSettings, tuple[Point, ...]]:
     return settings, read_snapshot(path.parent / settings.points).points
 
 
-def load_site(path: Path, options: Mapping[str, Any] | None = None) -> Site:
-    """`options` replace the keys of its [estimator] table."""
+def load_site(path: Path, options: Mapping[str, Any] | None = None, corrections: Path | None = None) -> Site:
+    """`options` replace the keys of its [estimator] table, and `corrections` the table that it names."""
+    site = load_uncorrected_site(path, options)
+    if table := corrections or (site.settings.corrections and path.parent / site.settings.corrections):
+        found = read_corrections(table)
+        network = corrected_network(site.network, found)
+        return replace(site, network=network, points=corrected_points(site.network, site.points, found))
+    return site
+
+
+def load_uncorrected_site(path: Path, options: Mapping[str, Any] | None = None) -> Site:
     settings, points = load_settings(path)
     if options:
         settings = structs.replace(

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from rtse.cli import bridge, check, demo, estimate, flow, harmonics, place, replay, run, sag, sarfi, simulate
+from rtse.cli import bridge, calibrate, check, demo, estimate, flow, harmonics, place, replay, run, sag, sarfi, simulate
 from rtse.cli.compile import compile_kernels
 from rtse.cli.output import BAD_INPUT, configure_logging, configure_logging_when_needed
 from rtse.errors import InputError
@@ -16,6 +16,7 @@ from rtse.errors import InputError
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (demo.demo, run.run, replay.replay, check.check, estimate.estimate, sag.sag, sarfi.sarfi):
     app.command()(command)
+app.command()(calibrate.calibrate)
 app.command()(flow.flow)
 app.command()(harmonics.harmonics)
 app.command("compile")(compile_kernels)

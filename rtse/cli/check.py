@@ -8,6 +8,7 @@ import typer
 from rtse.cli.output import (
     NO_RESULT,
     AsJson,
+    CorrectionsFile,
     Settings,
     TrustModel,
     estimator_options,
@@ -22,6 +23,7 @@ def check(
     trust_model: TrustModel = False,
     settings: Settings = None,
     as_json: AsJson = False,
+    corrections: CorrectionsFile = None,
     topic: Annotated[str | None, typer.Option(help="Try a message on this topic, and show what it becomes.")] = None,
     message: Annotated[str | None, typer.Option(help="That message; or @FILE for one in a file.")] = None,
 ) -> None:
@@ -30,7 +32,7 @@ def check(
     from rtse.estimation.observability.survey import survey
     from rtse.site import load_site
 
-    site = load_site(site_file, estimator_options(trust_model, settings))
+    site = load_site(site_file, estimator_options(trust_model, settings), corrections)
     if topic is not None or message is not None:
         try_message(site, topic, message, as_json)
         return

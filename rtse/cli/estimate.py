@@ -10,6 +10,7 @@ import rtse
 from rtse.cli.output import (
     NO_RESULT,
     AsJson,
+    CorrectionsFile,
     DerFile,
     NetworkFile,
     Settings,
@@ -65,11 +66,12 @@ def estimate(
         bool, _flag("--observability", "Add islands, critical sets and the points that are lacking.")
     ] = False,
     as_json: AsJson = False,
+    corrections: CorrectionsFile = None,
 ) -> None:
     """Estimate the state from one snapshot of readings."""
+    from rtse.corrections import load_corrected_with_snapshot
     from rtse.flow.der_settings import read_der
 
-    readings = rtse.read_snapshot(snapshot)
     options = {
         "method": method.value,
         "zero_injection": not no_zero_injection,
@@ -82,7 +84,8 @@ def estimate(
         "correct_topology": not trust_topology,
         **estimator_options(trust_model, settings),
     }
-    result = rtse.Estimator(rtse.load_network(network), readings.points, **options).estimate(readings.values)
+    model, readings = load_corrected_with_snapshot(network, snapshot, corrections)
+    result = rtse.Estimator(model, readings.points, **options).estimate(readings.values)
     state = result.to_dict()
     if observability or (not as_json and result.status in ("partial", "unobservable")):
         state["observability"] = result.observability().to_dict()

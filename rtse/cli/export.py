@@ -6,8 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from rtse.cli.output import as_text
-from rtse.errors import bad_input, needing
+from rtse.errors import as_text, bad_input, needing
 
 _NUMBERS = ("vm_pu", "va_deg", "vm_sigma_pu", "va_sigma_deg")
 _HEADER = ("t", "status", "node", *_NUMBERS, "pseudo")

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import rtse
-from rtse.cli.output import NO_RESULT, AsJson, DerFile, NetworkFile, print_columns, print_json, some
+from rtse.cli.output import NO_RESULT, AsJson, CorrectionsFile, DerFile, NetworkFile, print_columns, print_json, some
 from rtse.errors import bad_input
 
 Names = list[str] | None
@@ -24,15 +24,17 @@ def flow(
     branches: Annotated[bool, typer.Option("--branches", help="Print the currents and flows too.")] = False,
     plot: Annotated[Path | None, typer.Option(help="Draw the network and its voltage profile into this file.")] = None,
     as_json: AsJson = False,
+    corrections: CorrectionsFile = None,
 ) -> None:
     """Solve the load flow, with regulators, capacitor controls and IEEE 1547 DER."""
+    from rtse.corrections import load_corrected
     from rtse.flow.der_settings import read_der
 
     closed = dict.fromkeys(map(str.lower, opened or ()), False)
     if both := [name for name in close or () if name.lower() in closed]:
         raise bad_input(f"{both[0]} is both opened and closed", "Choose one")
     taps, settings = dict(map(_position, tap or ())), read_der(der) if der else ()
-    solver = rtse.LoadFlow(rtse.load_network(network), der=settings, controls=controls)
+    solver = rtse.LoadFlow(load_corrected(network, corrections), der=settings, controls=controls)
     result = solver.solve(load=load, generation=generation, closed=closed | dict.fromkeys(close or (), True), taps=taps)
     if plot and result.status == "ok":
         from rtse.flow.plot import plot_flow

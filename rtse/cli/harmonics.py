@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import rtse
-from rtse.cli.output import NO_RESULT, AsJson, NetworkFile, number, print_columns, print_json, some
+from rtse.cli.output import NO_RESULT, AsJson, CorrectionsFile, NetworkFile, number, print_columns, print_json, some
 from rtse.errors import bad_input
 
 if TYPE_CHECKING:
@@ -38,8 +38,10 @@ def harmonics(
     bus: Annotated[str | None, typer.Option(help="The bus to draw; by default that of the highest THD.")] = None,
     method: Annotated[Method | None, typer.Option(help="Of an estimate: wls with a study, else l1.")] = None,
     as_json: AsJson = False,
+    corrections: CorrectionsFile = None,
 ) -> None:
     """Solve a harmonic load flow, or estimate the harmonics from a snapshot of readings."""
+    from rtse.corrections import load_corrected, load_corrected_with_snapshot
     from rtse.quality.harmonics.study import read_study
 
     studies = [file for file in files or () if file.suffix.lower() == ".toml"]
@@ -58,10 +60,12 @@ def harmonics(
     study = read_study(studies[0]) if studies else None
     if snapshots:
         report = _estimated(
-            rtse.load_network(network), rtse.read_snapshot(snapshots[0]), study, method and method.value
+            *load_corrected_with_snapshot(network, snapshots[0], corrections), study, method and method.value
         )
     else:
-        report = _studied(rtse.load_network(network), study, (model or Model.COUPLED).value, intervals, compare)
+        report = _studied(
+            load_corrected(network, corrections), study, (model or Model.COUPLED).value, intervals, compare
+        )
     if plot and report["status"] == "ok":
         from rtse.quality.harmonics.plot import plot_study
 

@@ -12,12 +12,16 @@ from typing import Annotated, Any
 
 import typer
 
-from rtse.errors import bad_input
+from rtse.errors import Fault, bad_input
 
 NO_RESULT, BAD_INPUT = 1, 2  # exit codes
+_MOST_TOLD = 10  # bad lines that get a message each
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 NetworkFile = Annotated[
     Path, typer.Argument(help="OpenDSS .dss, MATPOWER .m, PSS/E .raw, CGMES .zip or pandapower .json.")
+]
+CorrectionsFile = Annotated[
+    Path | None, typer.Option("--corrections", help="Apply this table, from rtse calibrate, in place of any other.")
 ]
 DerFile = Annotated[Path | None, typer.Option(help="IEEE 1547 settings of the DER, in TOML.")]
 TrustModel = Annotated[
@@ -29,6 +33,8 @@ Settings = Annotated[
 _WHEN = "Unix seconds, or a date or RFC 3339 time, in UTC unless it says otherwise."
 Since = Annotated[str | None, typer.Option("--from", help=_WHEN)]
 Until = Annotated[str | None, typer.Option("--to", help="Likewise; it is not included.")]
+Timezone = Annotated[str | None, typer.Option(help="Of a table's local times, as in Europe/Berlin.")]
+TimeFormat = Annotated[str | None, typer.Option(help="Of a table's times, as in '%d/%m/%Y %H:%M'.")]
 Dask = Annotated[str | None, typer.Option(help="Run on so many local Dask workers, or at this scheduler's address.")]
 
 
@@ -70,6 +76,22 @@ def progress_bar(shown: bool = True) -> Iterator[Callable[[str, float], None]]:
         yield lambda stage, done: bar.update(task, description=stage, completed=done)
 
 
+class FaultCounter:
+    """Tells of the first few lines or cells that are passed over, and counts the rest."""
+
+    def __init__(self) -> None:
+        self._count = 0
+
+    def __call__(self, fault: Fault) -> None:
+        self._count += 1
+        if self._count <= _MOST_TOLD:
+            print(fault, file=sys.stderr)
+
+    def finish(self) -> None:
+        if self._count > _MOST_TOLD:
+            print(f"{self._count} lines or cells were passed over in all.", file=sys.stderr)
+
+
 def refuse_to_overwrite(path: Path) -> None:
     if path.exists():
         raise bad_input("already exists", "Choose another name, or remove the file", path)
@@ -81,11 +103,6 @@ def writing(path: Path | None) -> Iterator[None]:
         yield
     except OSError as error:
         raise bad_input(f"cannot be written ({error.strerror})", "Check the path and its permissions", path) from None
-
-
-def as_text(name: str) -> str:
-    """For CSV: a spreadsheet would run a name that begins like a formula."""
-    return "'" * name.startswith(tuple("=+-@\t\r")) + name
 
 
 class _FirstRecord(logging.Handler):

@@ -8,20 +8,33 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 from msgspec import structs
 
-from rtse.cli.output import NO_RESULT, Dask, Settings, Since, TrustModel, Until, estimator_options, period, progress_bar
-from rtse.errors import Fault, bad_input, printable
+from rtse.cli.output import (
+    NO_RESULT,
+    CorrectionsFile,
+    Dask,
+    FaultCounter,
+    Settings,
+    Since,
+    TimeFormat,
+    Timezone,
+    TrustModel,
+    Until,
+    estimator_options,
+    period,
+    progress_bar,
+)
+from rtse.errors import bad_input, printable
 
 if TYPE_CHECKING:
     from rtse.pipeline.steady_state import Message
     from rtse.telemetry.recording import Entry
-
-_MOST_TOLD = 10  # bad lines that get a message each; the rest are counted
 
 
 @contextmanager
@@ -58,8 +71,9 @@ def replay(
     speed: Annotated[float, typer.Option(min=0, help="With --publish: times real time; 0 for no pauses.")] = 1.0,
     trust_model: TrustModel = False,
     settings: Settings = None,
-    timezone: Annotated[str | None, typer.Option(help="Of a table's local times, as in Europe/Berlin.")] = None,
-    time_format: Annotated[str | None, typer.Option(help="Of a table's times, as in '%d/%m/%Y %H:%M'.")] = None,
+    corrections: CorrectionsFile = None,
+    timezone: Timezone = None,
+    time_format: TimeFormat = None,
     window_s: Annotated[float | None, typer.Option(min=0.001, max=1e6, help="In place of the site's window.")] = None,
 ) -> None:
     """Run a recording or a historian's export through the daemon's pipeline, with no broker; or publish it to one."""
@@ -80,19 +94,17 @@ def replay(
         raise bad_input(
             "these options do not go together", "Use one of --json and --messages, and --store without --dask"
         )
-    span, skipped = Span(*period(since, until)), Counter[str]()
+    span, on_fault = Span(*period(since, until)), FaultCounter()
     tables = [path for path in recordings if is_table(path)]
     if (tables and len(tables) < len(recordings)) or (dask and (tables or window_s)):
         raise bad_input("tables go with neither recordings nor --dask, nor does --window-s", "Replay them apart")
-    site, files = replace(load_site(site_file, options), store_file=store), [] if tables else in_time_order(recordings)
+    load = partial(
+        load_site, site_file.resolve() if dask else site_file, options, corrections and corrections.resolve()
+    )
+    site, files = replace(load(), store_file=store), [] if tables else in_time_order(recordings)
     if window_s:
         site = site.with_settings(window=structs.replace(site.settings.window, seconds=window_s))
     logging.getLogger("rtse.pipeline.events").setLevel(logging.ERROR)
-
-    def on_fault(fault: Fault) -> None:
-        skipped["lines"] += 1
-        if skipped["lines"] <= _MOST_TOLD:
-            print(fault, file=sys.stderr)
 
     size = sum(path.stat().st_size for _, path in files if path.is_file())
     if tables:
@@ -110,10 +122,9 @@ def replay(
             run_until_stopped(play(site, entries, span, speed))
             return
         found = replayed(site, entries, span, on_fault)
-        found = replayed_on_dask(site_file, options, files, span, dask, on_fault, progress) if dask else found
+        found = replayed_on_dask(load, files, span, dask, on_fault, progress) if dask else found
         summary = _written(found, as_json, messages, output)
-    if skipped["lines"] > _MOST_TOLD:
-        print(f"{skipped['lines']} lines or cells were passed over in all.", file=sys.stderr)
+    on_fault.finish()
     windows = ", ".join(f"{count} {status}" for status, count in summary.items() if status not in ("alarms", "events"))
     totals = f"Windows: {windows or 'none'}. Alarms raised: {summary['alarms']}. Events: {summary['events']}."
     print(totals, file=sys.stderr if as_json or messages else sys.stdout)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from rtse.cli.output import Settings, TrustModel, configure_logging, estimator_options
+from rtse.cli.output import CorrectionsFile, Settings, TrustModel, configure_logging, estimator_options
 from rtse.errors import bad_input
 
 
@@ -17,6 +17,7 @@ def run(
     shard: Annotated[str, typer.Option(metavar="K/N", help="Take part K of the sites in N, counted from 0.")] = "0/1",
     trust_model: TrustModel = False,
     settings: Settings = None,
+    corrections: CorrectionsFile = None,
 ) -> None:
     """Run the daemon for one site or several, until SIGINT or SIGTERM. SIGHUP reloads them."""
     from rtse.service.daemon import Daemon, run_until_stopped
@@ -29,4 +30,4 @@ def run(
     options = estimator_options(trust_model, settings)
     configure_logging(log_json)
     listening = (address[1], int(address[2])) if address else None
-    run_until_stopped(Daemon(site_files, (int(part[1]), int(part[2])), listening, options).run())
+    run_until_stopped(Daemon(site_files, (int(part[1]), int(part[2])), listening, options, corrections).run())

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import rtse
-from rtse.cli.output import NO_RESULT, AsJson, number, print_json, print_table, some
+from rtse.cli.output import NO_RESULT, AsJson, CorrectionsFile, number, print_json, print_table, some
 from rtse.errors import bad_input
 
 if TYPE_CHECKING:
@@ -31,21 +31,24 @@ def sag(
     along_lines: Annotated[bool, typer.Option("--along-lines", help="Add the voltages along each line.")] = False,
     plot: Annotated[Path | None, typer.Option(help="Draw the voltages into this .png, .svg or .pdf file.")] = None,
     as_json: AsJson = False,
+    corrections: CorrectionsFile = None,
 ) -> None:
     """Estimate every node's voltage during one sag or swell, and locate the fault."""
+    from rtse.corrections import load_corrected_with_snapshot
     from rtse.telemetry.codecs.comtrade import SUFFIXES, read_record
 
     others = [file for file in files if file.suffix.lower() not in (*SUFFIXES, ".dat")]
     if len(others) not in (0, 2) or all(file.suffix.lower() == ".dat" for file in files):
         raise bad_input("these files are not what rtse sag takes", f"Give {_FILES}")
+    if corrections and not others:
+        raise bad_input("--corrections needs a network and its points", f"Give {_FILES}")
     if nominal_kv is not None and not 0 < nominal_kv < math.inf:
         raise bad_input(f"the nominal voltage is {nominal_kv:g}", "Give a positive number of kV")
     records = [read_record(file) for file in dict.fromkeys(files) if file.suffix.lower() in SUFFIXES]
     if not others:
         report = _detected(records, nominal_kv, plot)
     else:
-        snapshot = rtse.read_snapshot(others[1])
-        network = rtse.load_network(others[0])
+        network, snapshot = load_corrected_with_snapshot(others[0], others[1], corrections)
         estimator = rtse.SagEstimator(network, snapshot.points, method=method.value, fault_ohm=fault_ohm)  # type: ignore[arg-type]
         report = _estimated(estimator, snapshot.values, records, duration_s, along_lines, plot)
     report["warnings"] += [warning for record in records for warning in record.warnings]

@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from rtse.cli.output import AsJson, Since, Until, as_text, period, print_json, print_table
-from rtse.errors import bad_input
+from rtse.cli.output import AsJson, Since, Until, period, print_json, print_table
+from rtse.errors import as_text, bad_input
 
 
 def sarfi(

@@ -49,13 +49,13 @@ def snapshot(
     seed: Annotated[int, typer.Option(min=0)] = 1,
 ) -> None:
     """Write one snapshot of a site's points, for `rtse estimate`."""
-    from rtse.site import load_site
+    from rtse.site import load_uncorrected_site
     from rtse.telemetry.snapshots import write_snapshot
     from rtse_sim.field import Field
     from rtse_sim.scenario import Scenario
 
     refuse_to_overwrite(output)
-    site = load_site(site_file)
+    site = load_uncorrected_site(site_file)
     with _simulating(output):
         write_snapshot(output, site.points, Field(site, Scenario(seed=seed, noise=not exact)).snapshot())
     print(f"Wrote {output}")
@@ -80,7 +80,7 @@ def run(
     import structlog
 
     from rtse.service.daemon import run_until_stopped
-    from rtse.site import load_site
+    from rtse.site import load_uncorrected_site
     from rtse_sim.c37118 import Stream, serving
     from rtse_sim.field import Field
     from rtse_sim.publish import next_window_start, publish, write_export, write_recording
@@ -106,7 +106,7 @@ def run(
             raise bad_input("a recording holds no C37.118 stream", "Give --output or --c37118")
         if duration is None:
             raise bad_input("a recording needs an end", "Add --duration SECONDS")
-    site = load_site(site_file)
+    site = load_uncorrected_site(site_file)
     with _simulating(output):
         field = Field(site, script := read_scenario(scenario), scenario)
         if output:

@@ -50,8 +50,8 @@ class Estimator:
     ) -> Result:
         """Estimate from one reading a point, in its own unit; NaN is missing.
 
-        `t` only labels the result. `sigma_scale` multiplies each point's sigma, and `method` replaces the option of
-        that name, for this window.
+        `t` labels the result, and picks the hour of any calibrated daily shapes. `sigma_scale` multiplies each point's
+        sigma, and `method` replaces the option of that name, for this window.
         """
         method = None if method is None else checked_options({"method": method}).method
         values = checked_per_point(self.points, "values", values, complex)
@@ -87,7 +87,7 @@ class StaticEstimator:
     ) -> Result:
         method = method or self._options.method
         settings, impossible = self.meters.switching.read(values)
-        finding = self.diagnosis.run(Scan(values, sigma_factor, settings), by_l1=method == "lav")
+        finding = self.diagnosis.run(Scan(values, sigma_factor, settings, t), by_l1=method == "lav")
         solution, findings = finding.solution, Findings(self.points, finding, impossible)
         problem, cleaned, bad_data = solution.problem, solution.cleaned, findings.bad_readings()
         absurd, warnings = self._sanity.check(solution)

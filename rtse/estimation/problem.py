@@ -14,7 +14,7 @@ from rtse.estimation.measurements.readings import Readings
 from rtse.estimation.options import Options
 from rtse.estimation.priors.curves import Curves
 from rtse.estimation.priors.parameters import OperatingPoint, parameters_of
-from rtse.estimation.priors.pseudo import PseudoInjections, metered_legs, pseudo_injections_for
+from rtse.estimation.priors.pseudo import PseudoInjections, hour_of, metered_legs, pseudo_injections_for
 from rtse.estimation.priors.uncertainty import EXACT_MODEL, RowPriors, Uncertainty
 from rtse.estimation.solvers.budget import Budget
 from rtse.estimation.solvers.fit import Covariance, Fit, analyse
@@ -37,6 +37,7 @@ class Scan(NamedTuple):
     values: Complexes
     sigma_factor: Floats
     settings: Floats
+    t: float | None = None  # picks the hour of the loads' daily shapes
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,6 +150,8 @@ class Solver:
         readings, pseudo_injections = wls.model.readings(scan.values, scan.sigma_factor), wls.model.pseudo_injections
         assert pseudo_injections
         readings.weight[wls.model.pseudo_rows] = (strength / pseudo_injections.sigma_pu(scatter)).ravel()
+        if pseudo_injections.hourly is not None and scan.t is not None:
+            readings.target[wls.model.pseudo_rows][::2] *= pseudo_injections.hourly[:, hour_of(scan.t)]
         problem = Problem(self, wls, readings, uses_pseudo=True)
         if self._options.der:
             self._curves.get(wls, lambda: Curves(wls, self._inverters)).follow(problem.without(dormant))

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rtse.arrays import Complexes, Floats, Ints, Sparse
-from rtse.network.model import GROUND, Network
+from rtse.network.model import GROUND, HOURS, Network
 
 
 class Legs(NamedTuple):
@@ -21,6 +21,7 @@ class Legs(NamedTuple):
     rating_pu: Floats
     voltage: Sparse
     current: Sparse
+    hourly: Floats | None  # (legs, 24), if any has a daily shape
 
 
 @lru_cache(maxsize=8)
@@ -53,6 +54,7 @@ def legs_of(network: Network) -> Legs:
     shape = len(found), 2 * count + wires.node.size
     voltage = sp.csr_array((table[:, 2], table[:, :2].T.astype(np.int64)), shape=shape)
     current = sp.csr_array((np.ones(len(found)), (np.arange(len(found)), count + conductor)), shape=shape)
-    return Legs(
-        elements, conductor, kind, share, nominal_pu * share, rating_mva * share / network.base_mva, voltage, current
-    )
+    shapes = [demand.hourly for index in elements if (demand := network.elements[index].demand)]
+    hourly = np.array([shape or (1.0,) * HOURS for shape in shapes]) if any(shapes) else None
+    rating_pu = rating_mva * share / network.base_mva
+    return Legs(elements, conductor, kind, share, nominal_pu * share, rating_pu, voltage, current, hourly)

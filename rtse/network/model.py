@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +13,11 @@ import scipy.sparse as sp
 from rtse.arrays import Bools, Complexes, Floats, Ints, Sparse
 from rtse.network.controls import Controls
 
+if TYPE_CHECKING:
+    from rtse.network.corrections import Correction
+
 GROUND = -1  # as an index, it finds a zero appended to the voltages
+HOURS = 24
 STIFF_PU = 1e5  # a series admittance above this is given a current of its own
 
 
@@ -80,6 +84,7 @@ class Demand:
     kwh_a_day: float = 0.0
     law: VoltageLaw | None = None  # of DER, only its rated voltage counts
     spectrum: Spectrum = ()
+    hourly: tuple[float, ...] = ()  # by the hour in UTC, how its share of the whole load varies
 
 
 @dataclass(frozen=True)
@@ -111,6 +116,7 @@ class Element:
     drawn_pu: Complexes | None = None  # an injection's power by conductor, in the model's own solution
     demand: Demand | None = None
     length_m: float = 0.0  # of a line; 0 where the model gives no unit
+    line_type: str = ""  # the name of its code or geometry, where the model gives one
     holds: tuple[float, bool] | None = None  # in a balanced load flow: the voltage in pu, and whether its angle too
 
 
@@ -138,6 +144,7 @@ class Network:
     node_va_deg: Floats | None = field(default=None, repr=False)  # those stored with a balanced case
     controls: Controls = field(default=Controls(), repr=False)
     file: Path | None = field(default=None, repr=False)  # it is read again for the admittances at harmonic orders
+    corrections: "tuple[Correction, ...]" = field(default=(), repr=False)  # by which it differs from that file
 
     @cached_property
     def node_names(self) -> list[str]:

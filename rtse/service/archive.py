@@ -2,28 +2,25 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 from rtse.errors import Fault, bad_input
 from rtse.pipeline.steady_state import Message
 from rtse.service.cluster import mapped
 from rtse.service.mqtt.client import publisher
 from rtse.service.replay import Span, entries_of, replayed, warm_up_from
-from rtse.site import Site, load_site
+from rtse.site import Site
 from rtse.telemetry.recording import Entry, OnFault
 
 Files = Sequence[tuple[float, Path]]
 
 
-def _part(
-    site_file: Path, options: Mapping[str, Any], files: Files, span: Span
-) -> tuple[list[tuple[float, Message]], list[Fault]]:
-    site, faults = replace(load_site(site_file, options), store_file=None), list[Fault]()
+def _part(load: Callable[[], Site], files: Files, span: Span) -> tuple[list[tuple[float, Message]], list[Fault]]:
+    site, faults = replace(load(), store_file=None), list[Fault]()
 
     def on_fault(fault: Fault) -> None:
         faults.extend([fault] * (len(faults) < 1000))
@@ -32,8 +29,7 @@ def _part(
 
 
 def replayed_on_dask(
-    site_file: Path,
-    options: Mapping[str, Any],
+    load: Callable[[], Site],
     files: Files,
     span: Span,
     dask: str,
@@ -45,7 +41,7 @@ def replayed_on_dask(
     edges = [span.from_t, *sorted({t for t, _ in files[1:] if span.from_t < t < span.to_t}), span.to_t]
     spans, told = [Span(*pair) for pair in pairwise(edges)], set[Fault]()
     size = sum(path.stat().st_size for _, path in files if path.exists()) // len(spans)
-    for messages, faults in mapped(partial(_part, site_file.resolve(), options, files), spans, dask):
+    for messages, faults in mapped(partial(_part, load, files), spans, dask):
         for fault in faults:
             if fault not in told:  # the job before read the same file
                 on_fault(fault)

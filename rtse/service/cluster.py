@@ -4,6 +4,7 @@ import logging
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import structlog
@@ -20,10 +21,19 @@ def _on_a_worker(function: Callable[[A], B], item: A) -> B:
     return function(item)
 
 
+Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
+
+
 def mapped(function: Callable[[A], B], items: Iterable[A], dask: str | None) -> Iterator[B]:
-    """In order. `dask` is a number of local workers, or a scheduler's address."""
+    with mapping(dask) as each:
+        yield from each(function, items)
+
+
+@contextmanager
+def mapping(dask: str | None) -> Iterator[Map]:
+    """A `map` that keeps the order. `dask` is a number of local workers, or a scheduler's address."""
     if dask is None:
-        yield from map(function, items)
+        yield map
         return
     with needing("dask"):
         from distributed import Client
@@ -37,7 +47,8 @@ def mapped(function: Callable[[A], B], items: Iterable[A], dask: str | None) -> 
         raise bad_input(
             f"no Dask scheduler at '{dask}' ({error})", "Give tcp://HOST:PORT, or a number of workers"
         ) from None
-    with client:
+
+    def each(function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:
         running: deque[Any] = deque()
         for item in items:
             running.append(client.submit(_on_a_worker, function, item, pure=False))
@@ -45,3 +56,6 @@ def mapped(function: Callable[[A], B], items: Iterable[A], dask: str | None) -> 
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+
+    with client:
+        yield each

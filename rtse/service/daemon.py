@@ -80,8 +80,10 @@ class Daemon:
         shard: tuple[int, int] = (0, 1),
         http: Address | None = None,
         options: Mapping[str, Any] | None = None,
+        corrections: Path | None = None,
     ) -> None:
         self._paths, self._shard, self._http, self._options = paths, shard, http, options
+        self._corrections = corrections
         self._slots: dict[Path, _SupervisedSlot] = {}
         self._endpoints: set[Address] = set()
         self._stack = AsyncExitStack()
@@ -121,7 +123,7 @@ class Daemon:
         self._slots |= {file: _SupervisedSlot(_label(file)) for file in files if file not in known}
         for file, slot in list(self._slots.items()):
             try:
-                await self._start(slot, await asyncio.to_thread(_loaded, file, self._options))
+                await self._start(slot, await asyncio.to_thread(_loaded, file, self._options, self._corrections))
                 slot.problem = None
             except InputError as error:
                 errors.append(error)
@@ -173,9 +175,9 @@ class Daemon:
                     slot.runner = SiteRunner(await asyncio.to_thread(Pipeline, runner.site))
 
 
-def _loaded(file: Path, options: Mapping[str, Any] | None) -> Pipeline:
+def _loaded(file: Path, options: Mapping[str, Any] | None, corrections: Path | None) -> Pipeline:
     try:
-        site = load_site(file, options)
+        site = load_site(file, options, corrections)
         check_secrets(site.settings.mqtt)
         return prepared_pipeline(site)
     except InputError:

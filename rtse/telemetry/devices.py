@@ -16,7 +16,7 @@ LONGEST_LEARNT_S = 900.0  # a longer gap is an outage, not a scan
 _OVERDUE_PERIODS, _JITTER_S = 1.25, 0.5  # a report that is this much behind has been missed
 STALE_S = 10.0  # the default
 _FIRST_WAIT_S = 65.0  # until a period is known: enough for a scan of a minute
-_USUAL_PERIOD_S = {"exception": 3600.0, "interval": 900.0}  # of a poll and of an interval, where none is given
+USUAL_PERIOD_S = {"exception": 3600.0, "interval": 900.0}  # of a poll and of an interval, where none is given
 _LONGEST_AWAITED_S = 30.0  # a slower device does not hold up the alarm for a lost area
 
 Reporting = Literal["scan", "exception", "interval"]
@@ -79,7 +79,7 @@ class Device:
         settings = self.settings
         if settings.reporting == "scan":
             return settings.period_s or self.period_s
-        declared_s = settings.period_s or _USUAL_PERIOD_S[settings.reporting]
+        declared_s = settings.period_s or USUAL_PERIOD_S[settings.reporting]
         if settings.reporting == "interval":
             return max(declared_s, self.period_s)
         return min(declared_s, self.period_s or math.inf)

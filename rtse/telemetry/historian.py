@@ -3,13 +3,16 @@
 import math
 import re
 import unicodedata
+from array import array
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import tzinfo
-from itertools import groupby, pairwise
+from itertools import chain, count, groupby, pairwise
 from pathlib import Path
 from statistics import median
+from sys import intern
 from typing import Any, NamedTuple
 
 import msgspec
@@ -20,7 +23,7 @@ from rtse.telemetry.local_times import TimeError, unix_times
 from rtse.telemetry.points import PHASORS, Point
 from rtse.telemetry.recording import Entry, OnFault
 from rtse.telemetry.stamps import zone_named
-from rtse.telemetry.table import Line, column_name, has_decimal_commas, number_in, read_lines, too_long
+from rtse.telemetry.table import Line, Lines, column_name, has_decimal_commas, number_in, too_long
 from rtse.telemetry.words import CLOSED, GOOD, OPEN, status_of, word_of
 
 DEVICE = "historian"  # of the samples for which the table names none
@@ -36,16 +39,25 @@ _NAMES = {
 }
 _ZONE_IN_HEADER = re.compile(r"(.*?)[ _]*[(\[]([^()\[\]]*)[)\]]|(.*?)[ _](UTC|GMT)", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?\d{1,3}([ ,.'])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+", re.ASCII)
+_CELLS_AT_ONCE = 500_000  # of a Parquet file; bounds the memory
 _ANGLE_MARKS = (".angle", "_angle", " angle", ":angle")
 
 
 class _Sample(NamedTuple):
     row: int
+    line: int
     device: str
     id: str
     value: str
     angle: str = ""
     quality: str = ""
+
+
+class Sample(NamedTuple):
+    t: float
+    device: str  # "source/name"
+    id: str
+    value: Any  # spelt as in a frame; None if it is bad
 
 
 class Export(NamedTuple):
@@ -78,19 +90,35 @@ def _role(cell: str) -> tuple[str | None, str]:
     return next((role for role, names in _NAMES.items() if column_name(name) in names), None), note
 
 
-def _parquet_lines(path: Path) -> list[Line]:
-    with needing("parquet"):
-        import pyarrow
-        import pyarrow.parquet
-    try:
-        table = pyarrow.parquet.read_table(path)
-        columns = [column.cast(pyarrow.string()).fill_null("").to_pylist() for column in table.columns]
-    except (OSError, ValueError, pyarrow.ArrowException) as error:
-        raise bad_input(f"this is no readable Parquet table ({str(error)[:100]})", "Export it again", path) from None
-    stamps = [field.name for field in table.schema if pyarrow.types.is_timestamp(field.type)]
-    named = any(_role(name)[0] == "time" for name in table.column_names)
-    header = ["time" if name in stamps[:1] and not named else name for name in table.column_names]
-    return [Line(k, list(cells)) for k, cells in enumerate([header, *zip(*columns, strict=True)])]
+class _ParquetLines:
+    """As `Lines`, for a Parquet file."""
+
+    def __init__(self, path: Path) -> None:
+        with needing("parquet"):
+            import pyarrow
+            import pyarrow.parquet
+        self._path, self._arrow = path, pyarrow
+        with self._checked():
+            self._file = pyarrow.parquet.ParquetFile(path)
+        schema = self._file.schema_arrow
+        stamps = [field.name for field in schema if pyarrow.types.is_timestamp(field.type)]
+        named = any(_role(name)[0] == "time" for name in schema.names)
+        self.header = Line(0, ["time" if name in stamps[:1] and not named else name for name in schema.names])
+
+    @contextmanager
+    def _checked(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, ValueError, self._arrow.ArrowException) as error:
+            cause = f"this is no readable Parquet table ({str(error)[:100]})"
+            raise bad_input(cause, "Export it again", self._path) from None
+
+    def __iter__(self) -> Iterator[Line]:
+        numbers = count(1)
+        with self._checked():
+            for batch in self._file.iter_batches(1 + _CELLS_AT_ONCE // max(len(self.header.cells), 1)):
+                columns = [column.cast(self._arrow.string()).fill_null("").to_pylist() for column in batch.columns]
+                yield from (Line(next(numbers), list(cells)) for cells in zip(*columns, strict=True))
 
 
 class _Reader:
@@ -100,14 +128,8 @@ class _Reader:
         self._in_any_case = {own: name for name in self._points if spellings[own := _plain(name).lower()] == 1}
         self._unknown: dict[str, int] = {}
         self._bad_words: set[str] = set()
-        header, *rows = _parquet_lines(path) if path.suffix.lower() == ".parquet" else read_lines(path, self._score)
-        self.rows = []
-        for row in rows:
-            if fault := too_long(path, header, row):
-                on_fault(replace(fault, remedy="The row is skipped"))
-            else:
-                self.rows.append(row)
-        self._header, self._line = header.cells, header.number
+        self._lines = _ParquetLines(path) if path.suffix.lower() == ".parquet" else Lines(path, self._score)
+        self._header, self._line = self._lines.header.cells, self._lines.header.number
         roles = [None if cell in self._points else _role(cell)[0] for cell in self._header]
         self.at = {role: roles.index(role) for role in _NAMES if role in roles}
         if "time" not in self.at:
@@ -130,21 +152,30 @@ class _Reader:
     def cell(self, row: Line, role: str) -> str:
         return row.cells[k] if (k := self.at.get(role)) is not None and k < len(row.cells) else ""
 
-    def samples(self) -> Iterator[_Sample]:
-        yield from self._of_rows() if self.is_long else self._of_columns()
+    def rows(self, on_fault: OnFault = lambda _: None) -> Iterator[Line]:
+        for row in self._lines:
+            if fault := too_long(self._path, self._lines.header, row):
+                on_fault(replace(fault, remedy="The row is skipped"))
+            else:
+                yield row
+
+    def samples(self, rows: Iterable[Line]) -> Iterator[_Sample]:
+        return self._of_rows(rows) if self.is_long else self._of_columns(rows)
+
+    def report_unknown_tags(self) -> None:
         for tag, line in self._unknown.items():
             fault = Fault(f"the tag '{tag[:100]}' is not in the points table", "It is skipped", self._path, line)
             self._on_fault(unreadable(self._path, line) if UNREADABLE in tag else fault)
 
-    def _of_rows(self) -> Iterator[_Sample]:
-        for k, row in enumerate(self.rows):
+    def _of_rows(self, rows: Iterable[Line]) -> Iterator[_Sample]:
+        for k, row in enumerate(rows):
             if name := self._id(tag := self.cell(row, "tag")):
                 value, angle, quality = (self.cell(row, role) for role in ("value", "angle", "quality"))
-                yield _Sample(k, self.cell(row, "device"), name, value, angle, quality)
+                yield _Sample(k, row.number, self.cell(row, "device"), name, value, angle, quality)
             else:
                 self._unknown.setdefault(tag, row.number)
 
-    def _of_columns(self) -> Iterator[_Sample]:
+    def _of_columns(self, rows: Iterable[Line]) -> Iterator[_Sample]:
         columns: dict[str, int] = {}
         angles: dict[str, int] = {}
         for place, cell in enumerate(self._header):
@@ -156,11 +187,12 @@ class _Reader:
                 angles[name] = place
             elif cell and place not in self.at.values():
                 self._unknown[cell] = self._line
-        for k, row in enumerate(self.rows):
+        for k, row in enumerate(rows):
             cells, device = row.cells + [""] * (len(self._header) - len(row.cells)), self.cell(row, "device")
             for name, place in columns.items():
                 if cells[place]:  # an empty cell is no sample
-                    yield _Sample(k, device, name, cells[place], cells[angles[name]] if name in angles else "")
+                    angle = cells[angles[name]] if name in angles else ""
+                    yield _Sample(k, row.number, device, name, cells[place], angle)
 
     def _is_good(self, sample: _Sample) -> bool:
         if not sample.quality or (word := word_of(_plain(sample.quality))) in GOOD:
@@ -168,11 +200,7 @@ class _Reader:
         if word not in self._bad_words:
             self._bad_words.add(word)
             remedy = "Each sample with it counts as a bad reading"
-            self._on_fault(
-                Fault(
-                    f"the quality '{sample.quality[:40]}' is not good", remedy, self._path, self.rows[sample.row].number
-                )
-            )
+            self._on_fault(Fault(f"the quality '{sample.quality[:40]}' is not good", remedy, self._path, sample.line))
         return False
 
     def spelt(self, sample: _Sample, decimal_comma: bool) -> Any:
@@ -194,44 +222,56 @@ class _Reader:
             return numbers if kind in PHASORS else numbers[0]
         if sample.value:
             cause = f"{sample.id} is '{sample.value[:40]}'" + " with no angle" * (len(numbers) > 1 and not sample.angle)
-            self._on_fault(Fault(cause, "It counts as a bad reading", self._path, self.rows[sample.row].number))
+            self._on_fault(Fault(cause, "It counts as a bad reading", self._path, sample.line))
         return None
 
 
-def read_export(
-    path: Path, site: str, points: Sequence[Point], zone: tzinfo | None, time_format: str | None, on_fault: OnFault
-) -> Export:
-    """A row or a cell that cannot be read costs only itself. Raises InputError if nothing can."""
-    reader = _Reader(path, points, on_fault)
-    rows, samples = reader.rows, list(reader.samples())
-    if not samples:
+def read_samples(
+    path: Path, points: Sequence[Point], zone: tzinfo | None, time_format: str | None, on_fault: OnFault
+) -> Iterator[Sample]:
+    """In the table's order. A row or a cell that cannot be read costs only itself. Raises InputError if nothing can."""
+    reader, texts, series, lines = _Reader(path, points, on_fault), list[str](), list[str](), array("q")
+
+    def noted(row: Line) -> Line:
+        texts.append(
+            intern(f"{reader.cell(row, 'date')} {reader.cell(row, 'time')}".replace(" 00:00:00 ", " ").strip())
+        )
+        series.append(intern(reader.cell(row, "tag" if reader.is_long else "device")))
+        lines.append(row.number)
+        return row
+
+    # The whole table is gone through first, since only all its times and numbers show how they are written.
+    values = (_ungrouped(sample.value) for sample in reader.samples(map(noted, reader.rows(on_fault))))
+    first = next(values, None)
+    decimal_comma = has_decimal_commas(chain([first or ""], values))
+    reader.report_unknown_tags()
+    if first is None:
         remedy = "Head each column with a point's id, or have the columns time, tag and value"
         raise bad_input("the table has no sample of any point", remedy, path)
-    texts = [
-        f"{reader.cell(row, 'date')} {reader.cell(row, 'time')}".replace(" 00:00:00 ", " ").strip() for row in rows
-    ]
-    series = [reader.cell(row, "tag") if reader.is_long else reader.cell(row, "device") for row in rows]
     try:
         times = unix_times(texts, series, zone or reader.zone_in_header(), time_format)
     except TimeError as error:
         raise bad_input(error.args[0], error.args[1], path) from None
     if all(isinstance(t, str) for t in times):
-        raise bad_input(str(times[0]), 'Head the column of times "time", or give --time-format', path, rows[0].number)
-    for row, t in zip(rows, times, strict=True):
+        raise bad_input(str(times[0]), 'Head the column of times "time", or give --time-format', path, lines[0])
+    for line, t in zip(lines, times, strict=True):
         if isinstance(t, str):
-            on_fault(Fault(t, "The row is skipped", path, row.number))
+            on_fault(Fault(t, "The row is skipped", path, line))
     source = {point.id: "scada" if point.source == "pseudo" else point.source for point in points}
-    decimal_comma = has_decimal_commas([_ungrouped(sample.value) for sample in samples])
-    timed = [
-        (t, f"{source[sample.id]}/{sample.device.removeprefix(source[sample.id] + '/') or DEVICE}", sample)
-        for sample in samples
-        if not isinstance(t := times[sample.row], str)
-    ]
-    entries = []
-    for (t, device), own in groupby(sorted(timed, key=lambda found: found[:2]), lambda found: found[:2]):
-        values = {sample.id: reader.spelt(sample, decimal_comma) for *_, sample in own}
+    for sample in reader.samples(reader.rows()):
+        if not isinstance(t := times[sample.row], str):
+            device = f"{source[sample.id]}/{sample.device.removeprefix(source[sample.id] + '/') or DEVICE}"
+            yield Sample(t, device, sample.id, reader.spelt(sample, decimal_comma))
+
+
+def read_export(
+    path: Path, site: str, points: Sequence[Point], zone: tzinfo | None, time_format: str | None, on_fault: OnFault
+) -> Export:
+    samples, entries = sorted(read_samples(path, points, zone, time_format, on_fault), key=lambda own: own[:2]), []
+    for (t, device), own in groupby(samples, lambda sample: sample[:2]):
+        values = {sample.id: sample.value for sample in own}
         entries.append(Entry(t, f"rtse/{site}/in/{device}", msgspec.json.encode({"t": t, "values": values})))
-    return Export(entries, _usual_step_s([(sample.id, t) for t, _, sample in timed]))
+    return Export(entries, _usual_step_s([(sample.id, sample.t) for sample in samples]))
 
 
 def _usual_step_s(samples: Collection[tuple[str, float]]) -> float:

@@ -60,6 +60,7 @@ class Point:
     scale: float = field(default=1.0, kw_only=True)  # these three turn what is sent into a reading in `unit`
     offset: float = field(default=0.0, kw_only=True)
     angle_offset: float = field(default=0.0, kw_only=True)
+    noise_factor: float = field(default=1.0, kw_only=True)  # on its sigma, stated or default: a correction sets it
 
     def __post_init__(self) -> None:
         if not self.id:
@@ -104,12 +105,14 @@ class Point:
         if self.sigma_angle is not None:
             angle_rad = math.radians(self.sigma_angle)
         if self.sigma is not None:
-            return self.sigma * to_pu, 0.0, angle_rad
-        if self.order > 1:
-            return _HARMONIC[0][self.kind[0]] * (nominal_pu if self.kind[0] == "v" else small_pu), share, angle_rad
-        if self.kind.startswith("v"):
-            return voltage_pu * nominal_pu, 0.0, angle_rad
-        return share * small_pu, share, angle_rad  # no meter is exact near zero
+            floor_pu, share = self.sigma * to_pu, 0.0
+        elif self.order > 1:
+            floor_pu = _HARMONIC[0][self.kind[0]] * (nominal_pu if self.kind[0] == "v" else small_pu)
+        elif self.kind.startswith("v"):
+            floor_pu, share = voltage_pu * nominal_pu, 0.0
+        else:
+            floor_pu = share * small_pu  # no meter is exact near zero
+        return floor_pu * self.noise_factor, share * self.noise_factor, angle_rad
 
     def error(self, cause: str, remedy: str) -> InputError:
         return bad_input(f"point '{self.id}': {cause}", remedy, self.file, self.line)

@@ -115,8 +115,8 @@ def read_recording(path: Path, on_fault: OnFault, progress: Callable[[int], None
         raise bad_input(f"cannot be read ({error.strerror})", "Check the path and its permissions", path) from None
 
 
-def in_time_order(paths: Sequence[Path]) -> list[tuple[float, Path]]:
-    """The files, and those in any folders, each with the arrival time of its first message."""
+def files_in(paths: Sequence[Path]) -> list[Path]:
+    """The files, and the recordings in any folders."""
     files = [
         file
         for path in paths
@@ -124,8 +124,13 @@ def in_time_order(paths: Sequence[Path]) -> list[tuple[float, Path]]:
     ]
     if not files:
         raise bad_input("the folder holds no recording", "Give .jsonl or .jsonl.gz files, or their folder", paths[0])
+    return list(dict.fromkeys(files))
+
+
+def in_time_order(paths: Sequence[Path]) -> list[tuple[float, Path]]:
+    """Those, each with the arrival time of its first message."""
     found = []
-    for file in dict.fromkeys(files):
+    for file in files_in(paths):
         first = next(read_recording(file, lambda _: None), None) if file.is_file() else None
         found.append((first.received if first else -math.inf, file))
     return sorted(found)

@@ -6,7 +6,7 @@ import math
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -18,6 +18,7 @@ from rtse.files import UNREADABLE, read_bytes, read_text, unreadable
 _MOST_UNPACKED_BYTES, _MOST_ROWS, _MOST_CELLS = 300e6, 1 << 20, 5e7  # a small workbook can unpack to a huge one
 _LOWEST_HEADER = 50  # lines from the top
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 Score = Callable[[Sequence[str]], int]
 
 
@@ -54,40 +55,52 @@ def number_in(text: str, decimal_comma: bool) -> float:
     return value
 
 
-def has_decimal_commas(numbers: Sequence[str]) -> bool:
+def has_decimal_commas(numbers: Iterable[str]) -> bool:
     """A number like 1,234 could be a thousand, so a comma is a decimal mark only where some cell leaves no doubt."""
-    commas = [n for n in numbers if "," in n and not re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", n)]
-    return len(commas) > sum("." in n for n in numbers)
+    return sum(("," in n and not _THOUSANDS.fullmatch(n)) - ("." in n) for n in numbers) > 0
 
 
-def read_lines(path: Path, score: Score, is_header: Callable[[Sequence[str]], bool] | None = None) -> list[Line]:
-    """The header, whatever the delimiter and whatever stands above it, and the rows below it that hold something.
+class Lines:
+    """A table's `header`, whatever the delimiter and whatever stands above it; and its rows that hold something.
 
-    The header is the row with the highest `score`. A workbook must have one sheet with a row that `is_header`.
+    The header is the row with the highest `score`. A workbook must have one sheet with a row that `is_header`. The rows
+    are split anew each time that they are gone through, since their cells take ten times the memory of the text.
     """
-    is_workbook = path.suffix.lower() in (".xlsx", ".xlsm")
-    text = _sheet_text(path, is_header or (lambda cells: score(cells) > 2)) if is_workbook else read_text(path)
-    lines = text.split("\n")
-    skipped, delimiter = max(
-        ((k, mark) for k in range(min(len(lines), _LOWEST_HEADER)) for mark in ",;\t|"),
-        key=lambda place: score([cell.strip().strip('"').strip() for cell in lines[place[0]].split(place[1])]),
-    )
-    reader = csv.reader(
-        io.StringIO("\n".join(lines[skipped:])), delimiter=delimiter, skipinitialspace=True, strict=True
-    )
-    try:
-        found = [Line(skipped + 1, [cell.strip() for cell in next(reader, [])])]
-        first = [column_name(cell) for cell in found[0].cells[:20]]
-        for raw in reader:
-            cells = [cell.strip() for cell in raw]
+
+    def __init__(self, path: Path, score: Score, is_header: Callable[[Sequence[str]], bool] | None = None) -> None:
+        is_workbook, self._path = path.suffix.lower() in (".xlsx", ".xlsm"), path
+        self._text = (
+            _sheet_text(path, is_header or (lambda cells: score(cells) > 2)) if is_workbook else read_text(path)
+        )
+        top = [line.removesuffix("\n") for line in islice(self._lines(), _LOWEST_HEADER)]
+        self._skipped, self._delimiter = max(
+            ((k, mark) for k in range(len(top)) for mark in ",;\t|"),
+            key=lambda place: score([cell.strip().strip('"').strip() for cell in top[place[0]].split(place[1])]),
+        )
+        self.header = Line(self._skipped + 1, next(self._split(), Line(0, [])).cells)
+
+    def _lines(self) -> Iterator[str]:
+        return (found[0] for found in re.finditer(r".*\n?", self._text))
+
+    def _split(self) -> Iterator[Line]:
+        lines = islice(self._lines(), self._skipped, None)
+        reader = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True, strict=True)
+        try:
+            for raw in reader:
+                yield Line(self._skipped + reader.line_num, [cell.strip() for cell in raw])
+        except csv.Error as error:
+            line = min(self._skipped + reader.line_num, self._text.count("\n", 0, -1) + 1)
+            raise bad_input(f"not valid CSV: {error}", "Check the quotes", self._path, line) from None
+
+    def __iter__(self) -> Iterator[Line]:
+        first = [column_name(cell) for cell in self.header.cells[:20]]
+        for line in islice(self._split(), 1, None):
+            cells = line.cells
             is_repeat = (
                 bool(cells and first) and column_name(cells[0]) == first[0] and first == [*map(column_name, cells[:20])]
             )
             if any(cells) and not cells[0].startswith("#") and not is_repeat:
-                found.append(Line(skipped + reader.line_num, cells))
-    except csv.Error as error:
-        raise bad_input(f"not valid CSV: {error}", "Check the quotes", path, skipped + reader.line_num) from None
-    return found
+                yield line
 
 
 def too_long(path: Path, header: Line, row: Line) -> Fault | None:
@@ -100,11 +113,12 @@ def too_long(path: Path, header: Line, row: Line) -> Fault | None:
 
 def read_table(path: Path, known: Sequence[str], required: Sequence[str], numeric: Sequence[str]) -> Table:
     """A table whose columns go by these names."""
-    header, *lines = read_lines(
+    lines = Lines(
         path,
         lambda cells: len(set(map(column_name, cells)) & set(known)),
         lambda cells: set(required) <= set(map(column_name, cells)),
     )
+    header = lines.header
     columns = [column_name(cell) for cell in header.cells]
     _check_header(columns, known, required, path, header.number)
     rows, faults = [], list[Fault]()

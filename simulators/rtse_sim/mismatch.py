@@ -15,7 +15,7 @@ from rtse.telemetry.points import PHASORS, Point
 from rtse_sim.truth.grid import Grid, device_of
 
 Share = Annotated[float, Meta(ge=0, le=0.9)]
-Kind = Literal["r", "x", "tap", "magnetizing", "unbalance", "load", "angle", "noise"]
+Kind = Literal["r", "x", "tap", "magnetizing", "unbalance", "load", "angle", "noise", "phase", "fuse"]
 
 
 class Mismatch(Struct, frozen=True, kw_only=True):
@@ -33,13 +33,16 @@ class Mismatch(Struct, frozen=True, kw_only=True):
     hidden_loads: Annotated[int, Meta(ge=0)] = 0  # how many of the model's empty buses have a load
     hidden_load_size: Annotated[float, Meta(gt=0, le=1000)] = 1.0  # over the model's median load
     noise_factor: Annotated[float, Meta(gt=0, le=1000)] = 1.0
+    wrong_phase_share: Share = 0.0  # of the customers: moved singly, or with their transformer or lateral
+    blown_fuses: tuple[str, ...] = ()  # capacitors that have lost their last phase
 
 
 class Change(NamedTuple):
     """One way in which the field differs from the model.
 
     The value of `r`, `x`, `tap` (the first winding's turns) and `noise` multiplies the model's. That of `magnetizing`
-    is in percent, of `unbalance` a share, of `load` in kW at the model's load level, and of `angle` in degrees.
+    is in percent, of `unbalance` a share, of `load` in kW at the model's load level, and of `angle` in degrees. That of
+    `phase` is the number of the new phase, and of `fuse` that of the lost one.
     """
 
     subject: str
@@ -52,12 +55,14 @@ def apply_mismatch(
 ) -> tuple[Change, ...]:
     """Change the grid for good, and solve it. `points` names the phasor devices, and `file` is for error messages."""
     # Each error has a stream of its own, so that turning one on does not change the others.
-    lines, types, taps, supply, loads, angles = np.random.default_rng(seed).spawn(6)
+    lines, types, taps, supply, loads, angles, phases = np.random.default_rng(seed).spawn(7)
     changes = [
         *_change_lines(grid, mismatch, lines, types),
         *_change_taps(grid, mismatch, taps, file),
         *_add_magnetizing(grid, mismatch),
         *_add_hidden_loads(grid, mismatch, loads),
+        *_move_phases(grid, mismatch, phases),
+        *_blow_fuses(grid, mismatch, file),
         *_unbalance_supply(grid, mismatch, supply, file),
     ]
     if changes:
@@ -110,6 +115,25 @@ def _add_hidden_loads(grid: Grid, mismatch: Mismatch, rng: np.random.Generator) 
         power_kw = mismatch.hidden_load_size * grid.median_load_kw()
         grid.add_load(empty[k], power_kw, rng)
         yield Change(f"bus.{empty[k]}", "load", power_kw)
+
+
+def _move_phases(grid: Grid, mismatch: Mismatch, rng: np.random.Generator) -> Iterator[Change]:
+    if not mismatch.wrong_phase_share:
+        return
+    connections, customers = grid.single_phase_connections()
+    wanted, moved = round(mismatch.wrong_phase_share * customers), set[str]()
+    for connection in (connections[k] for k in rng.permutation(len(connections))):
+        if len(moved) + len(connection.customers) <= wanted and moved.isdisjoint(connection.customers):
+            moved.update(connection.customers)
+            grid.move_phase(connection.element, number := int(rng.choice(connection.other_phases)))
+            yield Change(connection.element, "phase", number)
+
+
+def _blow_fuses(grid: Grid, mismatch: Mismatch, file: Path | None) -> Iterator[Change]:
+    for name in map(str.lower, mismatch.blown_fuses):
+        if not (number := grid.blow_fuse(name)):
+            raise bad_input(f"blown_fuses: '{name}' is no capacitor in wye", "Write capacitor.NAME, of OpenDSS", file)
+        yield Change(name, "fuse", number)
 
 
 def _unbalance_supply(grid: Grid, mismatch: Mismatch, rng: np.random.Generator, file: Path | None) -> Iterator[Change]:

@@ -10,7 +10,7 @@ import numpy as np
 from rtse.arrays import Floats, jsonable
 from rtse.estimation.estimator import Estimator
 from rtse.service.cluster import mapped
-from rtse.site import load_site
+from rtse.site import load_uncorrected_site
 from rtse.telemetry.points import PHASORS
 from rtse_sim.truth import open_grid
 
@@ -19,7 +19,7 @@ _RUNS_A_JOB = 50
 
 def _job(site_file: Path, load_sigma: float, seed: int, runs: range) -> tuple[list[str], Floats]:
     """By node: the runs that estimated it, their squared errors, and those within the 95% interval."""
-    site = load_site(site_file)
+    site = load_uncorrected_site(site_file)
     grid, names = open_grid(site.network_file), site.network.node_names
     estimator = Estimator(site.network, site.points, **msgspec.structs.asdict(site.settings.estimator))
     is_phasor, totals = np.array([point.kind in PHASORS for point in site.points]), np.zeros((3, len(names)))

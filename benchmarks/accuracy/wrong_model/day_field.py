@@ -22,7 +22,7 @@ _BASE_LOAD = 0.3  # of a large customer, which otherwise follows the houses' mea
 _SUNRISE_MINUTE, _DAYLIGHT_MINUTES = 360, 720
 
 
-def _household_factors() -> Floats:
+def household_factors() -> Floats:
     """By profile and minute, with their mean at 1 at its peak."""
     power_kw = np.array([np.loadtxt(shared(f"{_PROFILES}/load_profile_{k}.txt")) for k in range(1, 101)])
     return np.minimum(power_kw / power_kw.mean(axis=0).max(), _HIGHEST_FACTOR)
@@ -37,7 +37,7 @@ class DayField:
         smart = meterings.smart_meters(self.model, *meterings.SMART[metering], self._rng)
         self.points = [*meterings.head_meter(NETWORK), *meterings.reclosers(NETWORK), *smart]
         self.changes = apply_mismatch(self._grid, mismatch_of(NETWORK, "all"), seed)
-        self._households, loads = _household_factors(), self._grid.load_kw.size
+        self._households, loads = household_factors(), self._grid.load_kw.size
         self._profile = self._rng.integers(len(self._households), size=loads)
         self._shift_minutes = self._rng.integers(-_MOST_SHIFT_MINUTES, _MOST_SHIFT_MINUTES + 1, loads)
 

@@ -1,14 +1,14 @@
 """One explanation of a linearised window: the widths of the classes, and the rows that are outliers."""
 
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from rtse.arrays import Floats
+from rtse.arrays import Bools, Floats, Ints
 from rtse.estimation.diagnosis.blame import RIVAL
-from rtse.estimation.diagnosis.linearised import Linearised
 from rtse.estimation.priors.kinds import PRIORS, Kind
+from rtse.numerics.triangle import Factor
 
 CLASS_COSTS = np.array([PRIORS[kind].cost for kind in Kind])
 _SECOND_PART = 4.0  # a parameter that is wrong in size is most likely wrong in angle too
@@ -22,6 +22,38 @@ _MOST_RIVALS = 8  # for one outlier; bounds the work and the list of alternative
 _MOST_COMPARED = 30  # outliers whose rivals are sought, the largest first: each costs a solve
 
 
+class LinearProblem(Protocol):
+    """A least-squares problem whose rows' variances are to be chosen. The arrays have an entry a weighted row.
+
+    A row's variance is a floor, plus `base` times the square of the width of its class, `kind`. It can be an outlier if
+    its squared normalised residual exceeds `least`, at the price `cost`; and at more, if its error is far beyond `gross`.
+    """
+
+    kind: Ints
+    base: Floats
+    least: Floats
+    cost: Floats
+    gross: Floats
+    parameter_of_row: Ints  # -1 for a row that is no parameter's prior
+    other_part: Ints  # the other row of a complex parameter, or -1
+    is_factor: Bools  # its parameter multiplies something
+    is_size: Bools  # and that is an impedance or a shunt
+
+    def solve(self, variance: Floats) -> tuple[Factor, Floats, Floats]:
+        """With these variances: the factor, the change in the unknowns, and the variance of each row's estimate."""
+
+    def residuals(self, step: Floats) -> Floats: ...
+
+    def covariances(self, factor: Factor, row: int) -> Floats:
+        """Of this row's estimate with every row's."""
+
+    def step_for(self, factor: Factor, weighted_residuals: Floats) -> Floats:
+        """The change in the unknowns that these weighted residuals, by row, would bring."""
+
+
+Problem = TypeVar("Problem", bound=LinearProblem)
+
+
 class Rival(NamedTuple):
     """A row whose error would explain an outlier's misfit about as well."""
 
@@ -30,13 +62,13 @@ class Rival(NamedTuple):
     advantage: float  # in cost, over the outlier
 
 
-class Explanation:
+class Explanation(Generic[Problem]):
     """Its `cost` is twice the negative log of its posterior probability, but for a constant.
 
     `outliers` gives those rows' variances. Making a row an outlier, or taking it back, is a rank-one update.
     """
 
-    def __init__(self, problem: Linearised, widths: Floats, outliers: Mapping[int, float], floor: Floats) -> None:
+    def __init__(self, problem: Problem, widths: Floats, outliers: Mapping[int, float], floor: Floats) -> None:
         self.problem, self.widths, self.outliers, self.floor = problem, widths, dict(outliers), floor
         self.nominal: Floats = floor + np.append(widths, 0)[problem.kind] ** 2 * problem.base
         self.variance = self.nominal.copy()
@@ -62,7 +94,13 @@ class Explanation:
             self._factor, (1 / self.variance - 1 / self._factored) * self.residual
         )
 
-    def with_widths(self, widths: Floats) -> "Explanation":
+    def response(self, row: int) -> Floats:
+        """How the unknowns follow a unit change in this row's estimate. It holds until an outlier comes or goes."""
+        pull = np.zeros(self.floor.size)
+        pull[row] = 1 / self.estimated[row]
+        return self.problem.step_for(self._factor, pull)
+
+    def with_widths(self, widths: Floats) -> "Explanation[Problem]":
         return Explanation(self.problem, widths, self.outliers, self.floor)
 
     @property
@@ -117,12 +155,12 @@ class Explanation:
     def cost(self) -> float:
         return self.misfit + self.prior_cost()
 
-    def _covariances(self, row: int) -> Floats:
+    def covariances(self, row: int) -> Floats:
         return self.problem.covariances(self._factor, row) - (self._scales * self._updates[:, row]) @ self._updates  # type: ignore[no-any-return]
 
     def _updated(self, row: int, variance: float) -> tuple[Floats, float, Floats, Floats]:
         """With another variance for this row: the update, its scale, the residuals, and the estimates' variances."""
-        column, change = self._covariances(row), 1 / variance - 1 / self.variance[row]
+        column, change = self.covariances(row), 1 / variance - 1 / self.variance[row]
         column[row] = self.estimated[row]
         scale = change / (1 + change * column[row])
         estimated = np.maximum(self.estimated - scale * column**2, 0)
@@ -164,10 +202,10 @@ class Explanation:
         self.variance[row] = held
         return error, error**2 / (self.nominal + variance)
 
-    def compare(self) -> Iterator[tuple[int, list[Rival], Floats]]:
+    def compare(self, most: int = _MOST_COMPARED) -> Iterator[tuple[int, list[Rival], Floats]]:
         """For each of the largest outliers: its rivals, the best first, and the squared residuals that it explains."""
         error, squares = self.left_out()[0], self.squared_residuals()
-        for row in sorted(self.outliers, key=lambda row: -squares[row])[:_MOST_COMPARED]:
+        for row in sorted(self.outliers, key=lambda row: -squares[row])[:most]:
             errors, theirs = self._restored(row)
             advantage = theirs - self._costs(errors) - (squares[row] - self._costs(error, [row])[0])
             advantage[(theirs < 2 * squares) | (theirs < squares[row] / 2)] = -np.inf
@@ -180,7 +218,7 @@ class Explanation:
                 self.gross_errors(errors, theirs - squares),
             )
 
-    def swapped(self, rivals: Mapping[int, Rival]) -> "Explanation":
+    def swapped(self, rivals: Mapping[int, Rival]) -> "Explanation[Problem]":
         """With these outliers replaced."""
         outliers = {row: variance for row, variance in self.outliers.items() if row not in rivals}
         outliers |= {rival.row: NO_WEIGHT * rival.error**2 for rival in rivals.values()}

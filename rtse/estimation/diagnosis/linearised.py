@@ -31,11 +31,7 @@ _SETTINGS = (Kind.OFF_LOAD_TAP, Kind.READ_TAP, Kind.UNREAD_TAP)
 
 
 class Linearised:
-    """The arrays have an entry for each weighted row of `model`.
-
-    A row's variance is `floor` + `base` times the square of the width of its class, `kind`. It can be an outlier if its
-    squared normalised residual exceeds `least`, at the price `cost`; and at more, if its error is far beyond `gross`.
-    """
+    """A `LinearProblem` on the weighted rows of `model`. A row's least variance is its `floor`."""
 
     def __init__(self, solution: Solution) -> None:
         problem, self.solution = solution.problem, solution

@@ -51,7 +51,7 @@ class Review:
         finished = kept.find_outliers(_FEW)
         changed = kept.outliers.keys() != remembered.keys() or misfit > chi2_threshold(dof, 0.99)
         unsuited = (ratio > CLASS_COST) | ((held.widths > 0) & (np.abs(np.log(ratio + 1e-9)) > np.log(2)))
-        self.runner_up: Explanation | None = None
+        self.runner_up: Explanation[Linearised] | None = None
         self.likeliest_widths = held.widths  # even those that the evidence is too weak to solve with
         if learns and (changed or unsuited.any()) and present(problem).any() and not problem.options.keep_bad_data:
             other = with_wide_priors(problem, held.widths, remembered, ratio)

@@ -1,11 +1,12 @@
 """Learning each class's variance from the residuals, by maximum marginal likelihood."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from rtse.arrays import Bools, Floats
-from rtse.estimation.diagnosis.explanation import CLASS_COSTS, NO_WEIGHT, Explanation
+from rtse.estimation.diagnosis.explanation import CLASS_COSTS, NO_WEIGHT, Explanation, LinearProblem
 from rtse.estimation.diagnosis.linearised import NO_CLASS, Linearised
 from rtse.estimation.priors.kinds import CLASS_COST, METER_CLASSES, PRIORS, Kind
 
@@ -18,7 +19,7 @@ _ALONE = np.isin(list(Kind), [*METER_CLASSES, Kind.ALL_CHARGING])  # their rows 
 _PLAINLY = 4 * CLASS_COST  # evidence beyond which a class is not tested by leaving it out
 
 
-def by_class(problem: Linearised, values: Floats) -> Floats:
+def by_class(problem: LinearProblem, values: Floats) -> Floats:
     return np.bincount(problem.kind, values, NO_CLASS + 1)[:NO_CLASS]  # type: ignore[return-value]
 
 
@@ -26,14 +27,14 @@ def present(problem: Linearised) -> Bools:
     return by_class(problem, problem.base) > 0
 
 
-def class_sums(found: Explanation) -> tuple[Floats, Floats]:
+def class_sums(found: Explanation[Any]) -> tuple[Floats, Floats]:
     """Each class's share of the squared weighted residuals and of the degrees of freedom, equal at its optimum."""
     problem = found.problem
     share = np.append(found.widths, 0)[problem.kind] ** 2 * problem.base / found.variance
     return by_class(problem, share * found.residual**2 / found.variance), by_class(problem, share * found.redundancy)
 
 
-def scores(found: Explanation) -> Floats:
+def scores(found: Explanation[Linearised]) -> Floats:
     """For each class, how many times larger its residuals are than its present width would make them."""
     share = found.problem.base / found.variance
     squares, dof = (
@@ -42,7 +43,7 @@ def scores(found: Explanation) -> Floats:
     return np.divide(squares, dof, out=np.ones_like(dof), where=dof > 1e-3)  # type: ignore[no-any-return]
 
 
-def possible_widths(found: Explanation) -> Floats:
+def possible_widths(found: Explanation[Linearised]) -> Floats:
     """For each class that is taken as exact, about the largest width that the residuals leave likely; at most 1.
 
     It is one scoring step from zero, and a standard error. Taking the members as independent errs on the wide side.
@@ -54,7 +55,9 @@ def possible_widths(found: Explanation) -> Floats:
     return np.sqrt(np.minimum(np.maximum(score, 0) / total + np.sqrt(2 / total), 1))  # type: ignore[no-any-return]
 
 
-def with_wide_priors(problem: Linearised, widths: Floats, outliers: Mapping[int, float], ratio: Floats) -> Explanation:
+def with_wide_priors(
+    problem: Linearised, widths: Floats, outliers: Mapping[int, float], ratio: Floats
+) -> Explanation[Linearised]:
     """With these widths, or the defaults where they are wider, and with every off-load tap in doubt.
 
     Good meters do not stand out in it, so the outliers that it shows are real. `ratio` holds the classes' scores.
@@ -70,7 +73,7 @@ def _off_load_taps(problem: Linearised) -> Bools:
     return np.append(problem.kinds == Kind.OFF_LOAD_TAP, False)[problem.parameter_of_row] & np.isfinite(problem.cost)  # type: ignore[no-any-return]
 
 
-def learn_widths(found: Explanation) -> tuple[Explanation, Floats]:
+def learn_widths(found: Explanation[Linearised]) -> tuple[Explanation[Linearised], Floats]:
     """Learns the widths by MacKay's fixed point, from wide priors. Also gives them before needless ones are dropped."""
     problem, before = found.problem, np.ones(NO_CLASS)
     counted = np.isfinite(problem.floor) & (problem.base > 0)
@@ -97,7 +100,7 @@ def learn_widths(found: Explanation) -> tuple[Explanation, Floats]:
     return _pruned(found), found.widths
 
 
-def _pruned(found: Explanation) -> Explanation:
+def _pruned(found: Explanation[Linearised]) -> Explanation[Linearised]:
     """Without the classes that do not improve the likelihood by what they cost."""
     found.find_outliers()
     problem, dof = found.problem, class_sums(found)[1]

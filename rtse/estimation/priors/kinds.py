@@ -29,6 +29,12 @@ class Kind(IntEnum):
     SHUNT = 18
     UNREAD_CAPACITOR = 19
     STATUS = 20  # never estimated: its Lagrange multiplier ranks the switches
+    # These last from window to window, so only a calibration can tell them from noise.
+    VOLTMETER_GAIN = 21
+    FLOW_METER_GAIN = 22
+    FLOW_METER_OFFSET = 23
+    LOAD_LEVEL = 24
+    POWER_FACTOR = 25
 
 
 METER_CLASSES = [Kind.VOLTMETERS, Kind.FLOW_METERS, Kind.ANGLE_METERS, Kind.PSEUDO_POINTS]
@@ -74,5 +80,10 @@ PRIORS = {
     Kind.SHUNT: Prior(gross=0.3, odds=0.05),  # as when fuses have blown
     Kind.UNREAD_CAPACITOR: Prior(gross=0.4),
     Kind.STATUS: Prior(gross=0.1),
+    Kind.VOLTMETER_GAIN: Prior(0.5, 20, math.inf, 1),  # in its own sigmas. A wrong unit or ratio can be of any size
+    Kind.FLOW_METER_GAIN: Prior(0.005, 20, math.inf, 1),  # a share of the reading
+    Kind.FLOW_METER_OFFSET: Prior(0.5, 20, math.inf, 0.1),  # in its own sigmas
+    Kind.LOAD_LEVEL: Prior(0.3, 10, 2, 1),  # shares of the load, in size and across it
+    Kind.POWER_FACTOR: Prior(0.1, 10, 0.5, 1),
 }
 WRONG_OFF_LOAD_TAPS = 0.04  # the least share of them that is expected to differ from the model

@@ -5,6 +5,7 @@ levels are complex states with wide priors: the real part is size, the imaginary
 around a zone scale its loads in the same solve, and where none does, the doubt that all loads share is in the sigmas.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from rtse.estimation.options import Options
 from rtse.estimation.priors.allocation import allocated_pu
 from rtse.flow.inverters import Inverters
 from rtse.network.legs import legs_of
-from rtse.network.model import Network, Role
+from rtse.network.model import HOURS, Network, Role
 from rtse.network.topology import Topology
 from rtse.network.zones import zones
 from rtse.numerics.sparse import diagonal, selection
@@ -52,6 +53,7 @@ class PseudoInjections(NamedTuple):
     customer_sigma_pu: Floats  # (legs, 2): what the few customers of a small load add to that
     level_sigma: Floats  # (levels, 2)
     leg: Ints  # its place in `legs_of`
+    hourly: Floats | None  # (legs, 24): factors on `size_pu`, if any load has a daily shape
 
     def sigma_pu(self, scatter: float = 1.0) -> Floats:
         return np.hypot(self.least_sigma_pu, scatter * self.customer_sigma_pu)  # type: ignore[no-any-return]
@@ -114,7 +116,13 @@ def pseudo_injections_for(
         customer_sigma_pu,
         np.array([_SYSTEM_LEVEL] * _CURVED + [_CURVED_LEVEL] + [_ZONE_LEVEL] * keys.size),
         on,
+        None if legs.hourly is None else legs.hourly[on],
     )
+
+
+def hour_of(t: float) -> int:
+    """Of the day in UTC, for a window that ends at this time."""
+    return math.ceil(t / 3600 - 1) % HOURS if math.isfinite(t) else 0
 
 
 def metered_legs(meters: Meters, network: Network) -> tuple[Sparse, Sparse]:

@@ -52,6 +52,10 @@ def at_orders(network: "Network", orders: tuple[int, ...]) -> "dict[int, Network
         from rtse.network.readers.matpower.reader import matpower_at_orders
 
         found = matpower_at_orders(network.file, orders)
+    if network.corrections:
+        from rtse.network.corrections import corrected_network
+
+        found = [corrected_network(other, network.corrections, checked=False) for other in found]
     if any(other.element_index != network.element_index for other in found):
         raise bad_input("the model has changed since it was read", "Load it again", network.file)
     return dict(zip(orders, found, strict=True))

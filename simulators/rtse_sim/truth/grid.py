@@ -39,6 +39,14 @@ class Port(NamedTuple):
     neutral: complex = 0j  # the voltage of the bus's neutral, if it has one
 
 
+class Connection(NamedTuple):
+    """A single-phase load, DER, transformer or lateral on a bus that has other phases."""
+
+    element: str
+    other_phases: list[int]
+    customers: list[str]  # the loads and DER that hang on it
+
+
 @dataclass(frozen=True)
 class Exact:
     """Noise-free readings in the points' units, with the sigmas that their meters have."""
@@ -63,6 +71,7 @@ class Grid(ABC):
     regulated: Sequence[str] = ()  # the transformer windings whose taps move by themselves
     angle_error_deg: Mapping[str, float] = MappingProxyType({})  # by device
     noise_factor = 1.0
+    rewired: Mapping[tuple[str, int], int] = MappingProxyType({})  # the phase that a meter at this place really reads
 
     @abstractmethod
     def scale_loads(self, factors: Floats) -> None:
@@ -123,6 +132,18 @@ class Grid(ABC):
     def close(self) -> None:  # noqa: B027 (most solvers hold nothing to free)
         """Free the solver's memory. The grid is of no use afterwards."""
 
+    def single_phase_connections(self) -> tuple[list[Connection], int]:
+        """And how many customers there are in all."""
+        return [], 0
+
+    def move_phase(self, element: str, number: int) -> None:
+        """Connect one of the `single_phase_connections` to this phase. Its meters go with it."""
+        raise NotImplementedError
+
+    def blow_fuse(self, capacitor: str) -> int:
+        """Returns the phase that it has lost, or 0 if it has no such fuse."""
+        return 0
+
     def has_three_phase_supply(self) -> bool:
         return False
 
@@ -151,6 +172,8 @@ class Grid(ABC):
 
     def _read(self, point: Point, port: Port) -> tuple[complex, float, float]:
         wanted = phase_numbers(point) or [number for number in port.numbers if number]
+        if self.rewired and len(wanted) == 1 and (point.kind == "v" or not point.at.startswith("bus.")):
+            wanted = [self.rewired.get((point.at, wanted[0]), wanted[0])]
         nominal_pu = 1.0
         if point.kind in ("p", "q"):
             conductors = zip(port.numbers, port.voltage, port.current, strict=True)

@@ -14,7 +14,7 @@ from rtse.network.readers.opendss.library import DSSException
 from rtse.telemetry.points import Point, split_at
 from rtse_sim.truth import opendss_edits as edits
 from rtse_sim.truth.faults import LineFault, faulted
-from rtse_sim.truth.grid import HIDDEN_KVAR_PER_KW, Grid, NoSolutionError, Port, phase_numbers
+from rtse_sim.truth.grid import HIDDEN_KVAR_PER_KW, Connection, Grid, NoSolutionError, Port, phase_numbers
 
 _INJECTING = ("vsource", "isource", "load", "generator", "pvsystem", "storage", "indmach012", "vccs")
 _HIGHEST_NEUTRAL_PU = 0.3  # a node numbered above 3 may also be a phase of a second circuit
@@ -103,6 +103,19 @@ class OpenDssGrid(Grid):
 
     def unbalance_supply(self, negative_sequence: complex) -> None:
         edits.unbalance_supply(self._engine, negative_sequence)
+
+    def single_phase_connections(self) -> tuple[list[Connection], int]:
+        connections = edits.single_phase_connections(self.circuit, self._injecting)
+        return connections, sum(not name.startswith("Vsource") for own in self._injecting.values() for name in own)
+
+    def move_phase(self, element: str, number: int) -> None:
+        bus, old = edits.move_phase(self._engine, element, number)
+        places = [element, f"{element}:1", *[f"bus.{bus}"] * (element.partition(".")[0] in _INJECTING)]
+        self.rewired = {**self.rewired, **{(place, old): number for place in places}}
+
+    def blow_fuse(self, capacitor: str) -> int:
+        known = {f"capacitor.{unit.Name}" for unit in self.circuit.Capacitors if not unit.IsDelta}
+        return edits.blow_fuse(self._engine, capacitor) if capacitor in known else 0
 
     def empty_buses(self) -> list[str]:
         live = (node.rpartition(".")[0] for node, voltage in self.voltages().items() if abs(voltage) > 0.5)

@@ -60,6 +60,7 @@ class _Raw:
     is_regulator: bool = False
     demand: Demand | None = None
     length_m: float = 0.0
+    line_type: str = ""
     rated_a: float = 0.0  # over all its phases
 
     @property
@@ -208,6 +209,7 @@ def _read_primitives(circuit: Any, raws: list[_Raw], spectra: Mapping[str, Spect
             circuit.Lines.idx = raw.place[1]
             raw.is_switch, raw.rated_a = circuit.Lines.IsSwitch, circuit.Lines.NormAmps * element.NumPhases
             raw.length_m = circuit.Lines.Length * _METRES.get(int(circuit.Lines.Units), 0.0)
+            raw.line_type = circuit.Lines.LineCode or circuit.Lines.Geometry
         elif raw.kind == "load":
             circuit.Loads.idx = raw.place[1]
             _read_load(circuit.Loads, raw, spectra)
@@ -368,6 +370,7 @@ def _element(raw: _Raw, node_index: dict[str, int], node_base_v: Floats, path: P
         is_regulator=raw.is_regulator,
         demand=raw.demand,
         length_m=raw.length_m,
+        line_type=raw.line_type,
         emf_pu=None if raw.emf_v is None else raw.emf_v / base_v[:width],
         rating_mva=raw.rating_mva,
         thermal_mva=raw.rated_a * float(base_v[0]) / 1e6,

@@ -1,0 +1,1 @@
+"""Learning the real network and the meters' errors from many windows of telemetry."""

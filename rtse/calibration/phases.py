@@ -1,0 +1,206 @@
+"""Which phase each single-phase customer, service transformer, lateral and voltmeter is really on.
+
+The voltages of a bus's phases wander apart in ways of their own. Voltmeters that are really on another phase have
+residuals that follow the difference between that phase and the model's.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from rtse.arrays import Complexes, Floats, Ints, Sparse
+from rtse.corrections import phase_name
+from rtse.estimation.measurements.meters import Meters
+from rtse.network.corrections import Correction, phase_conductors, phase_nodes
+from rtse.network.legs import legs_of
+from rtse.network.model import GROUND, Network, Role
+from rtse.network.zones import bus_edges
+from rtse.telemetry.points import Point, split_at
+
+OTHER_PHASES = 2
+TERMS = OTHER_PHASES + 4  # those; a constant, the section's own load, and the whole load; and last, the misfit itself
+_DECISIVE = 16.0  # twice the log of the likelihood ratio. Chance reaches it in under one section in 30,000
+
+
+class Section(NamedTuple):
+    """All that hangs on one voltage of a bus that has others."""
+
+    subject: str  # the element by which it hangs; or the id of a voltmeter that is alone
+    kind: str
+    across: tuple[int, int]  # the nodes of that voltage
+    voltmeters: list[int]
+    injections: list[int]
+    follower: str = ""  # a voltmeter at that bus, which is taken to be the customer's and to move with it
+
+
+def _other_voltages(network: Network, one: int, other: int) -> list[tuple[int, int]]:
+    there, number = phase_nodes(network, one), int(network.node_number[one])
+    found = []
+    for first in sorted(there.keys() - {number}):
+        if other == GROUND or network.node_is_neutral[other]:
+            found.append((there[first], other))
+        elif (second := (network.node_number[other] + first - number - 1) % 3 + 1) in there and second != first:
+            found.append((there[first], there[second]))
+    return found[:OTHER_PHASES]
+
+
+class _Finder:
+    def __init__(self, meters: Meters, points: Sequence[Point]) -> None:
+        network = self._network = meters.network
+        self._points = {m: points[k] for m, k in enumerate(meters.scales.point.tolist()) if points[k].kind == "v"}
+        self._meters, self._voltmeters = meters, defaultdict[int, list[int]](list)
+        for meter in self._points:
+            self._voltmeters[network.node_bus[meters.node[meter]]].append(meter)
+        self._beside, self._injections = defaultdict(list), defaultdict[int, list[int]](list)
+        for element, one, other in zip(*(part.tolist() for part in bus_edges(network)), strict=True):
+            if network.elements[element].closed.any(axis=1).all():
+                self._beside[one].append((element, other))
+                self._beside[other].append((element, one))
+        for index, e in enumerate(network.elements):
+            if e.role != Role.BRANCH:
+                self._injections[network.node_bus[e.nodes.max()]].append(index)
+        self._taken: set[int] = set()
+
+    def _voltage(self, index: int, terminal: int) -> tuple[int, int] | None:
+        """The one voltage that a terminal takes from its bus, if the bus has another."""
+        element = self._network.elements[index]
+        phases, nodes = phase_conductors(self._network, element, terminal), element.nodes[terminal].tolist()
+        if len(phases) != 1 and (element.straight or not len(phases) == len(nodes) == 2):
+            return None
+        one = nodes.pop(phases[0])
+        across = one, nodes[0] if nodes else GROUND
+        return across if _other_voltages(self._network, *across) else None
+
+    def _behind(self, element: int, near: int) -> set[int]:
+        """The buses that it alone feeds from this one; none if there is another way to them, or a source."""
+        waiting = [bus for index, bus in self._beside[near] if index == element]
+        found = set(waiting)
+        while waiting:
+            bus = waiting.pop()
+            if bus == near or any(self._network.elements[k].role == Role.SOURCE for k in self._injections[bus]):
+                return set()
+            waiting += (beyond := {other for index, other in self._beside[bus] if index != element} - found)
+            found |= beyond
+        return found
+
+    def _of_branch(self, index: int) -> Iterator[Section]:
+        element = self._network.elements[index]
+        for terminal in range(min(element.nodes.shape[0], 2)):
+            across = self._voltage(index, terminal)
+            if across and (buses := sorted(self._behind(index, self._network.node_bus[across[0]]))):
+                voltmeters, loads = (
+                    [k for bus in buses for k in at[bus]] for at in (self._voltmeters, self._injections)
+                )
+                if voltmeters or loads:
+                    subject = element.name + f":{terminal + 1}" * (terminal > 0)
+                    yield Section(subject, "phase", across, voltmeters, loads)
+
+    def _of_customers(self, bus: int) -> Iterator[Section]:
+        """A voltmeter that is given only a bus is a customer's if every voltmeter there has one customer to itself."""
+        node_of, elements = self._meters.node, self._network.elements
+        customers = {k: across for k in self._injections[bus] if elements[k].demand and (across := self._voltage(k, 0))}
+        of_bus = [m for m in self._voltmeters[bus] if self._points[m].at.startswith("bus.")]
+        nodes, read = [across[0] for across in customers.values()], [node_of[m] for m in of_bus]
+        are_paired = all(nodes.count(node) == read.count(node) == 1 for node in read)
+        for index, across in customers.items():
+            own = [m for m in self._voltmeters[bus] if split_at(self._points[m].at)[0] == elements[index].name]
+            paired = [m for m in of_bus if are_paired and node_of[m] == across[0]]
+            self._taken.update(own + paired)
+            follower = self._points[paired[0]].id if paired else ""
+            yield Section(elements[index].name, "phase", across, own + paired, [index], follower)
+
+    def sections(self) -> Iterator[Section]:
+        meters = self._meters
+        for index, element in enumerate(self._network.elements):
+            if element.role == Role.BRANCH:
+                yield from self._of_branch(index)
+        for bus in list(self._injections):
+            yield from self._of_customers(bus)
+        for meter, point in self._points.items():
+            form = meters.link[meters.link_ptr[meters.scales.row[meter]]]
+            nodes = meters.select.indices[slice(*meters.select.indptr[form : form + 2])].tolist()
+            across = int(meters.node[meter]), next((node for node in nodes if node != meters.node[meter]), GROUND)
+            is_free = point.at.startswith("bus.") or len(self._place(point)) > 1
+            if meter not in self._taken and point.phase and is_free and _other_voltages(self._network, *across):
+                yield Section(point.id, "meter_phase", across, [meter], [])
+
+    def _place(self, point: Point) -> list[int]:
+        index = self._network.element_index.get(point.at, self._network.element_index.get(split_at(point.at)[0], 0))
+        phases = phase_conductors(self._network, self._network.elements[index], 0)
+        return phases if len(phases) > 2 else []
+
+
+def _membership(members: Sequence[Sequence[int]], count: int) -> Sparse:
+    indptr = np.cumsum([0, *map(len, members)])
+    indices = np.array([k for own in members for k in own], np.int64)
+    return sp.csr_array((np.ones(indices.size), indices, indptr), shape=(len(members), count))
+
+
+class Verdict(NamedTuple):
+    moves: list[Correction]  # each gives the phase to move to
+    undetermined: list[str]  # the elements whose phase the readings cannot tell
+
+
+class Sections:
+    """`voltmeters` sums over each section's meters."""
+
+    def __init__(self, meters: Meters, points: Sequence[Point]) -> None:
+        network = self._network = meters.network
+        self.all = [] if network.balanced else list(_Finder(meters, points).sections())
+        self.voltmeters = _membership([section.voltmeters for section in self.all], meters.node.size)
+        legs = legs_of(network)
+        of_element = _membership([[k] for k in legs.element.tolist()], len(network.elements))
+        self._legs = _membership([s.injections for s in self.all], len(network.elements)) @ of_element.T
+        # A voltage that a bus lacks is given as the section's own, which no misfit can follow.
+        others = [[*_other_voltages(network, *s.across), s.across, s.across][:OTHER_PHASES] for s in self.all]
+        choices = [[s.across, *own] for s, own in zip(self.all, others, strict=True)]
+        self._choices: Ints = np.array(choices, np.int64).reshape(-1, 1 + OTHER_PHASES, 2)
+
+    def moments(self, voltage: Complexes, drawn_pu: Floats, pull: Floats, information: Floats) -> Floats:
+        """One window's part in each section's normal equations.
+
+        `drawn_pu` is by leg. `pull` is the objective's slope, and `information` its curvature, for a common gain on
+        each section's voltmeters.
+        """
+        landed = np.append(voltage, 0)[self._choices]
+        size_pu, terms = np.abs(landed[..., 0] - landed[..., 1]), np.ones((len(self.all), TERMS))
+        is_live = (size_pu > 0.1) & (size_pu[:, :1] > 0.1)
+        terms[:, :OTHER_PHASES] = np.where(is_live, size_pu / np.maximum(size_pu[:, :1], 0.1) - 1, 0)[:, 1:]
+        terms[:, -3], terms[:, -2] = self._legs @ drawn_pu, drawn_pu.sum()
+        terms[:, -1] = pull / np.maximum(information, 1e-9)
+        return information[:, None, None] * terms[:, :, None] * terms[:, None, :]
+
+    def judge(self, moments: Floats, windows: int) -> Verdict:
+        """A wrong gain, tap or impedance is allowed for first: only what those cannot explain counts."""
+        moves, undetermined, moved = [], [], set[int]()
+        for k in sorted(range(len(self.all)), key=lambda k: -len(self.all[k].voltmeters)):
+            section, scale = self.all[k], np.sqrt(np.maximum(moments[k].diagonal(), 1e-300))
+            sums, allowed = moments[k] / np.outer(scale, scale), slice(OTHER_PHASES, -1)
+            sums -= sums[:, allowed] @ np.linalg.pinv(sums[allowed, allowed], 1e-10) @ sums[allowed]
+            sums *= np.outer(scale, scale)
+            contrast, exists = sums.diagonal()[:OTHER_PHASES], self._choices[k, 1:, 0] != section.across[0]
+            fall = np.where(exists, 2 * sums[-1, :OTHER_PHASES] - contrast, -np.inf)
+            noise = max((sums[-1, -1] - max(fall.max(), 0)) / windows, 1)
+            best = int(fall.argmax())
+            if fall[best] > _DECISIVE * noise and moved.isdisjoint(section.voltmeters):
+                moved.update(section.voltmeters)
+                moves += self._moves(section, self._choices[k, 1 + best, 0], np.sqrt(fall[best] / noise))
+            elif section.kind == "phase" and contrast[exists].min() < _DECISIVE * noise:
+                undetermined.append(section.subject)
+        return Verdict(moves, undetermined)
+
+    def _moves(self, section: Section, node: int, sigmas: float) -> list[Correction]:
+        number, count = float(self._network.node_number[node]), len(section.voltmeters)
+        whose = "its readings follow" if section.kind != "phase" else "its voltmeter follows"
+        whose = f"its {count} voltmeters follow" if count > 1 else whose
+        old = phase_name(self._network.node_number[section.across[0]])
+        evidence = f"{whose} phase {phase_name(number)}, and not {old}, by {sigmas:.0f} sigmas"
+        moves = [Correction(section.subject, section.kind, number, 0.0, evidence=evidence)]
+        if section.follower:
+            moves.append(
+                Correction(section.follower, "meter_phase", number, 0.0, evidence=f"it is {section.subject}'s")
+            )
+        return moves
