@@ -12,6 +12,7 @@ from benchmarks.accuracy import (
     placement,
     wrong_topology,
 )
+from benchmarks.accuracy.calibration import tables as calibration
 from benchmarks.accuracy.faults import ROWS
 from benchmarks.accuracy.sags import accuracy, one_meter_off
 from benchmarks.accuracy.scada.tables import scada, scada_faults, scada_silence
@@ -250,5 +251,8 @@ ESTIMATION = cold, ieee13, twenty, l1, clean, head, statuses, taps, hybrid
 QUALITY = sags, locations, miscalibrated, harmonics, intervals
 WRONG_MODEL = model, model_gross, model_taps, model_exact, day
 SCADA = scada, scada_faults, scada_silence
+CALIBRATION = [
+    getattr(calibration, f"calibrate_{part}") for part in ("lines", "phases", "later", "meters", "exact", "faults")
+]
 PLACEMENT = pmu_plans, meter_plans, allocation, deviations, pq_plans
-print_chosen(__doc__, [*ESTIMATION, *WRONG_MODEL, *SCADA, *QUALITY, *PLACEMENT])
+print_chosen(__doc__, [*ESTIMATION, *WRONG_MODEL, *SCADA, *CALIBRATION, *QUALITY, *PLACEMENT])

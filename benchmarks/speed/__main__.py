@@ -3,7 +3,7 @@
 python -m benchmarks.speed [PART ...]
 """
 
-from benchmarks.speed import flow, frame_rate, l1, lasso, sizes, stages, start_up, windows
+from benchmarks.speed import calibration, flow, frame_rate, l1, lasso, sizes, stages, start_up, windows
 from benchmarks.speed.feeders import feeder_case
 from benchmarks.speed.frame_rate import Load
 from benchmarks.speed.grids import grid_case
@@ -69,6 +69,10 @@ def placing() -> Rows:
     yield from sizes.placing()
 
 
+def calibrating() -> Rows:
+    yield from calibration.rows()
+
+
 def sag_lasso() -> Rows:
     yield lasso.HEADER
     yield from lasso.rows()
@@ -77,4 +81,7 @@ def sag_lasso() -> Rows:
 if __name__ == "__main__":
     configure_logging()
     estimation = grids, wrong_lines, feeders, lav
-    print_chosen(__doc__, [*estimation, pmus, more_pmus, where, growth, memory, start, load_flow, placing, sag_lasso])
+    print_chosen(
+        __doc__,
+        [*estimation, pmus, more_pmus, where, growth, memory, start, load_flow, placing, calibrating, sag_lasso],
+    )

@@ -2,12 +2,12 @@
 
 import cmath
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from rtse.arrays import Floats
+from rtse.arrays import Bools, Floats
 from rtse.calibration.joint import FAMILIES, Learnt, Solution, estimates
 from rtse.calibration.trial import Trial
 from rtse.calibration.unknowns import LOGARITHMIC, SWAP, Unknown
@@ -19,7 +19,8 @@ from rtse.network.corrections import Correction, model_value, place_of
 INFORMED = 0.6  # of its prior's variance: the data have spoken of an unknown that has less
 _WORTH_SAYING = 0.3  # of its own sigma: a smaller correction is no better than none
 _LARGEST_STEP = 1.0  # in a logarithm, since the linearisation does not reach further
-_NOISIER, _LEAST_REDUNDANCY, _NOISE_SIGMAS = 1.5, 0.4, 5.0  # for a meter's true sigma to be told, and worth telling
+_NOISIER, _LEAST_REDUNDANCY, _NOISE_SIGMAS = 1.5, 0.2, 5.0  # for a meter's true sigma to be told, and worth telling
+_QUIETER = 0.5  # this takes more, since too small a sigma does more harm than too large a one
 _UNITS = {"p": ("W", "kW", "MW"), "q": ("var", "kvar", "Mvar"), "v": ("V", "kV"), "i": ("A", "kA")}
 _RATIOS = {math.sqrt(3): "root 3", 2.0: "2", 3.0: "3", 10.0: "10", 100.0: "100"}
 _SAME_GAIN = 0.015  # beyond three sigmas of the estimate: an instrument transformer's own error
@@ -57,21 +58,29 @@ def named_gain(gain: float, sigma: float, kind: str, unit: str) -> tuple[float, 
     return math.copysign(size, gain), ", and ".join(filter(None, [*words, known[size]]))
 
 
-def noise_factors(sums: Sums) -> Floats:
-    """By meter, its true sigma over the one that it is given now; 1 where that is not plainly wrong."""
-    ratio = sums.scatter / np.maximum(sums.redundancy, 1)
-    is_plain = np.abs(np.log(np.maximum(ratio, 1e-9))) * np.sqrt(sums.redundancy / 2) > _NOISE_SIGMAS
-    return np.where(
-        is_plain & (sums.redundancy > _LEAST_REDUNDANCY * sums.count / 2), np.sqrt(np.maximum(ratio, 1e-2)), 1
+def noise_factors(groups: Sequence[Sums]) -> Floats:
+    """By meter, its true sigma over the one that it is given now; 1 where that is not plainly wrong.
+
+    It is the median over the groups, so that a few bad windows do not count.
+    """
+    scatter, redundancy, count = (
+        np.array([getattr(own, name) for own in groups]) for name in ("scatter", "redundancy", "count")
     )
+    median_of_chi2 = (1 - 2 / (9 * np.maximum(count - 1, 1))) ** 3  # over its mean: Wilson and Hilferty
+    ratios = np.divide(scatter, redundancy * median_of_chi2, out=np.ones_like(scatter), where=redundancy > 0)
+    ratio, dof = np.clip(np.median(ratios, axis=0), 1e-2, None), redundancy.sum(axis=0)
+    is_plain = (np.abs(np.log(ratio)) * np.sqrt(dof / 2) > _NOISE_SIGMAS) & (
+        dof > _LEAST_REDUNDANCY * count.sum(axis=0)
+    )
+    return np.where(is_plain, np.sqrt(ratio), 1)
 
 
-def noise_corrections(trial: Trial, sums: Sums, is_averaged: np.ndarray) -> Iterator[Correction]:
+def noise_corrections(trial: Trial, sums: Sums, factors: Floats, is_averaged: Bools) -> Iterator[Correction]:
     """`is_averaged` is by point. A mean of several samples is quieter than its meter, and proves nothing of it."""
-    for meter, factor in enumerate(noise_factors(sums).tolist()):
+    for meter, factor in enumerate(factors.tolist()):
         point = trial.points[k := trial.meters.scales.point[meter]]
         value = point.noise_factor * factor
-        if point.source != "pseudo" and (value > _NOISIER or (value < 1 / _NOISIER and not is_averaged[k])):
+        if point.source != "pseudo" and (value > _NOISIER or (value < _QUIETER and not is_averaged[k])):
             evidence = f"its readings scatter {value:.2g} times as much as its sigma says"
             sigma = value / math.sqrt(2 * max(sums.redundancy[meter], 1))
             yield Correction(point.id, "noise", value, sigma, evidence=evidence)
@@ -98,13 +107,16 @@ class Findings:
         elif unknown.kind == "gain":
             yield from self._gain(k, unknown)
         elif unknown.kind != "angle" and unknown.prior not in (Kind.LOAD_LEVEL, Kind.POWER_FACTOR):
-            if evidence := self._stands_out(k) if self._is_gross[k] else self._as_a_member(k, unknown):
-                value, sigma = self._in_own_terms(k, unknown)
-                if unknown.kind == "shunt" and value < 3 * sigma:
-                    value, evidence = 0.0, f"it draws nothing, as with a blown fuse; {evidence}"
-                elif unknown.prior == Kind.READ_TAP and abs(value - round(value)) < 3 * sigma:
-                    value = float(round(value))
-                yield Correction(unknown.subject, unknown.kind, value, sigma, unknown.phase, evidence=evidence)
+            evidence = self._stands_out(k) if self._is_gross[k] else self._as_a_member(k, unknown)
+            yield from [self._plain(k, unknown, evidence)] if evidence else ()
+
+    def _plain(self, k: int, unknown: Unknown, evidence: str) -> Correction:
+        value, sigma = self._in_own_terms(k, unknown)
+        if unknown.kind == "shunt" and value < 3 * sigma:
+            value, evidence = 0.0, f"it draws nothing, as with a blown fuse; {evidence}"
+        elif unknown.prior == Kind.READ_TAP and abs(value - round(value)) < 3 * sigma:
+            value = float(round(value))
+        return Correction(unknown.subject, unknown.kind, value, sigma, unknown.phase, evidence=evidence)
 
     def _in_own_terms(self, k: int, unknown: Unknown) -> tuple[float, float]:
         value, sigma = float(self.value[k]), float(self.sigma[k])
@@ -135,7 +147,7 @@ class Findings:
             return
         factor = complex(1 + sum(self.value[j] * 1j ** (j - k) for j in parts))
         # A turn of many degrees shortens the real part too, which is no error of gain.
-        sign = -1 if factor.real < -0.7 * abs(factor) else 1
+        sign = -1.0 if factor.real < -0.7 * abs(factor) else 1.0
         angle_rad, gain, sigma = cmath.phase(sign * factor), sign * abs(factor), float(self.sigma[k])
         if gain and k in parts and abs(gain - 1) > 3 * sigma:
             gain, mistake = named_gain(gain, sigma, point.kind, point.unit)

@@ -13,9 +13,13 @@ from rtse.arrays import Bools, Floats, Ints
 from rtse.calibration.archive import Archive
 from rtse.estimation.measurements.kernels import ALONG
 from rtse.estimation.measurements.meters import Meters
+from rtse.estimation.measurements.model import MeasurementModel
+from rtse.estimation.options import Options
 from rtse.estimation.priors.kinds import Kind
 from rtse.estimation.priors.parameters import parameters_of
+from rtse.network.topology import Topology
 
+_WORK, _FEWEST_GROUPS, _MOST_GROUPS = 6e8, 6, 24  # the first, in multiplications, is about a second a solve
 _FEATURES = 48  # random projections of a window's readings, which keep the distances between windows well enough
 _FARTHEST = 3.0  # standard deviations: a spike must not make a group of its own
 _VARYING_SHARE = 0.25  # of the flows: the variation of the readings is that which this many reach
@@ -55,11 +59,11 @@ def survey_windows(archive: Archive, meters: Meters) -> Survey:
 
     # The spread is a mean absolute deviation, which one wild value does not swamp as it would a variance.
     count, total, spread = np.zeros((3, np.count_nonzero(flows)))
-    for values in map(sizes_pu, archive.in_batches(every)):
-        count, total = count + (~np.isnan(values)).sum(axis=0), total + np.nansum(values, axis=0)
+    for sizes in map(sizes_pu, archive.in_batches(every)):
+        count, total = count + (~np.isnan(sizes)).sum(axis=0), total + np.nansum(sizes, axis=0)
     mean = total / np.maximum(count, 1)
-    for values in map(sizes_pu, archive.in_batches(every)):
-        spread += np.nansum(np.abs(values - mean), axis=0) * np.sqrt(np.pi / 2) / np.maximum(count, 1)
+    for sizes in map(sizes_pu, archive.in_batches(every)):
+        spread += np.nansum(np.abs(sizes - mean), axis=0) * np.sqrt(np.pi / 2) / np.maximum(count, 1)
     sigma_pu = np.maximum(scales.sigma_pu[flows], scales.sigma_share[flows] * np.abs(mean))
     # A reading counts by how far it moves beyond its noise, but the largest flows do not drown the others.
     weight = np.log1p(spread / sigma_pu) / np.maximum(spread, sigma_pu)
@@ -73,11 +77,18 @@ def survey_windows(archive: Archive, meters: Meters) -> Survey:
         features.append((np.nan_to_num(departure) @ projection).astype(np.float32))
         readings.append((~np.isnan(values[:, scales.point])).sum(axis=1))
         statuses = values.real[:, switching.point[switches]]
-        statuses = np.where(np.isin(statuses, (0, 1)), statuses, switching.standing[switches]) > 0
-        topology += [numbers.setdefault(row.tobytes(), len(numbers)) for row in statuses]
+        closed = np.where(np.isin(statuses, (0, 1)), statuses, switching.standing[switches]) > 0
+        topology += [numbers.setdefault(row.tobytes(), len(numbers)) for row in closed]
     read = np.concatenate(readings)
     variation = np.quantile((spread / sigma_pu)[count > 0], 1 - _VARYING_SHARE) if count.any() else 0.0
     return Survey(np.vstack(features), np.array(topology), read >= _FEWEST_READINGS * np.median(read), float(variation))
+
+
+def affordable_groups(meters: Meters, options: Options) -> int:
+    """A front of the joint factor is one window's, times the number of groups in both its width and its height."""
+    tree = MeasurementModel(meters, Topology(meters.network), options).tree
+    work = float(tree.own @ np.diff(tree.col_ptr) ** 2)
+    return int(np.clip((_WORK / work) ** (1 / 3), _FEWEST_GROUPS, _MOST_GROUPS))
 
 
 def _scatter(features: Floats) -> float:

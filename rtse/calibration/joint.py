@@ -32,7 +32,8 @@ _EXACT = 1e-3  # of an unknown's usual error: narrow enough to move nothing, and
 _ONE_GROUP_ODDS = 0.1  # of a meter that is wrong in one group alone, against one that is always wrong
 _SWAP_ODDS, _SWAP_MISS = 0.3, 0.1  # a swap is whole or it is none, so its estimate must be this near 1
 _PRIOR_DOF = 0.2  # a class that the data cannot see keeps its default width, as if by so many degrees of freedom
-_WIDEST, _SETTLED = 30.0, 3.0  # a width; and a promised gain in twice the log-likelihood
+_WIDEST = np.array([max(PRIORS[kind].widest, 1) for kind in Kind])
+_SETTLED = 3.0  # a promised gain in twice the log-likelihood
 _MOST_ITERATIONS, _MOST_MOVES = 6, 400  # each iteration costs a factorisation, and each move a solve on one
 
 Key = tuple[str, str, int]
@@ -41,8 +42,13 @@ Key = tuple[str, str, int]
 class JointProblem:
     """A `LinearProblem`. Its rows are the groups' weighted ones, each unknown's prior, and a probe of each unknown."""
 
-    def __init__(self, groups: Sequence[LinearGroup], unknowns: Unknowns, widths: Floats, noise: Floats) -> None:
-        """`widths` are by unknown, and `noise` is each meter's true sigma over its stated one."""
+    def __init__(
+        self, groups: Sequence[LinearGroup], unknowns: Unknowns, widths: Floats, noise: Floats, is_idle: Bools
+    ) -> None:
+        """`widths` are by unknown, and `noise` is each meter's true sigma over its stated one.
+
+        An unknown that `is_idle` cannot be a gross error.
+        """
         self.groups, self.unknowns, every = groups, unknowns, unknowns.all
         count, sizes = len(every), [group.residual.size for group in groups]
         self.priors, self.probes = (slice(sum(sizes) + k * count, sum(sizes) + (k + 1) * count) for k in (0, 1))
@@ -63,7 +69,7 @@ class JointProblem:
 
         kind = np.array([unknown.kind for unknown in every])
         odds = np.select([kind == SWAP, kind == "angle"], [_SWAP_ODDS, 1.0], [PRIORS[k].odds for k in prior] or 0)
-        odds = rows("", odds, 0.0) + _ONE_GROUP_ODDS * np.isin(self.kind, NO_CLASS, invert=True) * (
+        odds = rows("", odds * ~is_idle, 0.0) + _ONE_GROUP_ODDS * np.isin(self.kind, NO_CLASS, invert=True) * (
             self.parameter_of_row < 0
         )
         self.least = np.full(odds.size, residual_threshold(count, _CONFIDENCE) ** 2)
@@ -79,10 +85,6 @@ class JointProblem:
             np.int64,
         )
         self.other_part[second], self.other_part[second - 1] = second - 1, second
-
-    def rule_out_gains(self, meters: Bools) -> None:
-        gains = [k for k, u in enumerate(self.unknowns.all) if u.kind in ("gain", "angle") and meters[u.meter]]
-        self.cost[self.priors][gains] = np.inf
 
     def _assemble(self, sizes: list[int]) -> None:
         groups, every = self.groups, self.unknowns.all
@@ -128,8 +130,10 @@ class JointProblem:
         return step  # type: ignore[no-any-return]
 
     def first_state(self, step: Floats) -> Complexes:
-        """The part of a step that is the first group's voltages and currents."""
-        return step[: 2 * self.groups[0].current.shape[1]].view(complex)
+        """A step, as the first group's measurement model would have it."""
+        first, own = 2 * self.groups[0].states, self._first_state[1]
+        shared = step[self._first_state[-1] :][self.unknowns.of_network]
+        return np.concatenate([step[:first].view(complex), step[first:own], shared])
 
 
 Solution = Explanation[JointProblem]
@@ -165,6 +169,7 @@ def solve_jointly(problem: JointProblem, before: Learnt) -> tuple[Solution, Lear
     """The gross errors, and each class's width by MacKay's fixed point."""
     every, first = problem.unknowns.all, problem.priors.start
     known = (k for k, unknown in enumerate(every) if unknown.key in before.gross_errors and unknown.applied)
+    known = (k for k in known if np.isfinite(problem.cost[first + k]))
     found = Explanation(
         problem, before.widths, {first + k: NO_WEIGHT * problem.applied[k] ** 2 for k in known}, problem.floor
     )

@@ -40,7 +40,8 @@ class LinearGroup(NamedTuple):
     column_group: Ints
     voltage: Complexes
     flowing_pu: Complexes  # by conductor
-    current: Sparse  # the same, as forms of the state
+    current: Sparse  # the same, as forms of the state and then of the parameters
+    states: int  # complex ones, which come first among its own columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +74,7 @@ def _batches(job: GroupJob) -> Iterator[Batch]:
 
 def solve_group(job: GroupJob) -> GroupResult | None:
     """None if none of its windows can be estimated."""
-    total, largest, problem, residuals = None, 0.0, None, []
+    total, largest, problem, residuals = None, 0.0, None, list[Residuals]()
     for batch in _batches(job):
         if found := batch.solve():
             sums = found[0]
@@ -208,10 +209,15 @@ class _Lineariser:
         return LinearGroup(
             own[rows],
             sp.csr_array(shared)[rows],
-            *(part[weighted] for part in (residual, variance, base, kind, meter)),
+            residual[weighted],
+            variance[weighted],
+            base[weighted],
+            kind[weighted],
+            meter[weighted],
             damping[own_columns],
             model.topology.state_group[own_columns // 2],
             self._state[: model.topology.live.size],
             sums.current / sums.windows,
-            model.topology.base.current,
+            model.topology.current,
+            states,
         )

@@ -4,6 +4,7 @@ The voltages of a bus's phases wander apart in ways of their own. Voltmeters tha
 residuals that follow the difference between that phase and the model's.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from rtse.telemetry.points import Point, split_at
 
 OTHER_PHASES = 2
 TERMS = OTHER_PHASES + 4  # those; a constant, the section's own load, and the whole load; and last, the misfit itself
+_KEPT_GROUPS = 0.7
 _DECISIVE = 16.0  # twice the log of the likelihood ratio. Chance reaches it in under one section in 30,000
 
 
@@ -139,6 +141,19 @@ def _membership(members: Sequence[Sequence[int]], count: int) -> Sparse:
     return sp.csr_array((np.ones(indices.size), indices, indptr), shape=(len(members), count))
 
 
+def _evidence(moments: Floats) -> tuple[Floats, Floats, float]:
+    """For each other phase, how plainly it would show and how much of the misfit it explains; and that misfit.
+
+    A wrong gain, tap or impedance is allowed for first: only what those cannot explain counts.
+    """
+    scale, allowed = np.sqrt(np.maximum(moments.diagonal(), 1e-300)), slice(OTHER_PHASES, -1)
+    sums = moments / scale / scale[:, None]
+    sums -= sums[:, allowed] @ np.linalg.pinv(sums[allowed, allowed], 1e-10) @ sums[allowed]
+    sums *= np.outer(scale, scale)
+    contrast = sums.diagonal()[:OTHER_PHASES]
+    return contrast, 2 * sums[-1, :OTHER_PHASES] - contrast, float(sums[-1, -1])
+
+
 class Verdict(NamedTuple):
     moves: list[Correction]  # each gives the phase to move to
     undetermined: list[str]  # the elements whose phase the readings cannot tell
@@ -174,20 +189,18 @@ class Sections:
         return information[:, None, None] * terms[:, :, None] * terms[:, None, :]
 
     def judge(self, moments: Floats, windows: int) -> Verdict:
-        """A wrong gain, tap or impedance is allowed for first: only what those cannot explain counts."""
+        """`moments` are by group and section. A move must hold without the groups that fit worst, too."""
         moves, undetermined, moved = [], [], set[int]()
         for k in sorted(range(len(self.all)), key=lambda k: -len(self.all[k].voltmeters)):
-            section, scale = self.all[k], np.sqrt(np.maximum(moments[k].diagonal(), 1e-300))
-            sums, allowed = moments[k] / np.outer(scale, scale), slice(OTHER_PHASES, -1)
-            sums -= sums[:, allowed] @ np.linalg.pinv(sums[allowed, allowed], 1e-10) @ sums[allowed]
-            sums *= np.outer(scale, scale)
-            contrast, exists = sums.diagonal()[:OTHER_PHASES], self._choices[k, 1:, 0] != section.across[0]
-            fall = np.where(exists, 2 * sums[-1, :OTHER_PHASES] - contrast, -np.inf)
-            noise = max((sums[-1, -1] - max(fall.max(), 0)) / windows, 1)
-            best = int(fall.argmax())
+            section, exists = self.all[k], self._choices[k, 1:, 0] != self.all[k].across[0]
+            contrast, fall, misfit = _evidence(moments[:, k].sum(axis=0))
+            best = int(np.where(exists, fall, -np.inf).argmax())
+            noise = max((misfit - max(fall[best], 0)) / windows, 1)
             if fall[best] > _DECISIVE * noise and moved.isdisjoint(section.voltmeters):
-                moved.update(section.voltmeters)
-                moves += self._moves(section, self._choices[k, 1 + best, 0], np.sqrt(fall[best] / noise))
+                kept = np.argsort(moments[:, k, -1, -1])[: math.ceil(len(moments) * _KEPT_GROUPS)]
+                if _evidence(moments[kept, k].sum(axis=0))[1][best] > 0:
+                    moved.update(section.voltmeters)
+                    moves += self._moves(section, self._choices[k, 1 + best, 0], np.sqrt(fall[best] / noise))
             elif section.kind == "phase" and contrast[exists].min() < _DECISIVE * noise:
                 undetermined.append(section.subject)
         return Verdict(moves, undetermined)

@@ -151,9 +151,9 @@ def _body(site: str, trial: Trial, found: Calibration) -> Iterator[str]:
         yield from _check(found.validation)
     if found.unseen:
         yield "<h2>What the data do not show</h2>"
-    for own in found.unseen:
-        yield f"<details><summary>The {own.kind} of {len(own.subjects)} subjects. {own.remedy}.</summary>"
-        yield f"<p>{escape(', '.join(own.subjects))}</p></details>"
+    for kind, subjects, remedy in found.unseen:
+        yield f"<details><summary>The {kind} of {len(subjects)} subjects. {remedy}.</summary>"
+        yield f"<p>{escape(', '.join(subjects))}</p></details>"
     if found.loads:
         yield f"<h2>Load profiles ({len(found.loads)})</h2>"
         loads = sorted(found.loads, key=lambda own: -abs(own.value - 1))
@@ -165,4 +165,5 @@ def report_html(site: str, trial: Trial, found: Calibration) -> str:
     policy = "<meta http-equiv=Content-Security-Policy content=\"default-src 'none'; style-src 'unsafe-inline'\">"
     head = f'<meta charset="utf-8">{policy}<meta name="viewport" content="width=device-width">'
     head += f"<title>Calibration of {escape(site)}</title><style>{style}</style>"
-    return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>{"".join(_body(site, trial, found))}</body></html>\n'
+    body = "".join(_body(site, trial, found))
+    return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>{body}</body></html>\n'

@@ -41,7 +41,8 @@ def value_in_words(correction: Correction) -> str:
 def ambiguity_in_words(correction: Correction) -> str:
     if not correction.alternatives:
         return ""
-    return f"It cannot be told from the {', or the '.join(correction.alternatives)}; {correction.settled_by} would settle it."
+    others = ", or the ".join(correction.alternatives)
+    return f"It cannot be told from the {others}; {correction.settled_by} would settle it."
 
 
 def _described(correction: Correction) -> dict[str, Any]:

@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from msgspec import structs
 
-from rtse.arrays import Bools, Floats, Ints
+from rtse.arrays import Ints
 from rtse.calibration.ambiguity import unseen, with_alternatives
 from rtse.calibration.archive import Archive
 from rtse.calibration.findings import Findings, noise_corrections, noise_factors, with_model_value
-from rtse.calibration.groups import grouped, survey_windows
+from rtse.calibration.groups import affordable_groups, grouped, survey_windows
 from rtse.calibration.joint import JointProblem, Learnt, Solution, solve_jointly
 from rtse.calibration.linear_group import GroupJob, GroupResult, solve_group
 from rtse.calibration.load_profiles import load_profiles
 from rtse.calibration.result import Calibration, Status, importance
 from rtse.calibration.trial import Trial
 from rtse.calibration.validation import HELD_OUT_SHARE, Validation, held_out_meters, validation
-from rtse.calibration.windows import Sums
+from rtse.calibration.windows import FEWEST_FOR_SPIKES, Sums
 from rtse.estimation.estimator import StaticEstimator
 from rtse.estimation.priors.kinds import SHARED, Kind
 from rtse.network.corrections import Correction
@@ -30,12 +30,10 @@ Progress = Callable[[str, float], None]
 
 FEWEST_WINDOWS = 20
 LEAST_VARIATION = 2.0  # sigmas: with less, a meter's bias and a line's error cannot be told apart
-_GROUPS_AT_100_NODES, _FEWEST_GROUPS, _MOST_GROUPS = 20, 6, 24  # the work grows with the cube of their number
 _MOST_PHASE_ROUNDS, _MOST_JOINT_ROUNDS = 4, 4
 _SETTLED = 1.0  # sigmas: the most that a correction may still move in the last round
 _CHECKED_WINDOWS, _CHECKED_GROUPS = 96, 4
 _SCREENED_WINDOWS, _SCREENING_SIGMAS = 5, 10.0  # with sigmas so much wider, only a gross error stands out
-_TOO_QUIET = 0.2  # sigmas: a meter that never reads more has been scaled down, noise and all
 _PHASES = ("phase", "meter_phase")
 
 
@@ -64,14 +62,6 @@ def _has_settled(before: Sequence[Correction], after: Sequence[Correction]) -> b
         elif abs(new[key].value - old[key].value) > _SETTLED * known.sigma:
             return False
     return True
-
-
-def _reading_only_noise(results: Sequence[GroupResult], sigma_pu: Floats) -> Bools:
-    """The meters on flows of next to nothing. A gain of 0 would take their noise away, and so seem to explain it."""
-    sums = [result.sums for result in results]
-    read_pu = np.max([np.abs(own.reading_pu) / np.maximum(own.count, 1) for own in sums], axis=0)
-    expected_pu = np.max([np.abs(own.reading_pu - own.residual_pu) / np.maximum(own.count, 1) for own in sums], axis=0)
-    return (np.maximum(read_pu, expected_pu) < _SCREENING_SIGMAS * sigma_pu) & (read_pu > _TOO_QUIET * sigma_pu)  # type: ignore[no-any-return]
 
 
 class Calibrator:
@@ -182,8 +172,8 @@ class Calibrator:
 
     def _fit(self, windows: Ints, held_out: Ints) -> _Fit:
         """Phases are put right first, since a wrong one would pass for a wrong tap."""
-        most = round(_GROUPS_AT_100_NODES * (100 / self._given.network.node_bus.size) ** 0.4)
-        groups = grouped(self._survey, windows, int(np.clip(most, _FEWEST_GROUPS, _MOST_GROUPS)))
+        most = min(affordable_groups(self._given.meters, self._given.options), windows.size // FEWEST_FOR_SPIKES)
+        groups = grouped(self._survey, windows, most)
         phase_rounds = joint_rounds = 0
         while True:
             self._rounds += 1
@@ -192,7 +182,9 @@ class Calibrator:
             if 2 * sum(result.sums.windows for result in results) < sum(group.size for group in groups):
                 raise _DivergedError
             sums = reduce(add, (result.sums for result in results))
-            verdict = trial.sections.judge(sums.phase_moments, int(sums.windows))
+            verdict = trial.sections.judge(
+                np.array([result.sums.phase_moments for result in results]), int(sums.windows)
+            )
             if verdict.moves and phase_rounds < _MOST_PHASE_ROUNDS:
                 self._take_phases(verdict.moves)
                 phase_rounds += 1
@@ -207,16 +199,22 @@ class Calibrator:
     def _solved_jointly(
         self, trial: Trial, results: list[GroupResult], sums: Sums, held_out: Ints
     ) -> tuple[Solution, Findings]:
-        count, noise = np.maximum(sums.count, 1), noise_factors(sums)
+        count, noise = np.maximum(sums.count, 1), noise_factors([result.sums for result in results])
         sigma_pu = np.maximum(np.sqrt(sums.variance.real / count), trial.meters.scales.sigma_pu)
         widths = trial.unknowns.widths(sigma_pu, np.abs(sums.reading_pu - sums.residual_pu) / count)
-        noise[held_out] = np.inf
-        problem = JointProblem([result.linear for result in results if result.linear], trial.unknowns, widths, noise)
-        problem.rule_out_gains(_reading_only_noise(results, sigma_pu))
+        means = np.array([[own.reading_pu, own.residual_pu] / np.maximum(own.count, 1) for own, *_ in results])
+        is_idle = trial.unknowns.idle(means[:, 0], means[:, 0] - means[:, 1], sigma_pu)
+        problem = JointProblem(
+            [result.linear for result in results if result.linear],
+            trial.unknowns,
+            widths,
+            np.where(np.isin(np.arange(noise.size), held_out), np.inf, noise),
+            is_idle,
+        )
         solution, self._learnt = solve_jointly(problem, self._learnt)
         findings = Findings(trial, solution, self._learnt)
         found = [own for _, own in findings.corrections] + list(
-            noise_corrections(trial, sums, self._archive.is_averaged)
+            noise_corrections(trial, sums, noise, self._archive.is_averaged)
         )
         phases = [own for own in self._corrections if own.kind in _PHASES]
         self._corrections = phases + [own for own in found if own.kind not in _PHASES]
@@ -229,7 +227,7 @@ class Calibrator:
         return solution, findings
 
     def _checked(self, windows: Ints, held_out: Ints, suspects: Ints) -> Validation | None:
-        """None if those windows cannot be estimated. The meters that were grossly wrong count neither before nor after."""
+        """None if those windows cannot be estimated. Grossly wrong meters count neither before nor after."""
         windows = windows[:: -(-windows.size // _CHECKED_WINDOWS)]
         groups, dormant = grouped(self._survey, windows, _CHECKED_GROUPS), np.union1d(suspects, held_out)
         before, after = (

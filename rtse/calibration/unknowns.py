@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from rtse.arrays import Complexes, Floats, Ints, Sparse
+from rtse.arrays import Bools, Complexes, Floats, Ints, Sparse
 from rtse.corrections import first_phase, phase_name
 from rtse.estimation.measurements.kernels import ALONG
 from rtse.estimation.measurements.meters import Meters
@@ -23,6 +23,8 @@ LOGARITHMIC = ("r", "x", "charging", "tap")  # the unknown is the logarithm of t
 SWAP = "swap"
 _CORE_LOSS = 0.25  # over the magnetising current
 _PERCENT = 100
+_BEYOND_NOISE = 8.0  # sigmas
+_TOO_QUIET = 0.2  # sigmas: a meter that never reads more has been scaled down, noise and all
 
 
 class Unknown(NamedTuple):
@@ -208,6 +210,24 @@ class Unknowns:
         across = self._meters.kind[row[meter]] == ALONG
         places = np.append(row[meter], row[meter[across]] + 1), np.append(column, column[across])
         return sp.csr_array((np.append(value.real, value.imag[across]), places), shape=(rows, len(self.all)))
+
+    def idle(self, read_pu: Complexes, expected_pu: Complexes, sigma_pu: Floats) -> Bools:
+        """The gains and swaps that would act on noise alone, and so would seem to explain it.
+
+        Those are the gains of flows of next to nothing, and the swaps of equal ones. The arrays have a row a group.
+        """
+        read, expected = (np.abs(own).max(axis=0) / sigma_pu for own in (read_pu, expected_pu))
+        is_noise = (np.maximum(read, expected) < _BEYOND_NOISE) & (read > _TOO_QUIET)
+
+        def is_idle(unknown: Unknown) -> bool:
+            if unknown.swaps and self._meters.kind[self._meters.scales.row[unknown.swaps[0][0]]] != ALONG:
+                apart = (
+                    np.abs(read_pu[:, a] - read_pu[:, b]).mean() / sigma_pu[[a, b]].max() for a, b in unknown.swaps
+                )
+                return bool(max(apart) < _BEYOND_NOISE / 2)
+            return unknown.kind in ("gain", "angle") and bool(is_noise[unknown.meter])
+
+        return np.array([is_idle(unknown) for unknown in self.all])
 
     def widths(self, sigma_pu: Floats, size_pu: Floats) -> Floats:
         """Each one's, given its meter's usual sigma and reading."""

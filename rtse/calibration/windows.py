@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,26 +11,32 @@ from rtse.arrays import Bools, Complexes, Floats, Ints
 from rtse.calibration.groups import shunt_statuses
 from rtse.calibration.phases import TERMS
 from rtse.calibration.trial import Trial
+from rtse.estimation.diagnosis.linearised import FAINTLY
 from rtse.estimation.measurements.kernels import ALONG
 from rtse.estimation.measurements.readings import IMPLAUSIBLE, Readings
 from rtse.estimation.priors.controls import is_closed
 from rtse.estimation.priors.kinds import PRIORS, Kind
 from rtse.estimation.priors.parameters import OperatingPoint, parameters_of
-from rtse.estimation.priors.pseudo import hour_of
+from rtse.estimation.priors.pseudo import hour_of, metered_legs
 from rtse.estimation.priors.uncertainty import Free, Uncertainty
 from rtse.estimation.problem import Problem, Scan, Solver
 from rtse.estimation.solvers.fit import Fit
+from rtse.estimation.solvers.gauss_newton import LEAST_DAMPING
+from rtse.estimation.solvers.quasi_newton import BfgsFactor
 from rtse.network.legs import legs_of
 from rtse.network.model import HOURS
-from rtse.numerics.triangle import solve_gain
+from rtse.numerics.triangle import Factor, solve_gain
 
 _READ_SETTING = 2e-4  # the sigma of a tap's ratio, or of a shunt's share, that has a reading
 _UNREAD = {True: PRIORS[Kind.UNREAD_TAP].gross, False: PRIORS[Kind.UNREAD_CAPACITOR].gross}  # by whether it is a tap
 _SETTLED_RATIO = 0.004  # a tap that is found this near where it was put needs no new model
 _MOST_MODELS = 3
+_MOST_STEPS, _LONGEST_STEP_PU = 3, 0.2  # before the damped solver takes over
 _STAND_IN_SIGMAS = 100.0  # a missing reading is given its usual value, with so little weight that it only fills a gap
-_SPIKE = 6.0  # deviations from a meter's usual residual
-_FEWEST_FOR_SPIKES = 8  # windows, to tell what is usual
+_SPIKE = 6.0  # normalised deviations from a meter's usual residual
+_AS_LARGE = 0.7  # of the largest: smaller ones may be only its echo
+_LEAST_REDUNDANCY = 0.01  # with less, a meter's residual is mostly the round-off of the solve
+FEWEST_FOR_SPIKES = 3  # windows, to tell what is usual
 _DRAWS = 48  # of noise, which show how much of an error the residuals keep
 
 
@@ -71,6 +78,7 @@ class _Estimate(NamedTuple):
     residual_pu: Complexes
     sigma_pu: Complexes
     pull: Floats  # by meter, on a gain
+    misfit: Floats  # by weighted row
 
 
 def _nanmedian(values: Floats) -> Floats:
@@ -96,6 +104,7 @@ class Batch:
         readings = values[:, scales.point]
         sizes = np.where(self._is_phasor, np.abs(readings), readings.real)
         self._usual = _nanmedian(sizes)
+        self._swing_pu = np.nan_to_num(np.fmax.reduce(np.abs(sizes - self._usual), axis=0)) * scales.to_pu
         self._is_used: Bools = (np.isnan(sizes).mean(axis=0) <= 0.5) & ~self._is_dormant
         self._settings = np.array([meters.switching.read(row)[0] for row in values]).reshape(len(values), -1)
         off = np.abs(sizes - self._usual) * scales.to_pu / self._sigma_pu(self._usual * scales.to_pu)
@@ -116,13 +125,14 @@ class Batch:
         readings[gap] = np.where(self._is_phasor, np.nan, self._usual)[gap]
         size_pu = np.abs(readings) * scales.to_pu
         stated_pu = np.maximum(scales.sigma_pu, scales.sigma_share * size_pu)
-        factor[scales.point] = np.where(gap, _STAND_IN_SIGMAS, self._sigma_pu(size_pu) / stated_pu)
+        stand_in_pu = _STAND_IN_SIGMAS * stated_pu + self._swing_pu
+        factor[scales.point] = np.where(gap, stand_in_pu, self._sigma_pu(size_pu)) / stated_pu
         values[scales.point] = np.where(self._is_used, readings, np.nan)
         return Scan(values, factor, self._settings[window])
 
     def _moving(self, solver: Solver) -> tuple[Ints, Floats]:
         """The taps and shunts that do not stay as the topology has them; and by window, their departures from it."""
-        parameters, departures = self._parameters, {}
+        parameters, departures = self._parameters, dict[int, Any]()
         for k in parameters.on_load:
             control = parameters.tap_point.get(k)
             position = self._settings[:, control.slot] if control else np.full(len(self._settings), np.nan)
@@ -142,7 +152,7 @@ class Batch:
         solver = Solver(self._meters, switching.topology(usual, {}), self._trial.options)
         self._chosen, self._departures = self._moving(solver)
         self._unread_sigma = np.array([_UNREAD[k in parameters.winding] for k in self._chosen.tolist()])
-        unread = np.isnan(self._departures).all(axis=0)
+        unread = np.flatnonzero(np.isnan(self._departures).all(axis=0)).tolist()
         free = {k: Free(0, sigma) for k, sigma in zip(self._chosen.tolist(), self._unread_sigma.tolist(), strict=True)}
         uncertainty = Uncertainty(free=free)
         for models in range(1, _MOST_MODELS + 1):
@@ -152,7 +162,7 @@ class Batch:
                 return
             topology, settings = self.problem.model.topology, dict(uncertainty.settings)
             moved = self.fit.state[topology.first_parameter :].real
-            taps = [j for j, k in enumerate(self._chosen.tolist()) if unread[j] and k in parameters.winding]
+            taps = [j for j in unread if self._chosen[j] in parameters.winding]
             if models > 1 and np.abs(moved[taps]).max(initial=0) < _SETTLED_RATIO:
                 return
             for j, k in ((j, int(self._chosen[j])) for j in taps):
@@ -167,12 +177,50 @@ class Batch:
         readings.weight[model.parameters] = 1 / np.where(np.isnan(departure), self._unread_sigma, _READ_SETTING)
         return readings
 
+    @cached_property
+    def _linear(self) -> tuple[Floats, Floats, Factor]:
+        """The rows' values, the Jacobian and its factor, at the central window's state."""
+        assert self.fit
+        h, slope = self.problem.model.evaluate(self.fit.state, self.fit.readings)
+        data = self.problem.model.jacobian(slope)
+        return h, data, self.problem.wls.factor_of(self.fit, data, h)
+
+    def _optimum(self, readings: Readings) -> Complexes | None:
+        """From the central window's state. That is so near that whole Gauss-Newton steps seldom overshoot."""
+        assert self.fit
+        wls, model = self.problem.wls, self.problem.model
+        state = start = wls.align_phasors(self.fit.state, readings)
+        for _ in range(_MOST_STEPS):
+            h, slope = model.evaluate(state, readings)
+            factor, step, _ = model.factorize(
+                model.jacobian(slope), readings, h, model.violations(state, h), LEAST_DAMPING
+            )
+            if not np.abs(step[: model.topology.live.size]).max() < _LONGEST_STEP_PU:
+                break
+            state = state + step
+            if found := wls.gauss_newton.on_cached_factor(state, readings, BfgsFactor.of(factor, state[:0])):
+                return found[0]
+        return wls.gauss_newton.run(start, readings)
+
+    def _operating_point(self, state: Complexes, misfit: Floats) -> OperatingPoint:
+        """Its currents owe nothing to the voltmeters, whose errors would otherwise seem to follow them."""
+        assert self.fit
+        model, weight = self.problem.model, self.fit.readings.weight.copy()
+        point = OperatingPoint.at(model.topology, state)
+        if model.pseudo_injections is None:
+            return point
+        weight[model.metered][self._meters.is_voltage[self._meters.of_row]] *= FAINTLY
+        h, data, _ = self._linear
+        readings = self.fit.readings._replace(weight=weight, target=h[: model.weighted] + misfit)
+        step = model.factorize(data, readings, h, np.zeros(h[model.exact].size), LEAST_DAMPING)[1]
+        return point._replace(current=point.current + model.topology.current @ step)
+
     def _estimate(self, window: int, spikes: Bools | None = None) -> _Estimate | None:
         assert self.fit
-        wls, model, scales = self.problem.wls, self.problem.model, self._meters.scales
+        model, scales = self.problem.model, self._meters.scales
         scan = self._scan(window, spikes)
         readings = self._readings(window, scan)
-        if (state := wls.gauss_newton.run(wls.align_phasors(self.fit.state, readings), readings)) is None:
+        if (state := self._optimum(readings)) is None:
             return None
         h, row = model.evaluate(state, readings, damped=False)[0], self._row
         estimate = np.where(self._is_phasor, (h[row] + 1j * h[row + 1]) * readings.direction[row], h[row])
@@ -182,18 +230,21 @@ class Batch:
         reading_pu[model.dead | (readings.verdict == IMPLAUSIBLE) | (spikes if spikes is not None else False)] = np.nan
         sigma_pu = self._sigma_pu(size_pu)
         across_pu = np.where(size_pu > 3 * sigma_pu, size_pu * scales.sigma_angle_rad, sigma_pu)
-        pull = readings.weight[row] ** 2 * (readings.target[row] - h[row]) * size_pu
-        return _Estimate(state, reading_pu, reading_pu - size_pu, sigma_pu + 1j * across_pu, pull)
+        misfit = (readings.target - h[: model.weighted]) * (readings.weight > 0)
+        pull = readings.weight[row] ** 2 * misfit[row] * size_pu
+        return _Estimate(state, reading_pu, reading_pu - size_pu, sigma_pu + 1j * across_pu, pull, misfit)
 
     def _estimates(self) -> Iterator[tuple[int, _Estimate]]:
         """A window in which some meter is far from its usual residual is estimated again without it."""
         found = {k: estimate for k in range(len(self._values)) if (estimate := self._estimate(k))}
-        if len(found) < _FEWEST_FOR_SPIKES:
+        if len(found) < FEWEST_FOR_SPIKES:
             yield from found.items()
             return
         residual = np.array([estimate.residual_pu / estimate.sigma_pu.real for estimate in found.values()]).real
         usual = _nanmedian(residual)
-        spread = np.fmax(1.48 * _nanmedian(np.abs(residual - usual)), 1)
+        assert self.fit
+        normal = np.sqrt(np.maximum(self.fit.covariance.redundancy[self._row], _LEAST_REDUNDANCY))
+        spread = np.fmax(1.48 * _nanmedian(np.abs(residual - usual)), normal)
         for window, first in found.items():
             spikes, estimate = np.zeros(usual.size, bool), first
             for _ in range(_MOST_MODELS):
@@ -201,7 +252,7 @@ class Batch:
                 if (off * ~self._is_dormant).max(initial=0) < _SPIKE:
                     yield window, estimate
                     break
-                spikes |= (off > max(_SPIKE, (off * ~self._is_dormant).max() / 3)) & ~self._is_dormant
+                spikes |= (off > max(_SPIKE, (off * ~self._is_dormant).max() * _AS_LARGE)) & ~self._is_dormant
                 if not (again := self._estimate(window, spikes)):
                     break
                 estimate = again
@@ -212,9 +263,8 @@ class Batch:
         model, readings, voltmeters = self.problem.model, self.fit.readings, self._trial.sections.voltmeters
         if not voltmeters.nnz:
             return np.zeros(voltmeters.shape[0])
-        h, slope = model.evaluate(self.fit.state, readings, damped=False)
-        data, weight, rng = model.jacobian(slope), readings.weight, np.random.default_rng(int(self._t[0]))
-        factor, jacobian = self.problem.wls.factor_of(self.fit, data, h), model.matrix(data, model.weighted)
+        (h, data, factor), weight, rng = self._linear, readings.weight, np.random.default_rng(int(self._t[0]))
+        jacobian = model.matrix(data, model.weighted)
         total = np.zeros(voltmeters.shape[0])
         for _ in range(_DRAWS):
             noise = weight * rng.normal(size=weight.size)
@@ -225,7 +275,12 @@ class Batch:
     def _legs_fixed_by_readings(self) -> Bools:
         """Those with no pseudo-measurement of their size, and those of an element whose total power is read."""
         model, legs = self.problem.model, legs_of(self._meters.network)
-        is_fixed = model.topology.carrying[legs.conductor].copy()
+        wires = model.topology.network.conductors
+        node, own_meters = wires.node[legs.conductor], metered_legs(self._meters, model.topology.network)[0]
+        is_alone = ~np.isin(node, wires.node[model.topology.shared])  # else the readings may fix only a sum
+        is_fixed = model.topology.carrying[legs.conductor] & (
+            is_alone | (own_meters @ self._is_used[self._meters.of_row] != 0)
+        )
         if model.pseudo_injections:
             is_fixed[model.pseudo_injections.leg] &= self.problem.readings.weight[model.pseudo_rows][::2] == 0
         points = (self._trial.points[k] for k in self._meters.scales.point[self._is_used].tolist())
@@ -251,13 +306,14 @@ class Batch:
         information, is_fixed = self._information(), self._legs_fixed_by_readings()
         moments, hourly_pu = np.zeros((len(sections.all), TERMS, TERMS)), np.zeros((HOURS, legs.element.size, 3))
         total_pu = np.zeros(legs.element.size, complex)
-        for window, (state, *_, pull) in found.items():
+        for window, (state, *_, pull, _) in found.items():
             total_pu += (drawn_pu := (across @ state) * (through @ state).conj())
             hourly_pu[hour_of(self._t[window])] += is_fixed[:, None] * drawn_pu.real[:, None] ** np.arange(3)
             voltage = state[: topology.live.size]
             moments += sections.moments(voltage, drawn_pu.real, sections.voltmeters @ pull, information)
 
         state = np.mean([estimate.state for estimate in found.values()], axis=0)
+        point = self._operating_point(state, np.mean([estimate.misfit for estimate in found.values()], axis=0))
         reading_pu, residual_pu, sigma_pu = (np.array([own[k] for own in found.values()]) for k in (1, 2, 3))
         is_read, windows = ~np.isnan(residual_pu), len(found)
         count, unread = is_read.sum(axis=0), np.zeros(self._parameters.class_of.size)
@@ -267,7 +323,8 @@ class Batch:
         redundancy = self.fit.covariance.redundancy[self._row] * np.maximum(count - 1, 0)
         sums = Sums(
             windows,
-            *(windows * part for part in OperatingPoint.at(topology, state)),
+            windows * point.voltage,
+            windows * point.current,
             windows * self._settings_found(state),
             unread,
             count,

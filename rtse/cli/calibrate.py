@@ -138,7 +138,8 @@ def _print(found: "Calibration", output: Path | None) -> None:
         print()
     for note in found.notes:
         print(printable(f"Note: {note}."))
-    counts = f"{len(found.corrections)} corrections among {found.parameters} parameters, and {len(found.loads)} load profiles"
+    counts = f"{len(found.corrections)} corrections among {found.parameters} parameters"
+    counts += f", and {len(found.loads)} load profiles"
     print(f"Status: {found.status}; {counts if found.status == 'ok' else 'no corrections'}", end="")
     print(f", from {found.windows} windows of {found.window_s:g} s.")
     if found.status == "ok" and (found.corrections or found.loads) and not output:

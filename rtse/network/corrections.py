@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from rtse.arrays import Complexes
 from rtse.errors import InputError, bad_input, each_checked, suggest
 from rtse.network.earthing import service_voltages
 from rtse.network.model import GROUND, Demand, Element, Network, Role, VoltageLaw
@@ -54,7 +53,7 @@ def _y_pu(branch: Element) -> Any:
     return branch.y_pu
 
 
-def series_admittance(element: Element) -> Complexes:
+def series_admittance(element: Element) -> Any:
     """The part of a branch's primitive admittance that its series impedance gives."""
     y_pu, width = _y_pu(element), element.nodes.shape[1]
     if not element.straight:
@@ -134,8 +133,8 @@ def model_value(network: Network, element: Element, terminal: int, kind: str) ->
 
 
 def _impedance(_: Network, element: Element, __: int, correction: Correction) -> Element:
-    def scaled(z_pu: Complexes) -> Complexes:
-        return z_pu + (correction.value - 1) * (z_pu.real if correction.kind == "r" else 1j * z_pu.imag)  # type: ignore[no-any-return]
+    def scaled(z_pu: Any) -> Any:
+        return z_pu + (correction.value - 1) * (z_pu.real if correction.kind == "r" else 1j * z_pu.imag)
 
     y_pu, width = series_admittance(element), element.nodes.shape[1]
     if element.straight and width > 1:

@@ -5,6 +5,7 @@ import math
 import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -134,11 +135,10 @@ class WrongField:
         self._bias = BIAS_SIGMAS * self._rng.normal(size=len(self.points))
         self._loads, self._windows = _factors(self.grid, self._rng), 0
 
-    def run(self, windows: int) -> Telemetry:
-        """The next so many."""
+    def run(self, windows: int, every: int = 1) -> Telemetry:
+        """The next so many; or only one in `every` of them."""
         is_phasor, values, truth = np.array([point.kind in PHASORS for point in self.points]), [], []
-        for _ in range(windows):
-            factors = next(self._loads)
+        for factors in list(islice(self._loads, windows))[::every]:
             if isinstance(self.grid, OpenDssGrid):  # power factors wander too
                 self.grid.scale_loads(factors, factors * np.exp(0.15 * self._rng.normal(size=factors.size)))
             else:
@@ -148,5 +148,8 @@ class WrongField:
             bias = self._bias * exact.sigma * np.where(is_phasor, np.exp(1j * np.angle(exact.values)), 1)
             values.append(exact.noisy(is_phasor, self._rng) + bias)
             truth.append(exact.values)
-        t, self._windows = START_T + STEP_S * (self._windows + 1.0 + np.arange(windows)), self._windows + windows
+        t, self._windows = (
+            START_T + STEP_S * (self._windows + 1.0 + np.arange(0, windows, every)),
+            self._windows + windows,
+        )
         return Telemetry(self.points, t, np.array(values), np.array(truth))

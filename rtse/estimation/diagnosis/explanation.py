@@ -25,8 +25,9 @@ _MOST_COMPARED = 30  # outliers whose rivals are sought, the largest first: each
 class LinearProblem(Protocol):
     """A least-squares problem whose rows' variances are to be chosen. The arrays have an entry a weighted row.
 
-    A row's variance is a floor, plus `base` times the square of the width of its class, `kind`. It can be an outlier if
-    its squared normalised residual exceeds `least`, at the price `cost`; and at more, if its error is far beyond `gross`.
+    A row's variance is a floor, plus `base` times the square of the width of its class, `kind`. It can be an outlier
+    if its squared normalised residual exceeds `least`. That has the price `cost`, and more if its error is far beyond
+    `gross`.
     """
 
     kind: Ints

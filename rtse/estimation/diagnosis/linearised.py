@@ -25,7 +25,7 @@ _ODDS = np.array([PRIORS[kind].odds for kind in Kind])
 _EXACT = 3e-4  # of a parameter's usual error: narrow enough to move nothing, and wide enough to outlast round-off
 _DISTORTED_PU = 0.25  # from the cold start: gross errors have pulled such a state too far to linearise at
 _GIVES_WAY, _FAR_OFF = 3.0, 2.0  # the odds that a pseudo-measurement is far off and not a meter; by how many sigmas
-_FAINTLY = 0.03  # of the voltmeters' weight: enough to hold the level of voltage
+FAINTLY = 0.03  # of the voltmeters' weight: enough to hold the level of voltage
 _FOLLOWS_RELAY = 0.85  # the probability that a capacitor is as its relay would leave it
 _SETTINGS = (Kind.OFF_LOAD_TAP, Kind.READ_TAP, Kind.UNREAD_TAP)
 
@@ -83,7 +83,7 @@ class Linearised:
             return point
         weight = (self.solution.fit.readings if self.solution.fit else readings).weight.copy()
         weight[model.metered] *= self.is_at_fit | ~self.meters.is_ammeter
-        weight[model.metered][self.meters.is_voltage[self.meters.of_row]] *= _FAINTLY
+        weight[model.metered][self.meters.is_voltage[self.meters.of_row]] *= FAINTLY
         h, slope = model.evaluate(self.state, readings, damped=False)
         step = model.factorize(
             model.jacobian(slope), readings._replace(weight=weight), h, model.violations(self.state, h), None

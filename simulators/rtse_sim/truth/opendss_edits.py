@@ -56,7 +56,7 @@ def add_load(engine: Any, name: str, bus: str, numbers: tuple[int, int], rated_k
 
 def single_phase_connections(circuit: Any, injecting: Mapping[str, list[str]]) -> list[Connection]:
     """Of elements from phase to earth, on a feeder that is written from its source outwards."""
-    element, found, feeds = circuit.ActiveCktElement, [], defaultdict(list)
+    element, found, feeds = circuit.ActiveCktElement, [], defaultdict[str, list[str]](list)
     for name in map(str.lower, circuit.AllElementNames):
         circuit.SetActiveElement(name)
         kind, buses = name.partition(".")[0], [bus.partition(".")[0].lower() for bus in element.BusNames]
