@@ -21,6 +21,7 @@ _ENTANGLED = 0.7  # the correlation of two estimates
 _VOLTMETER_PU, _WATTMETER = 0.002, 0.01  # the sigmas of the meters that could be added; the second is a share
 # An error of this size would be missed if its estimate had a sigma over a quarter of it.
 _USUAL_ERROR = {"tap": 0.025, "shunt": 1.0, "gain": 0.05}
+_SEEN_MOVE = 0.15  # the same for a move to another phase, which is 1 and must pass a higher threshold
 _REMEDIES = {
     "r": "Voltmeters at both ends of a branch, and a meter of its flow, would show its impedance",
     "tap": "A voltmeter on each side of the transformer would show it",
@@ -84,12 +85,12 @@ def with_alternatives(trial: Trial, found: Solution, findings: Findings) -> list
 
 
 def unseen(trial: Trial, found: Solution, findings: Findings, phases: list[str]) -> list[Unseen]:
-    """`phases` are the elements whose phase could not be told."""
-    subjects, written = (
-        defaultdict[str, list[str]](list, {"phase": phases} if phases else {}),
-        {k for k, _ in findings.corrections},
-    )
-    left_out_sigma = np.sqrt(found.left_out()[1][found.problem.priors])
+    """`phases` are the elements whose phase no voltmeter could tell."""
+    written, left_out_sigma = {k for k, _ in findings.corrections}, np.sqrt(found.left_out()[1][found.problem.priors])
+    moves = [(own.subject, sigma) for own, sigma in zip(trial.unknowns.all, left_out_sigma, strict=True) if own.move]
+    shown_by_flows = {name for name, _ in moves} - {name for name, sigma in moves if sigma > _SEEN_MOVE}
+    phases = [name for name in phases if name not in shown_by_flows]
+    subjects = defaultdict[str, list[str]](list, {"phase": phases} if phases else {})
     for k, unknown in enumerate(trial.unknowns.all):
         if k in written or unknown.prior in SHARED:
             continue

@@ -23,6 +23,7 @@ _NOISIER, _LEAST_REDUNDANCY, _NOISE_SIGMAS = 1.5, 0.2, 5.0  # for a meter's true
 _QUIETER = 0.5  # this takes more, since too small a sigma does more harm than too large a one
 _UNITS = {"p": ("W", "kW", "MW"), "q": ("var", "kvar", "Mvar"), "v": ("V", "kV"), "i": ("A", "kA")}
 _RATIOS = {math.sqrt(3): "root 3", 2.0: "2", 3.0: "3", 10.0: "10", 100.0: "100"}
+_USEFUL_GAIN = 0.1  # of itself: with a larger sigma, a gain would mend no reading
 _SAME_GAIN = 0.015  # beyond three sigmas of the estimate: an instrument transformer's own error
 
 
@@ -87,7 +88,7 @@ def noise_corrections(trial: Trial, sums: Sums, factors: Floats, is_averaged: Bo
 
 
 class Findings:
-    """`corrections` gives each with the place of its unknown."""
+    """`corrections` gives each with the place of its unknown. `unexplained` are meters that no gain would mend."""
 
     def __init__(self, trial: Trial, found: Solution, learnt: Learnt) -> None:
         self._trial, self._learnt, self._unknowns = trial, learnt, trial.unknowns.all
@@ -96,13 +97,17 @@ class Findings:
         self.prior_sigma = np.sqrt(own + [own[list(unknown.shares)].sum() for unknown in self._unknowns])
         self._is_gross = [unknown.key in learnt.gross_errors for unknown in self._unknowns]
         self._off = {kind: name for name in learnt.families for kind in FAMILIES[name]}
+        self.unexplained: list[int] = []
         self.corrections = [(k, found) for k, unknown in enumerate(self._unknowns) for found in self._of(k, unknown)]
 
     def is_informed(self, k: int) -> bool:
         return bool(self.sigma[k] ** 2 < INFORMED * self.prior_sigma[k] ** 2)
 
     def _of(self, k: int, unknown: Unknown) -> Iterator[Correction]:
-        if unknown.kind == SWAP:
+        if unknown.move:
+            evidence = f"the flows on the phases show it, by {self.value[k] / self.sigma[k]:.0f} sigmas"
+            yield from unknown.move.corrections(evidence) if self._is_gross[k] else ()
+        elif unknown.kind == SWAP:
             yield from self._swapped(unknown) if self._is_gross[k] else ()
         elif unknown.kind == "gain":
             yield from self._gain(k, unknown)
@@ -126,7 +131,7 @@ class Findings:
         return value * unknown.unit + (unknown.kind == "shunt"), sigma * abs(unknown.unit)
 
     def _stands_out(self, k: int) -> str:
-        return f"{abs(self.value[k]) / self.sigma[k]:.0f} sigmas from what was assumed"
+        return f"{abs(self.value[k]) / self.sigma[k]:.0f} sigmas from no error"
 
     def _as_a_member(self, k: int, unknown: Unknown) -> str:
         """The evidence for a line or a transformer of a family that is off as a whole; empty if there is too little."""
@@ -149,8 +154,11 @@ class Findings:
         # A turn of many degrees shortens the real part too, which is no error of gain.
         sign = -1.0 if factor.real < -0.7 * abs(factor) else 1.0
         angle_rad, gain, sigma = cmath.phase(sign * factor), sign * abs(factor), float(self.sigma[k])
-        if gain and k in parts and abs(gain - 1) > 3 * sigma:
-            gain, mistake = named_gain(gain, sigma, point.kind, point.unit)
+        if k in parts and abs(gain - 1) > 3 * sigma:
+            gain, mistake = named_gain(gain, sigma, point.kind, point.unit) if gain else (0.0, "")
+            if gain != -1 and sigma > _USEFUL_GAIN * abs(gain):  # most likely, it measures something else
+                self.unexplained.append(unknown.meter)
+                return
             yield Correction(point.id, "gain", gain, sigma, evidence=f"{mistake}; {self._stands_out(k)}")
         if k + 1 in parts:
             sigma_deg, evidence = math.degrees(self.sigma[k + 1] / abs(factor)), self._stands_out(k + 1)

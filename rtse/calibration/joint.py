@@ -29,6 +29,9 @@ FAMILIES = {
 }
 _CONFIDENCE = 0.99  # that no unknown at all is taken for a gross error by chance
 _EXACT = 1e-3  # of an unknown's usual error: narrow enough to move nothing, and wide enough to outlast round-off
+_NOT_LINEAR = (
+    0.05  # of a misfit: no linearised unknown explains it more closely. It fades as the rounds mend the misfit
+)
 _ONE_GROUP_ODDS = 0.1  # of a meter that is wrong in one group alone, against one that is always wrong
 _SWAP_ODDS, _SWAP_MISS = 0.3, 0.1  # a swap is whole or it is none, so its estimate must be this near 1
 _PRIOR_DOF = 0.2  # a class that the data cannot see keeps its default width, as if by so many degrees of freedom
@@ -62,8 +65,8 @@ class JointProblem:
         self._target = rows("residual", -self.applied, 0)
         sigma = CLASS_SIGMA[prior] * widths * (prior != Kind.MISSING_LOAD)
         self.meter = rows("meter", -1, -1)
-        self.floor = rows("variance", (_EXACT * np.where(sigma > 0, sigma, GROSS[prior])) ** 2, np.inf)
-        self.floor *= np.append(noise, 1)[self.meter] ** 2
+        self._floor = rows("variance", (_EXACT * np.where(sigma > 0, sigma, GROSS[prior])) ** 2, np.inf)
+        self._floor *= np.append(noise, 1)[self.meter] ** 2
         self.base, self.kind = rows("base", sigma**2, 0), rows("kind", np.where(sigma > 0, prior, NO_CLASS), NO_CLASS)
         self.parameter_of_row = rows("", np.arange(count), -1)
 
@@ -76,6 +79,7 @@ class JointProblem:
         self.cost = self.least - 2 * np.log(odds, out=np.full(odds.size, -np.inf), where=odds > 0)
         self.gross = rows("", np.where(np.isin(kind, (SWAP, "angle")), np.inf, GROSS[prior]), np.inf)
         self.is_factor, self.is_size = rows("", np.isin(kind, (*LOGARITHMIC, "shunt")), False), rows("", False, False)
+        self.is_swap: Bools = rows("", kind == SWAP, False)
         self.other_part, second = (
             np.full(odds.size, -1),
             self.priors.start + np.flatnonzero(np.isin(kind, ("angle", "x"))),
@@ -111,6 +115,12 @@ class JointProblem:
         column_group = np.append(of_states, of_states.max() + 1 + of_unknowns)
         self._tree = analyse(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), column_group)
 
+    def floor(self, outliers: Collection[int]) -> Floats:
+        """Each row's least variance. A wrong gain is linear however large it is, which other errors are not."""
+        every = self.unknowns.all
+        wrong = [every[k].meter for row in outliers if (k := self.parameter_of_row[row]) >= 0]
+        return self._floor + np.isin(self.meter, [-1, *wrong], invert=True) * (_NOT_LINEAR * self._target) ** 2  # type: ignore[no-any-return]
+
     def solve(self, variance: Floats) -> tuple[Factor, Floats, Floats]:
         rows = self._tree.indptr.size - 1
         weight, rhs = np.full(rows, EXACT), np.zeros(rows)
@@ -136,7 +146,11 @@ class JointProblem:
         return np.concatenate([step[:first].view(complex), step[first:own], shared])
 
 
-Solution = Explanation[JointProblem]
+class Solution(Explanation[JointProblem]):
+    def _costs(self, error: Floats, rows: slice | list[int] = slice(None)) -> Floats:
+        """A swap pays for what it would leave unexplained, were it whole. A prior's error is minus its unknown."""
+        miss = (error[rows] + 1) ** 2 / (_SWAP_MISS**2 + self.left_out()[1][rows])
+        return super()._costs(error, rows) + np.where(self.problem.is_swap[rows], miss, 0)  # type: ignore[no-any-return]
 
 
 class Learnt(NamedTuple):
@@ -168,11 +182,10 @@ def _find_outliers(found: Solution) -> bool:
 def solve_jointly(problem: JointProblem, before: Learnt) -> tuple[Solution, Learnt]:
     """The gross errors, and each class's width by MacKay's fixed point."""
     every, first = problem.unknowns.all, problem.priors.start
-    known = (k for k, unknown in enumerate(every) if unknown.key in before.gross_errors and unknown.applied)
-    known = (k for k in known if np.isfinite(problem.cost[first + k]))
-    found = Explanation(
-        problem, before.widths, {first + k: NO_WEIGHT * problem.applied[k] ** 2 for k in known}, problem.floor
-    )
+    size = np.where(problem.is_swap[problem.priors], 1, problem.applied)
+    known = (k for k, unknown in enumerate(every) if unknown.key in before.gross_errors and size[k])
+    outliers = {first + k: NO_WEIGHT * size[k] ** 2 for k in known if np.isfinite(problem.cost[first + k])}
+    found = Solution(problem, before.widths, outliers, problem.floor(outliers))
     for _ in range(_MOST_ITERATIONS):
         given, is_done = dict(found.outliers), _find_outliers(found)
         squares, dof = class_sums(found)
@@ -183,7 +196,7 @@ def solve_jointly(problem: JointProblem, before: Learnt) -> tuple[Solution, Lear
         is_done &= (np.minimum(dof, 50) * np.log(widths / found.widths) ** 2).max() < _SETTLED
         if is_done and given.keys() == found.outliers.keys():
             break
-        found = found.with_widths(widths)
+        found = Solution(problem, widths, found.outliers, problem.floor(found.outliers))
 
     def is_off(classes: Sequence[Kind]) -> bool:
         is_seen = class_sums(found)[1][list(classes)].sum() > _PRIOR_DOF

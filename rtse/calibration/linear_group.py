@@ -9,20 +9,24 @@ import scipy.sparse as sp
 
 from rtse.arrays import Complexes, Floats, Ints, Sparse
 from rtse.calibration.archive import Archive
+from rtse.calibration.phases import moved_currents
 from rtse.calibration.trial import Trial
 from rtse.calibration.windows import Batch, Residuals, Sums
 from rtse.estimation.diagnosis.linearised import NO_CLASS
-from rtse.estimation.measurements.kernels import ALONG
+from rtse.estimation.measurements.kernels import ALONG, MAGNITUDE
 from rtse.estimation.measurements.model import MeasurementModel
 from rtse.estimation.priors.kinds import PRIORS, Kind
 from rtse.estimation.priors.parameters import OperatingPoint, parameters_of
 from rtse.estimation.priors.uncertainty import RowPriors, Uncertainty, meter_classes
 from rtse.estimation.problem import Problem
 from rtse.network.legs import legs_of
-from rtse.network.topology import Sensitivities
+from rtse.network.model import Role
+from rtse.network.topology import Sensitivities, Topology
+from rtse.numerics.sparse import diagonal, widened
 
 _BATCH_STATES = 1_000_000  # nodes times windows in a batch; bounds the memory
 _LASTING_NOISE = 0.1  # of a reading's sigma: the prior for what the means of groups scatter by, beyond their noise
+_CLEAR_OF_ZERO = 3.0  # sigmas
 _PSEUDO_SCATTER = 0.5  # of its sigma: the same for a pseudo-measurement, whose error is mostly its daily shape
 
 
@@ -99,7 +103,7 @@ class _Lineariser:
         point = OperatingPoint(sums.voltage / sums.windows, sums.current / sums.windows)
         every = parameters.sensitivities(topology, point, np.arange(parameters.class_of.size))
         self._pseudo = problem.model.pseudo_injections
-        topology = topology.extended(len(self._pseudo.level_sigma) if self._pseudo else 0, self._sensitivities(every))
+        topology = self._extended(topology, point, self._sensitivities(every))
 
         count = topology.size - topology.first_parameter
         priors = RowPriors(
@@ -112,6 +116,21 @@ class _Lineariser:
         self._state = self._model.state_with_currents(state, point.current)
         # The currents that loads share at a node are states of their own, which no branch's current fixes.
         self._state[topology.first_shared : topology.first_subtotal] = point.current[topology.shared]
+
+    def _extended(self, topology: Topology, point: OperatingPoint, own: Sensitivities) -> Topology:
+        """With a state for each of those parameters, and then for each move of a section to another phase."""
+        moves, wires = self._trial.unknowns.moves, self._trial.network.conductors
+        moved = moved_currents(moves, point.voltage * topology.live, self._sums.own_current * topology.carrying)
+        moved /= self._sums.windows
+        width = own.load.shape[1] + len(moves)
+        both = Sensitivities(
+            widened(own.current, width), sp.hstack([own.load, moved], format="csr"), widened(own.emf, width)
+        )
+        topology = topology.extended(len(self._pseudo.level_sigma) if self._pseudo else 0, both)
+        # A meter of a bus's injection counts a customer that has moved, but not a branch.
+        is_branch = wires.role[[move.section.conductor for move in moves]] == Role.BRANCH
+        topology.injection += widened(moved @ diagonal(is_branch), topology.size, topology.size - len(moves))
+        return topology
 
     def _load_level(self, kind: str) -> float:
         legs = legs_of(self._trial.network)
@@ -188,6 +207,9 @@ class _Lineariser:
 
         count, is_second = np.maximum(sums.count, 1), np.diff(meters.of_row, prepend=-1) == 0
         is_read = (sums.count > sums.windows / 2)[meters.of_row] & model.informative[model.metered]
+        # The size of a current that is next to nothing has no slope that would hold for a larger one.
+        sigma_pu = np.sqrt(sums.variance.real / count)[meters.of_row]
+        is_read &= (meters.kind != MAGNITUDE) | (h[model.metered] > _CLEAR_OF_ZERO * sigma_pu)
         for whole, by_meter in ((residual, sums.residual_pu / count), (variance, sums.variance / count**2)):
             whole[model.metered] = is_read * np.where(
                 is_second, by_meter.imag[meters.of_row], by_meter.real[meters.of_row]
@@ -195,7 +217,7 @@ class _Lineariser:
         share = np.where(meters.is_pseudo, _PSEUDO_SCATTER, _LASTING_NOISE)
         base[model.metered] = variance[model.metered] * count[meters.of_row] * share**2
         shared = self._pseudo_rows(residual, base)
-        shared += unknowns.meter_columns(sums.reading_pu / count, direction, model.exact.stop)
+        shared += unknowns.meter_columns(sums.reading_pu / count, direction, self._state, model.exact.stop)
 
         # A parameter is real, so its imaginary column goes, and with it the constraint that held it at zero.
         states, first = model.topology.first_parameter, model.topology.first_parameter + self._unread.size

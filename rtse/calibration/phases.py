@@ -1,7 +1,8 @@
 """Which phase each single-phase customer, service transformer, lateral and voltmeter is really on.
 
 The voltages of a bus's phases wander apart in ways of their own. Voltmeters that are really on another phase have
-residuals that follow the difference between that phase and the model's.
+residuals that follow the difference between that phase and the model's. Meters of each phase's flow can show it too;
+for those, every possible move is an unknown of the joint problem.
 """
 
 import math
@@ -12,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from rtse.arrays import Complexes, Floats, Ints, Sparse
+from rtse.arrays import Bools, Complexes, Floats, Ints, Sparse
 from rtse.corrections import phase_name
+from rtse.estimation.measurements.kernels import ALONG
 from rtse.estimation.measurements.meters import Meters
 from rtse.network.corrections import Correction, phase_conductors, phase_nodes
 from rtse.network.legs import legs_of
@@ -24,6 +26,7 @@ from rtse.telemetry.points import Point, split_at
 OTHER_PHASES = 2
 TERMS = OTHER_PHASES + 4  # those; a constant, the section's own load, and the whole load; and last, the misfit itself
 _KEPT_GROUPS = 0.7
+_DEAD_PU = 0.1
 _DECISIVE = 16.0  # twice the log of the likelihood ratio. Chance reaches it in under one section in 30,000
 
 
@@ -35,6 +38,8 @@ class Section(NamedTuple):
     across: tuple[int, int]  # the nodes of that voltage
     voltmeters: list[int]
     injections: list[int]
+    phasors: Sequence[int] = ()  # the meters behind it whose angles go with its phase
+    conductor: int = -1  # that of the element on the first of those nodes
     follower: str = ""  # a voltmeter at that bus, which is taken to be the customer's and to move with it
 
 
@@ -54,6 +59,9 @@ class _Finder:
         network = self._network = meters.network
         self._points = {m: points[k] for m, k in enumerate(meters.scales.point.tolist()) if points[k].kind == "v"}
         self._meters, self._voltmeters = meters, defaultdict[int, list[int]](list)
+        self._phasors = defaultdict[int, list[int]](list)
+        for meter in np.flatnonzero(meters.kind[meters.scales.row[:-1]] == ALONG).tolist():
+            self._phasors[network.node_bus[meters.node[meter]]].append(meter)
         for meter in self._points:
             self._voltmeters[network.node_bus[meters.node[meter]]].append(meter)
         self._beside, self._injections = defaultdict(list), defaultdict[int, list[int]](list)
@@ -76,6 +84,10 @@ class _Finder:
         across = one, nodes[0] if nodes else GROUND
         return across if _other_voltages(self._network, *across) else None
 
+    def _conductor(self, index: int, terminal: int) -> int:
+        network = self._network
+        return network.conductors.of(index, terminal)[phase_conductors(network, network.elements[index], terminal)[0]]
+
     def _behind(self, element: int, near: int) -> set[int]:
         """The buses that it alone feeds from this one; none if there is another way to them, or a source."""
         waiting = [bus for index, bus in self._beside[near] if index == element]
@@ -93,12 +105,14 @@ class _Finder:
         for terminal in range(min(element.nodes.shape[0], 2)):
             across = self._voltage(index, terminal)
             if across and (buses := sorted(self._behind(index, self._network.node_bus[across[0]]))):
-                voltmeters, loads = (
-                    [k for bus in buses for k in at[bus]] for at in (self._voltmeters, self._injections)
+                voltmeters, loads, phasors = (
+                    [k for bus in buses for k in at[bus]] for at in (self._voltmeters, self._injections, self._phasors)
                 )
                 if voltmeters or loads:
                     subject = element.name + f":{terminal + 1}" * (terminal > 0)
-                    yield Section(subject, "phase", across, voltmeters, loads)
+                    yield Section(
+                        subject, "phase", across, voltmeters, loads, phasors, self._conductor(index, terminal)
+                    )
 
     def _of_customers(self, bus: int) -> Iterator[Section]:
         """A voltmeter that is given only a bus is a customer's if every voltmeter there has one customer to itself."""
@@ -112,7 +126,9 @@ class _Finder:
             paired = [m for m in of_bus if are_paired and node_of[m] == across[0]]
             self._taken.update(own + paired)
             follower = self._points[paired[0]].id if paired else ""
-            yield Section(elements[index].name, "phase", across, own + paired, [index], follower)
+            yield Section(
+                elements[index].name, "phase", across, own + paired, [index], (), self._conductor(index, 0), follower
+            )
 
     def sections(self) -> Iterator[Section]:
         meters = self._meters
@@ -154,18 +170,50 @@ def _evidence(moments: Floats) -> tuple[Floats, Floats, float]:
     return contrast, 2 * sums[-1, :OTHER_PHASES] - contrast, float(sums[-1, -1])
 
 
+class Move(NamedTuple):
+    """A section, on another voltage of its bus."""
+
+    section: Section
+    across: tuple[int, int]
+    phase: int
+
+    def turn(self, voltage: Complexes) -> complex:
+        """The factor that takes a phasor from the new phase back to the old."""
+        old, new = (
+            voltage[one] - voltage[other] * (other != GROUND) for one, other in (self.section.across, self.across)
+        )
+        return complex(old / new) if min(abs(old), abs(new)) > _DEAD_PU else 1
+
+    def corrections(self, evidence: str) -> list[Correction]:
+        section, whose = self.section, f"it is {self.section.subject}'s"
+        follower = Correction(section.follower, "meter_phase", float(self.phase), 0.0, evidence=whose)
+        own = Correction(section.subject, section.kind, float(self.phase), 0.0, evidence=evidence)
+        return [own, follower] if section.follower else [own]
+
+
+def moved_currents(moves: Sequence[Move], voltage: Complexes, current: Complexes) -> Sparse:
+    """By node and move, the change in the current that is drawn. A section draws the same power on its new phase."""
+    nodes = np.reshape([(*move.section.across, *move.across) for move in moves], (-1, 4)).astype(np.int64)
+    before = current[[move.section.conductor for move in moves]]
+    after = before * np.conj([move.turn(voltage) for move in moves])
+    values, (move, end) = np.column_stack([-before, before, after, -after]), np.nonzero(nodes != GROUND)
+    return sp.csr_array((values[move, end], (nodes[move, end], move)), shape=(voltage.size, len(moves)))
+
+
 class Verdict(NamedTuple):
     moves: list[Correction]  # each gives the phase to move to
     undetermined: list[str]  # the elements whose phase the readings cannot tell
 
 
 class Sections:
-    """`voltmeters` sums over each section's meters."""
+    """`voltmeters` sums over each section's meters. A meter `is_upstream` if it is on a branch of several phases."""
 
     def __init__(self, meters: Meters, points: Sequence[Point]) -> None:
         network = self._network = meters.network
         self.all = [] if network.balanced else list(_Finder(meters, points).sections())
         self.voltmeters = _membership([section.voltmeters for section in self.all], meters.node.size)
+        has_several = [len(phase_conductors(network, element, 0)) > 1 for element in network.elements]
+        self.is_upstream: Bools = np.append(has_several, False)[meters.branch]
         legs = legs_of(network)
         of_element = _membership([[k] for k in legs.element.tolist()], len(network.elements))
         self._legs = _membership([s.injections for s in self.all], len(network.elements)) @ of_element.T
@@ -173,6 +221,14 @@ class Sections:
         others = [[*_other_voltages(network, *s.across), s.across, s.across][:OTHER_PHASES] for s in self.all]
         choices = [[s.across, *own] for s, own in zip(self.all, others, strict=True)]
         self._choices: Ints = np.array(choices, np.int64).reshape(-1, 1 + OTHER_PHASES, 2)
+
+    def _move(self, section: Section, across: Sequence[int]) -> Move:
+        return Move(section, (int(across[0]), int(across[1])), int(self._network.node_number[across[0]]))
+
+    def possible_moves(self) -> list[Move]:
+        """Of the sections that draw current."""
+        drawing = (section for section in self.all if section.injections)
+        return [self._move(own, across) for own in drawing for across in _other_voltages(self._network, *own.across)]
 
     def moments(self, voltage: Complexes, drawn_pu: Floats, pull: Floats, information: Floats) -> Floats:
         """One window's part in each section's normal equations.
@@ -182,8 +238,8 @@ class Sections:
         """
         landed = np.append(voltage, 0)[self._choices]
         size_pu, terms = np.abs(landed[..., 0] - landed[..., 1]), np.ones((len(self.all), TERMS))
-        is_live = (size_pu > 0.1) & (size_pu[:, :1] > 0.1)
-        terms[:, :OTHER_PHASES] = np.where(is_live, size_pu / np.maximum(size_pu[:, :1], 0.1) - 1, 0)[:, 1:]
+        is_live = (size_pu > _DEAD_PU) & (size_pu[:, :1] > _DEAD_PU)
+        terms[:, :OTHER_PHASES] = np.where(is_live, size_pu / np.maximum(size_pu[:, :1], _DEAD_PU) - 1, 0)[:, 1:]
         terms[:, -3], terms[:, -2] = self._legs @ drawn_pu, drawn_pu.sum()
         terms[:, -1] = pull / np.maximum(information, 1e-9)
         return information[:, None, None] * terms[:, :, None] * terms[:, None, :]
@@ -200,20 +256,15 @@ class Sections:
                 kept = np.argsort(moments[:, k, -1, -1])[: math.ceil(len(moments) * _KEPT_GROUPS)]
                 if _evidence(moments[kept, k].sum(axis=0))[1][best] > 0:
                     moved.update(section.voltmeters)
-                    moves += self._moves(section, self._choices[k, 1 + best, 0], np.sqrt(fall[best] / noise))
+                    move = self._move(section, self._choices[k, 1 + best].tolist())
+                    moves += move.corrections(self._in_words(move, np.sqrt(fall[best] / noise)))
             elif section.kind == "phase" and contrast[exists].min() < _DECISIVE * noise:
                 undetermined.append(section.subject)
         return Verdict(moves, undetermined)
 
-    def _moves(self, section: Section, node: int, sigmas: float) -> list[Correction]:
-        number, count = float(self._network.node_number[node]), len(section.voltmeters)
+    def _in_words(self, move: Move, sigmas: float) -> str:
+        section, count = move.section, len(move.section.voltmeters)
         whose = "its readings follow" if section.kind != "phase" else "its voltmeter follows"
         whose = f"its {count} voltmeters follow" if count > 1 else whose
         old = phase_name(self._network.node_number[section.across[0]])
-        evidence = f"{whose} phase {phase_name(number)}, and not {old}, by {sigmas:.0f} sigmas"
-        moves = [Correction(section.subject, section.kind, number, 0.0, evidence=evidence)]
-        if section.follower:
-            moves.append(
-                Correction(section.follower, "meter_phase", number, 0.0, evidence=f"it is {section.subject}'s")
-            )
-        return moves
+        return f"{whose} phase {phase_name(move.phase)}, and not {old}, by {sigmas:.0f} sigmas"

@@ -14,7 +14,7 @@ from rtse.calibration.ambiguity import unseen, with_alternatives
 from rtse.calibration.archive import Archive
 from rtse.calibration.findings import Findings, noise_corrections, noise_factors, with_model_value
 from rtse.calibration.groups import affordable_groups, grouped, survey_windows
-from rtse.calibration.joint import JointProblem, Learnt, Solution, solve_jointly
+from rtse.calibration.joint import JointProblem, Key, Learnt, Solution, solve_jointly
 from rtse.calibration.linear_group import GroupJob, GroupResult, solve_group
 from rtse.calibration.load_profiles import load_profiles
 from rtse.calibration.result import Calibration, Status, importance
@@ -72,6 +72,7 @@ class Calibrator:
         self._corrections: list[Correction] = []
         self._learnt, self._notes, self._rounds = Learnt(), list[str](), 0
         self._suspects: Ints = np.zeros(0, np.int64)
+        self._by_flows: dict[Key, Key] = {}  # each correction of a phase that the joint estimate made, and its unknown
 
     def run(self) -> Calibration:
         archive = self._archive
@@ -109,6 +110,10 @@ class Calibrator:
         check = self._checked(checked, held_out, suspects)
         if check and check.is_worse:
             return self._refusal("worse", "the corrections made the windows that were held out fit worse", check)
+        if self._by_flows:  # a meter that was held out may tell such a phase from its rivals
+            self._corrections = [own for own in self._corrections if own.key not in self._by_flows]
+            self._suspects = np.union1d(self._suspects, suspects)
+            self._learnt = self._learnt._replace(gross_errors={*self._learnt.gross_errors, *self._by_flows.values()})
         fit = self._fit(windows, held_out[:0])
         self._progress("Seeking alternatives", 0.0)
         named = {correction.key: correction for correction in with_alternatives(fit.trial, fit.solution, fit.findings)}
@@ -174,7 +179,7 @@ class Calibrator:
         """Phases are put right first, since a wrong one would pass for a wrong tap."""
         most = min(affordable_groups(self._given.meters, self._given.options), windows.size // FEWEST_FOR_SPIKES)
         groups = grouped(self._survey, windows, most)
-        phase_rounds = joint_rounds = 0
+        phase_rounds, joint_rounds, unexplained = 0, 0, held_out[:0]
         while True:
             self._rounds += 1
             trial, stage = self._applied(), f"Round {self._rounds}: estimating the windows"
@@ -190,14 +195,17 @@ class Calibrator:
                 phase_rounds += 1
                 continue
             self._progress(f"Round {self._rounds}: solving for the corrections", 0.0)
-            before, joint_rounds = self._corrections, joint_rounds + 1
-            solution, findings = self._solved_jointly(trial, results, sums, held_out)
-            if _has_settled(before, self._corrections) or joint_rounds == _MOST_JOINT_ROUNDS:
+            before, suspects, joint_rounds = self._corrections, self._suspects, joint_rounds + 1
+            solution, findings = self._solved_jointly(trial, results, sums, np.append(held_out, unexplained))
+            unexplained = np.union1d(unexplained, findings.unexplained).astype(np.int64)
+            self._suspects = np.union1d(self._suspects, unexplained)
+            has_settled = _has_settled(before, self._corrections) and np.array_equal(suspects, self._suspects)
+            if has_settled or joint_rounds == _MOST_JOINT_ROUNDS:
                 return _Fit(trial, sums, solution, findings, verdict.undetermined)
             del solution, findings  # their factor is most of the memory
 
     def _solved_jointly(
-        self, trial: Trial, results: list[GroupResult], sums: Sums, held_out: Ints
+        self, trial: Trial, results: list[GroupResult], sums: Sums, left_out: Ints
     ) -> tuple[Solution, Findings]:
         count, noise = np.maximum(sums.count, 1), noise_factors([result.sums for result in results])
         sigma_pu = np.maximum(np.sqrt(sums.variance.real / count), trial.meters.scales.sigma_pu)
@@ -208,22 +216,23 @@ class Calibrator:
             [result.linear for result in results if result.linear],
             trial.unknowns,
             widths,
-            np.where(np.isin(np.arange(noise.size), held_out), np.inf, noise),
+            np.where(np.isin(np.arange(noise.size), left_out), np.inf, noise),
             is_idle,
         )
         solution, self._learnt = solve_jointly(problem, self._learnt)
         findings = Findings(trial, solution, self._learnt)
-        found = [own for _, own in findings.corrections] + list(
-            noise_corrections(trial, sums, noise, self._archive.is_averaged)
-        )
+        found = [own for _, own in findings.corrections]
+        if any(own.kind in _PHASES for own in found):
+            # Once it is applied, its rivals no longer show. And until then, the meters near it only seem noisy.
+            found = with_alternatives(trial, solution, findings)
+        else:
+            found += noise_corrections(trial, sums, noise, self._archive.is_averaged)
         phases = [own for own in self._corrections if own.kind in _PHASES]
         self._corrections = phases + [own for own in found if own.kind not in _PHASES]
         self._take_phases(own for own in found if own.kind in _PHASES)
+        self._by_flows |= {c.key: trial.unknowns.all[k].key for k, c in findings.corrections if c.kind in _PHASES}
         # A suspect comes back once it is corrected, or once the rest of the model agrees with it.
-        corrected = {own.subject for own in found if own.kind != "noise"}
-        is_far = np.abs(sums.residual_pu) / count > _SCREENING_SIGMAS * sigma_pu
-        ids = [trial.points[k].id for k in trial.meters.scales.point.tolist()]
-        self._suspects = np.array([m for m in self._suspects if is_far[m] and ids[m] not in corrected], np.int64)
+        self._suspects = np.intersect1d(self._suspects, problem.meter[list(solution.outliers)])
         return solution, findings
 
     def _checked(self, windows: Ints, held_out: Ints, suspects: Ints) -> Validation | None:

@@ -56,7 +56,7 @@ class Trial:
 
     @cached_property
     def unknowns(self) -> Unknowns:
-        return Unknowns(self.meters, self.points, self.corrections)
+        return Unknowns(self.meters, self.points, self.corrections, self.sections.possible_moves())
 
     @cached_property
     def sections(self) -> Sections:

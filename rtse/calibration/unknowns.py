@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rtse.arrays import Bools, Complexes, Floats, Ints, Sparse
+from rtse.calibration.phases import Move
 from rtse.corrections import first_phase, phase_name
 from rtse.estimation.measurements.kernels import ALONG
 from rtse.estimation.measurements.meters import Meters
@@ -20,7 +21,7 @@ from rtse.network.legs import legs_of
 from rtse.telemetry.points import Point
 
 LOGARITHMIC = ("r", "x", "charging", "tap")  # the unknown is the logarithm of the correction's factor
-SWAP = "swap"
+SWAP = "swap"  # of two meters' phases, or of a section's own for another: the unknown is 1 if it is so
 _CORE_LOSS = 0.25  # over the magnetising current
 _PERCENT = 100
 _BEYOND_NOISE = 8.0  # sigmas
@@ -40,20 +41,28 @@ class Unknown(NamedTuple):
     width: float = 1.0  # multiplies its prior's sigma
     meter: int = -1
     swaps: tuple[tuple[int, int], ...] = ()  # pairs of meters
+    move: Move | None = None
 
     @property
     def key(self) -> tuple[str, str, int]:
         return self.subject, self.kind, self.phase
 
     def __str__(self) -> str:
+        if self.move:
+            return f"move of {self.subject} to phase {phase_name(self.phase)}"
         phase = f", phase {phase_name(self.phase)}" if self.phase else ""
         return f"{self.kind.replace('_', ' ')} of {self.subject}{phase}"
 
 
 class Unknowns:
-    """`coefficient` turns those that are the network's into changes of the estimator's own parameters."""
+    """`coefficient` turns those that are the network's into changes of the estimator's own parameters.
 
-    def __init__(self, meters: Meters, points: Sequence[Point], corrections: Sequence[Correction]) -> None:
+    `of_network` lists those, and then the `moves`.
+    """
+
+    def __init__(
+        self, meters: Meters, points: Sequence[Point], corrections: Sequence[Correction], moves: Sequence[Move]
+    ) -> None:
         self.all: list[Unknown] = []
         self._meters, self._points, self._parameters = meters, points, parameters_of(meters)
         self._applied = {correction.key: correction.value for correction in corrections}
@@ -69,6 +78,8 @@ class Unknowns:
         shape = self._parameters.class_of.size, parameter.size
         self.coefficient: Sparse = sp.csr_array((table[:, 2], (parameter, np.arange(parameter.size))), shape=shape)
         self.parameter: Ints = parameter
+        self.moves, self.of_network = moves, np.append(self.of_network, len(self.all) + np.arange(len(moves)))
+        self.all += [Unknown(move.section.subject, SWAP, Kind.STATUS, phase=move.phase, move=move) for move in moves]
 
     def _add(self, unknown: Unknown, parameter: int = -1, coefficient: complex = 1, conductor: int = -1) -> None:
         """With a `conductor`, it acts on that one alone of each terminal."""
@@ -187,7 +198,7 @@ class Unknowns:
                 subject = ", ".join(f"{points[one].id} with {points[other].id}" for one, other in swaps)
                 self._add(Unknown(subject, SWAP, Kind.STATUS, swaps=swaps))
 
-    def meter_columns(self, mean_pu: Complexes, direction: Complexes, rows: int) -> Sparse:
+    def meter_columns(self, mean_pu: Complexes, direction: Complexes, voltage: Complexes, rows: int) -> Sparse:
         """How the unknowns move the residuals of a model's first rows.
 
         `mean_pu` is each meter's mean reading, and for a phasor it is turned back by its estimate's `direction`.
@@ -202,6 +213,8 @@ class Unknowns:
                 entries += [(unknown.meter, k, as_sent_pu), (unknown.meter, k + 1, 1j * as_sent_pu)][: 1 + is_phasor]
             elif unknown.meter >= 0 and unknown.kind == "offset":
                 entries.append((unknown.meter, k, 1))
+            elif unknown.move:
+                entries += [(m, k, mean_pu[m] * (unknown.move.turn(voltage) - 1)) for m in unknown.move.section.phasors]
             for pair in unknown.swaps:
                 for one, other in (pair, pair[::-1]):
                     entries.append((one, k, mean_pu[other] * direction[other] / direction[one] - mean_pu[one]))
@@ -214,7 +227,8 @@ class Unknowns:
     def idle(self, read_pu: Complexes, expected_pu: Complexes, sigma_pu: Floats) -> Bools:
         """The gains and swaps that would act on noise alone, and so would seem to explain it.
 
-        Those are the gains of flows of next to nothing, and the swaps of equal ones. The arrays have a row a group.
+        Those are the gains and swaps of flows of next to nothing, and the swaps of equal ones. The arrays have a row
+        a group.
         """
         read, expected = (np.abs(own).max(axis=0) / sigma_pu for own in (read_pu, expected_pu))
         is_noise = (np.maximum(read, expected) < _BEYOND_NOISE) & (read > _TOO_QUIET)
@@ -225,6 +239,8 @@ class Unknowns:
                     np.abs(read_pu[:, a] - read_pu[:, b]).mean() / sigma_pu[[a, b]].max() for a, b in unknown.swaps
                 )
                 return bool(max(apart) < _BEYOND_NOISE / 2)
+            if unknown.swaps:
+                return bool(is_noise[np.ravel(unknown.swaps)].all())
             return unknown.kind in ("gain", "angle") and bool(is_noise[unknown.meter])
 
         return np.array([is_idle(unknown) for unknown in self.all])

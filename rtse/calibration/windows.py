@@ -47,6 +47,7 @@ class Sums:
     windows: float
     voltage: Complexes
     current: Complexes
+    own_current: Complexes  # as the loads' and laterals' own meters have it, whichever phase they are on
     setting: Floats  # by parameter: a moving tap's ratio, or the share of a shunt that is switched on
     unread: Floats  # by parameter: the windows with no reading of that
     # By meter:
@@ -202,18 +203,35 @@ class Batch:
                 return found[0]
         return wls.gauss_newton.run(start, readings)
 
+    def _currents_without(self, meters: Bools, weight: Floats, misfit: Floats) -> Complexes:
+        """How the currents would change if these meters had next to no weight."""
+        assert self.fit
+        model, (h, data, _), weight = self.problem.model, self._linear, weight.copy()
+        weight[model.metered][meters[self._meters.of_row]] *= FAINTLY
+        readings = self.fit.readings._replace(weight=weight, target=h[: model.weighted] + misfit)
+        step = model.factorize(data, readings, h, np.zeros(h[model.exact].size), LEAST_DAMPING)[1]
+        return model.topology.current @ step  # type: ignore[no-any-return]
+
     def _operating_point(self, state: Complexes, misfit: Floats) -> OperatingPoint:
         """Its currents owe nothing to the voltmeters, whose errors would otherwise seem to follow them."""
         assert self.fit
-        model, weight = self.problem.model, self.fit.readings.weight.copy()
-        point = OperatingPoint.at(model.topology, state)
-        if model.pseudo_injections is None:
+        point = OperatingPoint.at(self.problem.model.topology, state)
+        if self.problem.model.pseudo_injections is None:
             return point
-        weight[model.metered][self._meters.is_voltage[self._meters.of_row]] *= FAINTLY
-        h, data, _ = self._linear
-        readings = self.fit.readings._replace(weight=weight, target=h[: model.weighted] + misfit)
-        step = model.factorize(data, readings, h, np.zeros(h[model.exact].size), LEAST_DAMPING)[1]
-        return point._replace(current=point.current + model.topology.current @ step)
+        change = self._currents_without(self._meters.is_voltage, self.fit.readings.weight, misfit)
+        return point._replace(current=point.current + change)
+
+    def _own_currents(self, state: Complexes, misfit: Floats, residual_pu: Floats) -> Complexes:
+        """A load on a wrong phase contradicts the meters upstream, so its own meters count even if they are dormant."""
+        assert self.fit
+        meters, weight, misfit = self._meters, self.fit.readings.weight.copy(), misfit.copy()
+        current, sections = self.problem.model.topology.current @ state, self._trial.sections
+        if not sections.all:
+            return current  # type: ignore[no-any-return]
+        woken = self._is_dormant & (meters.branch < 0) & ~self._is_phasor & ~np.isnan(residual_pu)
+        weight[self._row[woken]] = 1 / self._sigma_pu(np.nan_to_num(self._usual) * meters.scales.to_pu)[woken]
+        misfit[self._row[woken]] = residual_pu[woken]
+        return current + self._currents_without(meters.is_voltage | sections.is_upstream, weight, misfit)  # type: ignore[no-any-return]
 
     def _estimate(self, window: int, spikes: Bools | None = None) -> _Estimate | None:
         assert self.fit
@@ -313,7 +331,8 @@ class Batch:
             moments += sections.moments(voltage, drawn_pu.real, sections.voltmeters @ pull, information)
 
         state = np.mean([estimate.state for estimate in found.values()], axis=0)
-        point = self._operating_point(state, np.mean([estimate.misfit for estimate in found.values()], axis=0))
+        misfit = np.mean([estimate.misfit for estimate in found.values()], axis=0)
+        point = self._operating_point(state, misfit)
         reading_pu, residual_pu, sigma_pu = (np.array([own[k] for own in found.values()]) for k in (1, 2, 3))
         is_read, windows = ~np.isnan(residual_pu), len(found)
         count, unread = is_read.sum(axis=0), np.zeros(self._parameters.class_of.size)
@@ -325,6 +344,7 @@ class Batch:
             windows,
             windows * point.voltage,
             windows * point.current,
+            windows * self._own_currents(state, misfit, _nanmedian(residual_pu.real)),
             windows * self._settings_found(state),
             unread,
             count,

@@ -38,7 +38,7 @@ class Sensitivities(NamedTuple):
     """How parameters act on the network's laws. Each matrix has a column for each parameter."""
 
     current: Sparse  # by conductor: what a branch draws beyond what its admittance gives
-    load: Sparse  # by node: the current of a load that the model lacks
+    load: Sparse  # by node: a current that the model lacks, or has on another node
     emf: Sparse  # by series current: a voltage across a closed switch
 
 
@@ -164,7 +164,7 @@ class Topology:
         injection, subtotals = self._by_branch.sums(current)
         if (opened := np.flatnonzero(~self.closed & (wires.node != GROUND) & self.live[wires.node])).size:
             injection = injection + selection(wires.node[opened], opened, self.landing.shape[::-1]) @ current
-        drawn = -(self._remainder @ injection)
+        drawn = -(self._remainder @ (injection + load))
         shared_subtotals = self.subtotals.shape[0] - subtotals.shape[0]
         laws = [emf, subtotals, sp.csr_array((shared_subtotals, size))]
         longer.laws += stacked(laws if self._unearthed is None else [*laws, self._unearthed @ drawn])

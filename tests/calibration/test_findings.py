@@ -8,7 +8,13 @@ import pytest
 
 import rtse
 from benchmarks.accuracy.calibration.fields import DAY, WrongField, calibrated
-from benchmarks.accuracy.calibration.tables import impedance_errors, phases_put_right, recorded
+from benchmarks.accuracy.calibration.tables import (
+    WRONG_FEEDER,
+    impedance_errors,
+    phases_put_right,
+    recorded,
+    true_corrections,
+)
 from benchmarks.accuracy.wrong_model import meterings
 from rtse.calibration.findings import named_gain
 from rtse.site import load_site
@@ -48,14 +54,16 @@ def test_each_mistake_of_a_meter_is_named_as_such():
     field, telemetry = demo()
     powers = [point.id for point in field.points if point.kind == "p" and point.at.startswith("line.t")]
     pmu = next(point.id for point in field.points if point.kind == "i_phasor")
-    at = {name: powers[k] for name, k in (("high", 0), ("reversed", 1), ("unit", 2))}
+    at = {name: powers[k] for name, k in (("high", 0), ("reversed", 1), ("unit", 2), ("other unit", 3))}
     swapped = ["RTU2_line.n0-n1_PA", "RTU2_line.n0-n1_PC"]
-    wrong = telemetry.misread({at["high"]: 1.05, at["reversed"]: -1, at["unit"]: 1e-3, pmu: np.exp(0.1j)}, [swapped])
+    factors = {at["high"]: 1.05, at["reversed"]: -1, at["unit"]: 1e-3, at["other unit"]: 1e3, pmu: np.exp(0.1j)}
+    wrong = telemetry.misread(factors, [swapped])
     found = by_subject(calibrated(field.network, wrong))
     assert found.pop((at["high"], "gain")).value == pytest.approx(1 / 1.05, abs=0.015)
     assert (found[at["reversed"], "gain"].value, found[at["unit"], "gain"].value) == (-1, 1000)
     assert "reversed" in found.pop((at["reversed"], "gain")).evidence
     assert "in MW, not kW" in found.pop((at["unit"], "gain")).evidence
+    assert "in W, not kW" in found.pop((at["other unit"], "gain")).evidence
     assert found.pop((pmu, "angle")).value == pytest.approx(-np.degrees(0.1), abs=0.5)
     assert [found.pop((name, "meter_phase")).value for name in swapped] == [3, 1]
     assert found == {}
@@ -118,6 +126,26 @@ def test_customers_are_put_on_their_phases_from_kilowatts_and_volts():
     field, telemetry = recorded("european-lv", Mismatch(line_error=(0.05, 0.1), wrong_phase_share=0.07), DAY)
     phases = phases_put_right(field, field.points, calibrated(field.network, telemetry))
     assert (phases.wrong, phases.put_right, phases.others_moved) == (4, 4, 0)
+
+
+@pytest.mark.parametrize("seed", [2, 5])
+def test_loads_and_laterals_are_put_on_their_phases_from_the_flows(seed):
+    """Two of them trade places in the first field. In the second, one has a PMU behind it and one an idle ammeter."""
+    field, telemetry = recorded("ieee123", WRONG_FEEDER, DAY, seed)
+    found = calibrated(field.network, telemetry)
+    true = {(own.subject, own.kind): own.value for own in true_corrections(field) if own.kind not in ("r", "x")}
+    given = {key: own.value for key, own in by_subject(found).items() if own.kind not in ("r", "x")}
+    assert given == pytest.approx(true, abs=0.01)
+    assert found.notes == []
+
+
+def test_a_meter_of_something_else_gets_a_note_and_no_gain():
+    field, telemetry = demo()
+    values, k = telemetry.values.copy(), [point.id for point in field.points].index("RTU2_generator.biogas_PB")
+    values[:, k] += 200 * np.linspace(0.2, 1, DAY) ** 2
+    found = calibrated(field.network, replace(telemetry, values=values))
+    assert found.corrections == []
+    assert any(field.points[k].id in note for note in found.notes)
 
 
 def test_windows_on_both_sides_of_a_switching_count():

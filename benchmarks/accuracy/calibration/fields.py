@@ -30,7 +30,7 @@ from tests.networks import network_of
 START_T, STEP_S, DAY = 1_797_724_800, 900, 96  # a midnight in UTC; and windows
 BIAS_SIGMAS = 0.5
 _OWN_HABITS = 0.5  # of a house's load: the rest is another house's each day
-_GRID_SCATTER, _LARGE_SCATTER = 0.1, 0.15  # of each load about the daily curve, anew in each window
+GRID_SCATTER, _FEEDER_SCATTER = 0.1, 0.15  # of each load about the daily curve, anew in each window
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +96,7 @@ def with_share_metered(telemetry: Telemetry, share: float, seed: int = 0) -> Tel
     return telemetry.part(points=np.flatnonzero(np.isin(customer, kept)).tolist())
 
 
-def _factors(grid: Grid, rng: np.random.Generator) -> Iterator[Floats]:
+def _factors(grid: Grid, grid_scatter: float, rng: np.random.Generator) -> Iterator[Floats]:
     """Each window's factors on the loads and DER. Houses follow measured profiles, and the rest a daily curve."""
     curve = 0.75 - 0.25 * np.cos(math.tau * (np.arange(DAY) / DAY - 0.15))
     is_feeder = isinstance(grid, OpenDssGrid)
@@ -114,7 +114,7 @@ def _factors(grid: Grid, rng: np.random.Generator) -> Iterator[Floats]:
             then = (window + shift) % DAY
             houses = _OWN_HABITS * profiles[own, then] + (1 - _OWN_HABITS) * profiles[today, then]
             others = curve[window] * np.exp(
-                (_LARGE_SCATTER if is_feeder else _GRID_SCATTER) * rng.normal(size=own.size)
+                (_FEEDER_SCATTER if is_feeder else grid_scatter) * rng.normal(size=own.size)
             )
             sun = clear * max(math.sin(math.tau * (window / DAY - 0.25)), 0)
             yield np.r_[np.where(is_house, houses, others), np.full(grid.movable - own.size, sun)]
@@ -123,7 +123,9 @@ def _factors(grid: Grid, rng: np.random.Generator) -> Iterator[Floats]:
 class WrongField:
     """Each meter keeps its bias from one run of windows to the next."""
 
-    def __init__(self, name: str, mismatch: Mismatch, points: Sequence[rtse.Point], seed: int) -> None:
+    def __init__(
+        self, name: str, mismatch: Mismatch, points: Sequence[rtse.Point], seed: int, grid_scatter: float = GRID_SCATTER
+    ) -> None:
         self.network, self.grid, self._rng = (
             network_of(name),
             open_field(name, "peak"),
@@ -133,7 +135,7 @@ class WrongField:
         self.connections, self.customers = self.grid.single_phase_connections()
         self.changes: tuple[Change, ...] = apply_mismatch(self.grid, mismatch, seed, self.points)
         self._bias = BIAS_SIGMAS * self._rng.normal(size=len(self.points))
-        self._loads, self._windows = _factors(self.grid, self._rng), 0
+        self._loads, self._windows = _factors(self.grid, grid_scatter, self._rng), 0
 
     def run(self, windows: int, every: int = 1) -> Telemetry:
         """The next so many; or only one in `every` of them."""

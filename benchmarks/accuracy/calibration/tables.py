@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from functools import cache
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 import rtse
 from benchmarks.accuracy.calibration.fields import (
     DAY,
+    GRID_SCATTER,
     Telemetry,
     WrongField,
     calibrated,
@@ -31,6 +33,7 @@ from tests.networks import network_of, path_of
 WEEK = 7 * DAY
 WRONG_LINES = Mismatch(line_error=(0.05, 0.1))
 WRONG_FEEDER = Mismatch(line_error=(0.05, 0.1), line_type_error=(0.05, 0.1), tap_share=0.05, wrong_phase_share=0.07)
+_STARTER_SEEDS = 10
 _ONE_IN = 5  # voltmeters, held out on the later days
 _LATER_STEP = 29  # windows: over a week, these fall at every hour of the day
 
@@ -63,13 +66,25 @@ def impedance_errors(found: Calibration, changes: Sequence[Change], kind: str) -
 
 
 def calibrate_lines(seeds: int = 5) -> Rows:
-    yield "Seed", "Median error of x: before", "After", "Intervals cover", "Of r: before", "After", "Intervals cover"
-    for seed in range(1, seeds + 1):
-        changes, found = (
-            recorded("case118", WRONG_LINES, DAY, seed)[0].changes,
-            result_of("case118", WRONG_LINES, DAY, 1, seed),
-        )
-        yield seed, *(f"{share:.1%}" for kind in "xr" for share in impedance_errors(found, changes, kind))
+    """The medians are means over the seeds."""
+    yield (
+        "Loads scatter by",
+        "x: before",
+        "After",
+        "Worst seed",
+        "Intervals cover",
+        "r: before",
+        "After",
+        "Intervals cover",
+    )
+    for scatter in (GRID_SCATTER, 3 * GRID_SCATTER):
+        errors = []
+        for seed in range(1, seeds + 1):
+            field = WrongField("case118", WRONG_LINES, metering_of("case118"), seed, scatter)
+            found = calibrated(field.network, field.run(DAY))
+            errors.append([share for kind in "xr" for share in impedance_errors(found, field.changes, kind)])
+        shares = np.insert(np.mean(errors, axis=0), 2, np.max(errors, axis=0)[1])
+        yield f"{scatter:.0%}", *(f"{share:.2%}" for share in shares)
 
 
 class Phases(NamedTuple):
@@ -110,14 +125,19 @@ def feeder_runs(european_seeds: int) -> list[tuple[str, Mismatch, int]]:
 
 def calibrate_phases(european_seeds: int = 3) -> Rows:
     yield (
-        *("Network", "Metered", "Customers on a wrong phase", "Put right", "With a voltmeter behind their connection"),
+        *("Network", "Metered", "Customers on a wrong phase", "Put right", "With a meter behind their connection"),
         *("Other customers", "Moved", "Wrong taps", "Found", "Said not to show", "False taps"),
     )
-    for name, mismatch, seed in feeder_runs(european_seeds):
-        field, telemetry = recorded(name, mismatch, WEEK, seed)
-        for share in (1.0, 0.6):
-            found, points = result_of(name, mismatch, WEEK, share, seed), with_share_metered(telemetry, share).points
-            yield name, f"{share:.0%}", *phases_put_right(field, points, found), *_taps_found(field, found)
+    studies = [(*run, WEEK, share) for share in (1.0, 0.6) for run in feeder_runs(european_seeds)]
+    studies += [("ieee123", WRONG_FEEDER, seed + 1, DAY, 1.0) for seed in range(_STARTER_SEEDS)]
+    for (name, share), runs in groupby(studies, lambda study: (study[0], study[-1])):
+        counts = []
+        for _, mismatch, seed, windows, _ in runs:
+            field, telemetry = recorded(name, mismatch, windows, seed)
+            found = result_of(name, mismatch, windows, share, seed)
+            points = with_share_metered(telemetry, share).points if share < 1 else field.points
+            counts.append([*phases_put_right(field, points, found), *_taps_found(field, found)])
+        yield name, f"{share:.0%}", *np.sum(counts, axis=0).tolist()
 
 
 def voltage_error_pu(network: rtse.Network, telemetry: Telemetry, corrections: Sequence[Correction] = ()) -> float:

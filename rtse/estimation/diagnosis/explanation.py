@@ -1,7 +1,7 @@
 """One explanation of a linearised window: the widths of the classes, and the rows that are outliers."""
 
 from collections.abc import Iterator, Mapping
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -101,8 +101,8 @@ class Explanation(Generic[Problem]):
         pull[row] = 1 / self.estimated[row]
         return self.problem.step_for(self._factor, pull)
 
-    def with_widths(self, widths: Floats) -> "Explanation[Problem]":
-        return Explanation(self.problem, widths, self.outliers, self.floor)
+    def with_widths(self, widths: Floats) -> Self:
+        return type(self)(self.problem, widths, self.outliers, self.floor)
 
     @property
     def redundancy(self) -> Floats:

@@ -262,7 +262,9 @@ class Parameters:
         drawn = (
             np.exp(1j * np.angle(voltage[one] - voltage[other])) * _LOAD_LAG * self.typical_load_pu * topology.live[one]
         )
-        loads = matrix(np.append(one, other), np.tile(ids, 2), np.append(drawn, -drawn), topology.live.size)
+        ends, is_empty = np.append(one, other), np.zeros(voltage.size, bool)
+        is_empty[topology.zero_injection] = True  # at any other node, the model's own injection takes it up
+        loads = matrix(ends, np.tile(ids, 2), np.append(drawn, -drawn) * is_empty[ends], topology.live.size)
         return Sensitivities(currents.tocsr(), loads, matrix(rows, parameters, closed, series))
 
     def _magnetising(self, voltage: Complexes) -> Complexes:
