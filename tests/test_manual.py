@@ -22,7 +22,7 @@ ENVIRONMENT = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
+    return re.findall(rf"^ *```{language}\n(.*?)^ *```", (ROOT / page).read_text(), re.M | re.S)
 
 
 def anchors(page):
@@ -50,6 +50,14 @@ def test_the_python_example_runs(page, tmp_path):
     assert run_rtse("simulate", "snapshot", tmp_path / "site.toml", tmp_path / "now.csv", "--exact").returncode == 0
     (example,) = blocks(page, "python")
     assert subprocess.check_output([sys.executable, "-c", example], cwd=tmp_path, text=True).startswith("ok ")
+
+
+def test_the_calibration_guide_works_as_typed(tmp_path):
+    shutil.copytree(DEMO, tmp_path / "model")
+    subprocess.run(
+        ["sh", "-ec", "".join(blocks("docs/calibration.md", "sh"))], cwd=tmp_path, env=ENVIRONMENT, check=True
+    )
+    assert "capacitor.cap,shunt,c,0," in (tmp_path / "model/corrections.csv").read_text()
 
 
 @asynccontextmanager

@@ -142,11 +142,11 @@ def _body(site: str, trial: Trial, found: Calibration) -> Iterator[str]:
         yield f"<h2>Where they are</h2>{_map(trial, found.corrections)}"
     rows = defaultdict(list)
     for k, own in enumerate(found.corrections, 1):
-        cells = str(k), own.subject, value_in_words(own), own.evidence, ambiguity_in_words(own)
+        cells = str(k), own.subject, value_in_words(own), f"{own.evidence}. {ambiguity_in_words(own)}"
         rows[_heading_of(own)].append((f"c{k}", cells))
     for heading in (heading for heading in _HEADINGS if heading in rows):
         yield f"<h2>{heading} ({len(rows[heading])})</h2>"
-        yield _table(("No.", "Subject", "Correction", "Evidence", "Doubt"), rows[heading])
+        yield _table(("No.", "Subject", "Correction", "Evidence"), rows[heading])
     if found.validation:
         yield from _check(found.validation)
     if found.unseen:
