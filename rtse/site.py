@@ -10,10 +10,12 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, structs
 
+from rtse.arrays import Floats
 from rtse.corrections import corrected_points, read_corrections
 from rtse.errors import bad_input
 from rtse.estimation.options import Options, checked_options
 from rtse.files import read_toml
+from rtse.limits import Limit, read_limits, voltage_limits_pu, with_ratings
 from rtse.network.corrections import corrected_network
 from rtse.network.model import Network
 from rtse.network.readers import load_network
@@ -78,6 +80,17 @@ class AlarmSettings(Struct, frozen=True):
     vm_min_pu: PerUnit = 0.9
     vm_max_pu: PerUnit = 1.1
     vm_hysteresis_pu: PerUnit = 0.005
+    max_loading: Annotated[float, Meta(gt=0, le=1e6)] = 1.0
+    loading_hysteresis: PerUnit = 0.02
+    default_ratings: bool = False
+    limits: Text | None = None
+    priorities: dict[str, Literal["high", "medium", "low"]] = {}
+
+
+class CommandSettings(Struct, frozen=True):
+    mqtt: bool = False
+    passwords: Text | None = None
+    behind_tls: bool = False
 
 
 class SiteSettings(Struct, frozen=True):
@@ -93,6 +106,7 @@ class SiteSettings(Struct, frozen=True):
     estimator: Options = Options()
     harmonics: HarmonicSettings = HarmonicSettings()
     alarms: AlarmSettings = AlarmSettings()
+    commands: CommandSettings = CommandSettings()
     events: EventSettings = EventSettings()
     recording: RecordingSettings = RecordingSettings()
     limits: LimitSettings = LimitSettings()
@@ -110,6 +124,17 @@ class Site:
     data_folder: Path | None = None  # for recordings, and what is kept across a restart
     harmonic_study: Study | None = None
     loaded_at: float = field(default_factory=time.time)
+    limits: tuple[Limit, ...] = ()
+
+    @cached_property
+    def point_index(self) -> dict[str, int]:
+        return {point.id: k for k, point in enumerate(self.points)}
+
+    @cached_property
+    def voltage_limits_pu(self) -> Floats:
+        """By bus, the lowest and the highest. Raises InputError."""
+        alarms = self.settings.alarms
+        return voltage_limits_pu(self.network, self.limits, (alarms.vm_min_pu, alarms.vm_max_pu))
 
     @cached_property
     def voltmeters(self) -> Voltmeters:
@@ -166,7 +191,9 @@ def load_settings(path: Path) -> tuple[SiteSettings, tuple[Point, ...]]:
         if "/" not in device.match and not device.match.startswith("*"):
             remedy = f'Begin with the source, as in match = "scada/{device.match}"'
             raise bad_input(f"[[devices]]: '{device.match}' can match no device", remedy, path)
-    settings = structs.replace(settings, mqtt=_completed(path, settings.mqtt))
+    passwords = settings.commands.passwords and str(path.parent / settings.commands.passwords)
+    commands = structs.replace(settings.commands, passwords=passwords)
+    settings = structs.replace(settings, mqtt=_completed(path, settings.mqtt), commands=commands)
     return settings, read_snapshot(path.parent / settings.points).points
 
 
@@ -187,6 +214,10 @@ def load_uncorrected_site(path: Path, options: Mapping[str, Any] | None = None) 
             settings, estimator=checked_options(structs.asdict(settings.estimator) | dict(options))
         )
     network_file = path.parent / settings.network
-    network = load_network(network_file)
+    limits = tuple(read_limits(path.parent / settings.alarms.limits)) if settings.alarms.limits else ()
+    network = with_ratings(load_network(network_file), limits, settings.alarms.default_ratings)
     study = read_study(path.parent / settings.harmonics.study) if settings.harmonics.study else None
-    return Site(settings, network_file, network, points, store_file(path, settings), data_folder(path, settings), study)
+    places = store_file(path, settings), data_folder(path, settings)
+    site = Site(settings, network_file, network, points, *places, study, limits=limits)
+    site.voltage_limits_pu  # noqa: B018 (a faulty row is told now)
+    return site

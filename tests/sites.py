@@ -119,7 +119,7 @@ async def rtse_process(*arguments, log, within=()):
 async def listening(client, topic):
     """Gives the payloads heard so far, by the last word of their topic."""
     heard = {"state": [], "brief": [], "harmonics": [], "alarms": [], "topology": [], "status": [], "events": []}
-    heard["parts"] = []
+    heard |= {"parts": [], "commands": []}
 
     async def collect():
         async for message in client.messages:

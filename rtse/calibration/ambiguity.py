@@ -10,6 +10,7 @@ import numpy as np
 from rtse.calibration.findings import Findings
 from rtse.calibration.joint import Solution
 from rtse.calibration.trial import Trial
+from rtse.calibration.unknowns import SWAP
 from rtse.corrections import phase_name
 from rtse.estimation.priors.kinds import PRIORS, SHARED, Kind
 from rtse.network.corrections import Correction
@@ -19,9 +20,8 @@ _MOST_COMPARED = 300  # corrections whose rivals are sought, the plainest first:
 _MOST_NAMED = 3
 _ENTANGLED = 0.7  # the correlation of two estimates
 _VOLTMETER_PU, _WATTMETER = 0.002, 0.01  # the sigmas of the meters that could be added; the second is a share
-# An error of this size would be missed if its estimate had a sigma over a quarter of it.
-_USUAL_ERROR = {"tap": 0.025, "shunt": 1.0, "gain": 0.05}
-_SEEN_MOVE = 0.15  # the same for a move to another phase, which is 1 and must pass a higher threshold
+_USUAL_ERROR = {"tap": 0.025, "shunt": 1.0, "gain": 0.05, SWAP: 1.0}
+_MARGIN = 1.645  # sigmas beyond the threshold: an error of that size is found 19 times in 20
 _REMEDIES = {
     "r": "Voltmeters at both ends of a branch, and a meter of its flow, would show its impedance",
     "tap": "A voltmeter on each side of the transformer would show it",
@@ -87,15 +87,17 @@ def with_alternatives(trial: Trial, found: Solution, findings: Findings) -> list
 def unseen(trial: Trial, found: Solution, findings: Findings, phases: list[str]) -> list[Unseen]:
     """`phases` are the elements whose phase no voltmeter could tell."""
     written, left_out_sigma = {k for k, _ in findings.corrections}, np.sqrt(found.left_out()[1][found.problem.priors])
-    moves = [(own.subject, sigma) for own, sigma in zip(trial.unknowns.all, left_out_sigma, strict=True) if own.move]
-    shown_by_flows = {name for name, _ in moves} - {name for name, sigma in moves if sigma > _SEEN_MOVE}
+    sigma = np.sqrt(left_out_sigma**2 + found.nominal[found.problem.priors])
+    least_found = sigma * (np.sqrt(found.problem.least[found.problem.priors]) + _MARGIN)
+    moves = [(own.subject, least) for own, least in zip(trial.unknowns.all, least_found, strict=True) if own.move]
+    shown_by_flows = {name for name, _ in moves} - {name for name, least in moves if least > _USUAL_ERROR[SWAP]}
     phases = [name for name in phases if name not in shown_by_flows]
     subjects = defaultdict[str, list[str]](list, {"phase": phases} if phases else {})
     for k, unknown in enumerate(trial.unknowns.all):
-        if k in written or unknown.prior in SHARED:
+        if k in written or unknown.prior in SHARED or unknown.kind == SWAP:
             continue
         if unknown.kind in _USUAL_ERROR:
-            is_unseen = left_out_sigma[k] > _USUAL_ERROR[unknown.kind] / 4
+            is_unseen = least_found[k] > _USUAL_ERROR[unknown.kind]
         else:  # the doubt that matters is the default's, since a class that is found exact has a narrow prior
             is_unseen = unknown.prior in (Kind.LINE, Kind.TRANSFORMER) and left_out_sigma[k] > PRIORS[Kind.LINE].sigma
         if is_unseen:

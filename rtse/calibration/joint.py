@@ -34,6 +34,7 @@ _NOT_LINEAR = (
 )
 _ONE_GROUP_ODDS = 0.1  # of a meter that is wrong in one group alone, against one that is always wrong
 _SWAP_ODDS, _SWAP_MISS = 0.3, 0.1  # a swap is whole or it is none, so its estimate must be this near 1
+_UNIT_STEP = 1000.0
 _PRIOR_DOF = 0.2  # a class that the data cannot see keeps its default width, as if by so many degrees of freedom
 _WIDEST = np.array([max(PRIORS[kind].widest, 1) for kind in Kind])
 _SETTLED = 3.0  # a promised gain in twice the log-likelihood
@@ -79,7 +80,7 @@ class JointProblem:
         self.cost = self.least - 2 * np.log(odds, out=np.full(odds.size, -np.inf), where=odds > 0)
         self.gross = rows("", np.where(np.isin(kind, (SWAP, "angle")), np.inf, GROSS[prior]), np.inf)
         self.is_factor, self.is_size = rows("", np.isin(kind, (*LOGARITHMIC, "shunt")), False), rows("", False, False)
-        self.is_swap: Bools = rows("", kind == SWAP, False)
+        self.is_swap, self.is_gain = (rows("", kind == own, False) for own in (SWAP, "gain"))
         self.other_part, second = (
             np.full(odds.size, -1),
             self.priors.start + np.flatnonzero(np.isin(kind, ("angle", "x"))),
@@ -148,9 +149,15 @@ class JointProblem:
 
 class Solution(Explanation[JointProblem]):
     def _costs(self, error: Floats, rows: slice | list[int] = slice(None)) -> Floats:
-        """A swap pays for what it would leave unexplained, were it whole. A prior's error is minus its unknown."""
-        miss = (error[rows] + 1) ** 2 / (_SWAP_MISS**2 + self.left_out()[1][rows])
-        return super()._costs(error, rows) + np.where(self.problem.is_swap[rows], miss, 0)  # type: ignore[no-any-return]
+        """A swap pays for what it would leave unexplained if whole. A wrong sign or unit is no dearer for its size.
+
+        A prior's error is minus its unknown.
+        """
+        problem, variance, gain = self.problem, self.left_out()[1], 1 - error
+        unit = _UNIT_STEP ** np.rint(np.log(np.maximum(np.abs(gain), 1e-30)) / np.log(_UNIT_STEP))
+        is_mistake = problem.is_gain & (np.abs(np.abs(gain) - unit) < _SWAP_MISS * unit + 3 * np.sqrt(variance))
+        miss = np.where(problem.is_swap, (error + 1) ** 2 / (_SWAP_MISS**2 + variance), 0)
+        return super()._costs(error * ~is_mistake, rows) + miss[rows]  # type: ignore[no-any-return]
 
 
 class Learnt(NamedTuple):

@@ -110,6 +110,7 @@ class Calibrator:
         check = self._checked(checked, held_out, suspects)
         if check and check.is_worse:
             return self._refusal("worse", "the corrections made the windows that were held out fit worse", check)
+        self._suspects = np.union1d(self._suspects, np.intersect1d(suspects, held_out))  # not yet judged
         if self._by_flows:  # a meter that was held out may tell such a phase from its rivals
             self._corrections = [own for own in self._corrections if own.key not in self._by_flows]
             self._suspects = np.union1d(self._suspects, suspects)

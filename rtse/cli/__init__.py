@@ -11,6 +11,7 @@ import typer
 from rtse.cli import bridge, calibrate, check, demo, estimate, flow, harmonics, place, replay, run, sag, sarfi, simulate
 from rtse.cli.compile import compile_kernels
 from rtse.cli.output import BAD_INPUT, configure_logging, configure_logging_when_needed
+from rtse.cli.password import password
 from rtse.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -19,6 +20,7 @@ for command in (demo.demo, run.run, replay.replay, check.check, estimate.estimat
 app.command()(calibrate.calibrate)
 app.command()(flow.flow)
 app.command()(harmonics.harmonics)
+app.command()(password)
 app.command("compile")(compile_kernels)
 app.add_typer(bridge.app, name="bridge")
 app.add_typer(place.app, name="place")

@@ -10,17 +10,20 @@ import rtse
 from rtse.cli.output import (
     NO_RESULT,
     AsJson,
+    CaseFile,
     CorrectionsFile,
     DerFile,
     NetworkFile,
     Settings,
     TrustModel,
+    check_case_file,
     estimator_options,
     number,
     print_json,
     print_observability,
     print_table,
     some,
+    write_case,
 )
 
 
@@ -67,6 +70,7 @@ def estimate(
     ] = False,
     as_json: AsJson = False,
     corrections: CorrectionsFile = None,
+    export: CaseFile = None,
 ) -> None:
     """Estimate the state from one snapshot of readings."""
     from rtse.corrections import load_corrected_with_snapshot
@@ -85,6 +89,8 @@ def estimate(
         **estimator_options(trust_model, settings),
     }
     model, readings = load_corrected_with_snapshot(network, snapshot, corrections)
+    if export:
+        check_case_file(model, export)
     result = rtse.Estimator(model, readings.points, **options).estimate(readings.values)
     state = result.to_dict()
     if observability or (not as_json and result.status in ("partial", "unobservable")):
@@ -95,6 +101,8 @@ def estimate(
         _print_state(state, [str(error) for error in result.model_errors])
     if result.status in ("unobservable", "diverged"):
         raise typer.Exit(NO_RESULT)
+    if export:
+        write_case(result, export)
 
 
 def _print_state(state: dict[str, Any], model_errors: list[str]) -> None:

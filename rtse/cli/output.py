@@ -3,16 +3,21 @@
 import json
 import logging
 import math
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from rtse.errors import Fault, bad_input
+from rtse.errors import Fault, bad_input, printable
+
+if TYPE_CHECKING:
+    from rtse.estimation.result import Result
+    from rtse.network.model import Network
 
 NO_RESULT, BAD_INPUT = 1, 2  # exit codes
 _MOST_TOLD = 10  # bad lines that get a message each
@@ -22,6 +27,10 @@ NetworkFile = Annotated[
 ]
 CorrectionsFile = Annotated[
     Path | None, typer.Option("--corrections", help="Apply this table, from rtse calibrate, in place of any other.")
+]
+CaseFile = Annotated[
+    Path | None,
+    typer.Option("--export", help="Write the solved case: MATPOWER .m, pandapower .json, or OpenDSS .dss."),
 ]
 DerFile = Annotated[Path | None, typer.Option(help="IEEE 1547 settings of the DER, in TOML.")]
 TrustModel = Annotated[
@@ -191,3 +200,30 @@ def print_observability(report: dict[str, Any]) -> None:
     print(f"Critical sets, within which an error cannot be placed: {len(report['critical_sets']) or 'none'}")
     for ids in report["critical_sets"][:12]:
         print(f"  {some(ids, 6)}")
+
+
+def http_address(text: str | None) -> tuple[str, int] | None:
+    if text is None:
+        return None
+    if not (address := re.fullmatch(r"\[?(.+?)]?:(\d{1,5})", text)) or int(address[2]) > 65535:
+        raise bad_input(f"'{text}' is not an address", "Write it like 127.0.0.1:9464")
+    return address[1], int(address[2])
+
+
+def write_case(result: "Result", path: Path) -> None:
+    """What it says of itself goes to standard error, so that --json stays one object."""
+    from rtse.export import exported, format_of
+
+    case = exported(result, format_of(path))
+    with writing(path):
+        path.write_text(case.text, encoding="utf-8")
+    print(*map(printable, [f"Wrote {path}.", *case.notes]), sep="\n", file=sys.stderr)
+
+
+def check_case_file(network: "Network", path: Path) -> None:
+    """Before any work is done. A case may be replaced, but never the model that it comes from."""
+    from rtse.export import format_for, format_of
+
+    format_for(network, format_of(path))
+    if path.exists() and not path.is_dir() and b"solved case from rtse" not in path.read_bytes():
+        refuse_to_overwrite(path)

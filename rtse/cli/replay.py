@@ -3,9 +3,9 @@
 import logging
 import math
 import sys
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
@@ -17,6 +17,7 @@ from msgspec import structs
 
 from rtse.cli.output import (
     NO_RESULT,
+    CaseFile,
     CorrectionsFile,
     Dask,
     FaultCounter,
@@ -26,14 +27,17 @@ from rtse.cli.output import (
     Timezone,
     TrustModel,
     Until,
+    check_case_file,
     estimator_options,
+    http_address,
     period,
     progress_bar,
+    write_case,
 )
 from rtse.errors import bad_input, printable
 
 if TYPE_CHECKING:
-    from rtse.pipeline.steady_state import Message
+    from rtse.pipeline.steady_state import Message, Outcome
     from rtse.telemetry.recording import Entry
 
 
@@ -75,12 +79,17 @@ def replay(
     timezone: Timezone = None,
     time_format: TimeFormat = None,
     window_s: Annotated[float | None, typer.Option(min=0.001, max=1e6, help="In place of the site's window.")] = None,
+    export: CaseFile = None,
+    serve: Annotated[bool, typer.Option("--serve", help="Then serve the page, with a time slider.")] = False,
+    http: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="For --serve; else a free port.")] = None,
 ) -> None:
     """Run a recording or a historian's export through the daemon's pipeline, with no broker; or publish it to one."""
+    from rtse.export import has_state
     from rtse.service.archive import play, replayed_on_dask
     from rtse.service.daemon import run_until_stopped
     from rtse.service.exports import table_entries
     from rtse.service.replay import Span, entries_of, replayed, warm_up_from
+    from rtse.service.web.recorded import reviewing
     from rtse.site import load_site
     from rtse.telemetry.historian import is_table
     from rtse.telemetry.recording import in_time_order
@@ -94,6 +103,9 @@ def replay(
         raise bad_input(
             "these options do not go together", "Use one of --json and --messages, and --store without --dask"
         )
+    if (serve or export) and (publish or dask):
+        raise bad_input("--serve and --export go with neither --publish nor --dask", "Leave one out")
+    address = http_address(http) or ("127.0.0.1", 0)
     span, on_fault = Span(*period(since, until)), FaultCounter()
     tables = [path for path in recordings if is_table(path)]
     if (tables and len(tables) < len(recordings)) or (dask and (tables or window_s)):
@@ -112,24 +124,35 @@ def replay(
         size = len(rows)
         if note:
             print(note, file=sys.stderr)
-    with _progress(size, shown=not ((as_json or messages) and sys.stdout.isatty())) as progress:
-        entries = (
-            _counted(rows, progress)
-            if tables
-            else entries_of(site, files, warm_up_from(site, span), on_fault, progress)
-        )
-        if publish:
-            run_until_stopped(play(site, entries, span, speed))
-            return
-        found = replayed(site, entries, span, on_fault)
-        found = replayed_on_dask(load, files, span, dask, on_fault, progress) if dask else found
-        summary = _written(found, as_json, messages, output)
-    on_fault.finish()
-    windows = ", ".join(f"{count} {status}" for status, count in summary.items() if status not in ("alarms", "events"))
-    totals = f"Windows: {windows or 'none'}. Alarms raised: {summary['alarms']}. Events: {summary['events']}."
-    print(totals, file=sys.stderr if as_json or messages else sys.stdout)
-    if not windows and not summary["events"]:
-        raise typer.Exit(NO_RESULT)
+    if export:
+        check_case_file(site.network, export)
+    with reviewing(site) if serve else nullcontext() as review:
+        site, solved = review.site if review else site, deque["Outcome"](maxlen=1)
+
+        def watch(outcome: "Outcome") -> None:
+            solved.extend([outcome] * has_state(outcome.result))
+            if review:
+                review.add(outcome)
+
+        with _progress(size, shown=not ((as_json or messages) and sys.stdout.isatty())) as progress:
+            from_t = warm_up_from(site, span)
+            entries = _counted(rows, progress) if tables else entries_of(site, files, from_t, on_fault, progress)
+            if publish:
+                run_until_stopped(play(site, entries, span, speed))
+                return
+            found = replayed(site, entries, span, on_fault, watch)
+            found = replayed_on_dask(load, files, span, dask, on_fault, progress) if dask else found
+            summary = _written(review.noting(found) if review else found, as_json, messages, output)
+        on_fault.finish()
+        windows = ", ".join(f"{count} {own}" for own, count in summary.items() if own not in ("alarms", "events"))
+        totals = f"Windows: {windows or 'none'}. Alarms raised: {summary['alarms']}. Events: {summary['events']}."
+        print(totals, file=sys.stderr if as_json or messages else sys.stdout)
+        if (not windows and (review or not summary["events"])) or (export and not solved):
+            raise typer.Exit(NO_RESULT)
+        if export:
+            write_case(solved[0].result, export)
+        if review:
+            run_until_stopped(review.serve(address, solved[0] if solved else None))
 
 
 def _written(
@@ -138,6 +161,7 @@ def _written(
     import msgspec
 
     from rtse.cli.export import exporting
+    from rtse.telemetry.commands import answer_in_words
     from rtse.telemetry.recording import Entry, line_of
 
     summary = Counter[str]()
@@ -152,6 +176,8 @@ def _written(
             elif kind == "alarms":
                 summary[kind] += body["state"] == "raised"
                 text = f"{body['state']:8}{body['type']}: {body['message']}"
+            elif kind == "commands":
+                text = answer_in_words(body)
             elif kind == "events":
                 summary[kind] += 1
                 places = [candidate["element"] for candidate in body["fault"]["candidates"]]

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from rtse.cli.output import CorrectionsFile, Settings, TrustModel, configure_logging, estimator_options
+from rtse.cli.output import CorrectionsFile, Settings, TrustModel, configure_logging, estimator_options, http_address
 from rtse.errors import bad_input
 
 
@@ -22,12 +22,10 @@ def run(
     """Run the daemon for one site or several, until SIGINT or SIGTERM. SIGHUP reloads them."""
     from rtse.service.daemon import Daemon, run_until_stopped
 
-    part, address = re.fullmatch(r"(\d{1,4})/(\d{1,4})", shard), re.fullmatch(r"\[?(.+?)]?:(\d{1,5})", http or "")
+    part = re.fullmatch(r"(\d{1,4})/(\d{1,4})", shard)
     if not part or int(part[1]) >= int(part[2]):
         raise bad_input(f"'{shard}' is not a shard", "Write it like 0/3, 1/3 or 2/3")
-    if http is not None and (not address or int(address[2]) > 65535):
-        raise bad_input(f"'{http}' is not an address", "Write it like 127.0.0.1:9464")
+    listening = http_address(http)
     options = estimator_options(trust_model, settings)
     configure_logging(log_json)
-    listening = (address[1], int(address[2])) if address else None
     run_until_stopped(Daemon(site_files, (int(part[1]), int(part[2])), listening, options, corrections).run())

@@ -60,6 +60,8 @@ class Result:
     _fit: Fit | None = field(repr=False)
     settling: bool = False  # statuses and analogue readings are out of step, as they are around a switching
     stand_ins: tuple[str, ...] = ()  # the injections that rest on an earlier estimate, or on an interval's average
+    excluded: tuple[str, ...] = ()  # the points that an operator has taken out,
+    overridden: tuple[str, ...] = ()  # and those that an operator has set
     _is_judged: bool = field(default=True, repr=False)
     _added: tuple[AddedVariance, ...] = field(default=(), repr=False)
 
@@ -231,6 +233,8 @@ class Result:
             },
             "chi2": jsonable(asdict(self.chi2)),
             "bad_data": [jsonable(asdict(reading)) for reading in self.bad_data],
+            "excluded": list(self.excluded),
+            "overridden": list(self.overridden),
             "model_errors": [jsonable(asdict(error)) for error in self.model_errors],
             "references": list(self.references),
             "untestable": list(self.untestable),
@@ -260,6 +264,18 @@ def amended(result: Result, is_judged: bool = True, added: AddedVariance | None 
 def solution_of(result: Result) -> Solution:
     """The solve behind an estimate. For rtse's own packages."""
     return result._finding.solution
+
+
+def published_state(result: Result) -> Complexes:
+    """An estimate's state, with the solver's guesses where it is unobservable. For rtse's own packages."""
+    assert result._published
+    return result._published.state
+
+
+def metered_places(result: Result) -> set[str]:
+    """The `at` of each power or current that had a reading. For rtse's own packages."""
+    readings = zip(result._points, solution_of(result).scan.values.tolist(), strict=True)
+    return {point.at for point, value in readings if point.kind[0] in "pqi" and not np.isnan(value)}
 
 
 def solved_topology(result: Result) -> Topology:

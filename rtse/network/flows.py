@@ -5,17 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtse.arrays import Bools, Complexes, Floats, Ints, Sparse
-from rtse.network.model import GROUND, Network, Role
+from rtse.arrays import Bools, Complexes, Ints, Sparse
+from rtse.network.model import Network
+from rtse.network.ratings import base_currents_a, branch_ends
 from rtse.network.topology import Topology
 
 FormsOf = Callable[[Topology], Sparse]
-
-
-def branch_ends(network: Network) -> Ints:
-    """The branches' conductors that land on a node."""
-    wires = network.conductors
-    return np.flatnonzero((wires.role == Role.BRANCH) & (wires.node != GROUND))
 
 
 def conductor_names(network: Network, conductors: Ints) -> dict[str, Any]:
@@ -25,12 +20,6 @@ def conductor_names(network: Network, conductors: Ints) -> dict[str, Any]:
         "terminal": wires.terminal[conductors] + 1,
         "node": np.array(network.node_names, object)[wires.node[conductors]],
     }
-
-
-def base_currents_a(network: Network, nodes: Ints) -> Floats:
-    """NaN where the model gives no base voltage."""
-    base_kv = network.bus_base_kv[network.node_bus[nodes]] * (np.sqrt(3) if network.balanced else 1)
-    return 1000 * network.base_mva / np.where(base_kv > 0, base_kv, np.nan)
 
 
 class _Through(NamedTuple):
@@ -44,9 +33,8 @@ class Flows:
 
     def __init__(self, topology: Topology, state: Complexes | None) -> None:
         self._topology, self._state, self._network = topology, state, topology.network
-        wires = self._network.conductors
-        self._conductors = branch_ends(self._network)
-        self._nodes = wires.node[self._conductors]
+        self._ends = branch_ends(self._network)
+        self._conductors, self._nodes = self._ends.conductor, self._ends.node
         self._flow = self._through(lambda t: t.current[self._conductors], self._nodes)
 
     def _known(self, forms_of: FormsOf, forms: Sparse, nodes: Ints) -> tuple[Bools, Bools]:
@@ -66,10 +54,12 @@ class Flows:
     def branches(self) -> dict[str, Any]:
         """One entry for each conductor of each branch end, positive from the bus into the branch."""
         network = self._network
+        voltage = np.zeros(self._nodes.size, complex) if self._state is None else self._state[self._nodes]
         return conductor_names(network, self._conductors) | {
             "p_kw": self._flow.power_kva.real,
             "q_kvar": self._flow.power_kva.imag,
             "i_a": np.abs(self._flow.current_pu) * base_currents_a(network, self._nodes),
+            "loading": self._ends.loading(voltage, self._flow.current_pu),
             "pseudo": self._flow.pseudo,
         }
 

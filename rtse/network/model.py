@@ -95,6 +95,14 @@ class Series:
     z_pu: Complexes
 
 
+class Rating(NamedTuple):
+    """What a branch may carry for good: amperes in each conductor, or MVA over all its phases."""
+
+    values: tuple[float, ...]  # by terminal; 0 where there is none
+    unit: Literal["A", "MVA"]
+    is_default: bool = False  # the format's own, where the model says nothing
+
+
 @dataclass(frozen=True, eq=False)
 class Element:
     """Conductors are numbered terminal by terminal, and currents flow from the bus into the element."""
@@ -112,12 +120,13 @@ class Element:
     is_regulator: bool = False  # its first tap moves by itself
     emf_pu: Complexes | None = None  # a source's nominal voltage behind y_pu
     rating_mva: float = 0.0
-    thermal_mva: float = 0.0  # of a line, over all its phases; 0 where the model gives none
+    thermal_mva: float = 0.0  # of a line, in all: it bounds what a reading can be, whatever `rating` is set to
     drawn_pu: Complexes | None = None  # an injection's power by conductor, in the model's own solution
     demand: Demand | None = None
     length_m: float = 0.0  # of a line; 0 where the model gives no unit
     line_type: str = ""  # the name of its code or geometry, where the model gives one
     holds: tuple[float, bool] | None = None  # in a balanced load flow: the voltage in pu, and whether its angle too
+    rating: Rating | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from rtse.arrays import Floats, jsonable
+from rtse.arrays import jsonable
 from rtse.estimation.diagnosis.findings import BadReading
 from rtse.estimation.priors.controls import capacitor_relays
 from rtse.estimation.result import Result
 from rtse.estimation.tracking.tracker import Tracked
-from rtse.network.earthing import service_voltages
 from rtse.pipeline.alarms import Condition, Key
-from rtse.pipeline.harmonics import HARMONIC_ALARMS
-from rtse.pipeline.telemetry_conditions import TELEMETRY_ALARMS, TelemetryConditions
+from rtse.pipeline.grid_conditions import VOLTAGE_ALARMS, LostSupply, Overloads, VoltageLimits
+from rtse.pipeline.telemetry_conditions import TelemetryConditions
 from rtse.site import Site
 from rtse.telemetry.devices import first_wait_s
 from rtse.telemetry.points import DISCRETE, Point
@@ -27,10 +26,9 @@ _BY_REASON = {
     "wrong_status": "wrong_status",
     "wrong_tap": "wrong_tap",
 }
-_VOLTAGE = ("voltage_low", "voltage_high")
-_OF_THE_ESTIMATE = ("chi_square", "model_mismatch", *dict.fromkeys(_BY_REASON.values()), "inferred_status", *_VOLTAGE)
+_OF_THE_FIT = "chi_square", "model_mismatch", "inferred_status", "override_conflict"
+_OF_THE_ESTIMATE = (*_OF_THE_FIT, *_BY_REASON.values(), *VOLTAGE_ALARMS, "overload")
 _OF_COVERAGE = "unobservable", "diverged"
-ALARM_TYPES = (*_OF_THE_ESTIMATE, *_OF_COVERAGE, *TELEMETRY_ALARMS, *HARMONIC_ALARMS)
 _BEYOND_CHANCE = 8.0  # a normalised residual that noise does not reach
 _RENEWED = 0.9  # the share of the readings that must be new, for a verdict on all of them to count again
 _USUAL_BIAS = 1.25  # what a constant error of half a sigma in every meter multiplies chi-square by, window after window
@@ -61,9 +59,8 @@ def _in_words(bad: BadReading, point: Point) -> str:
 class AlarmConditions:
     def __init__(self, site: Site) -> None:
         self._site, self._name, self._limits = site, site.settings.name, site.settings.alarms
-        self._point_index = {point.id: k for k, point in enumerate(site.points)}
-        self._service = service_voltages(site.network)
-        self._bus = site.network.node_bus[self._service.one]
+        self._point_index = site.point_index
+        self.voltages, self._overloads, self.supply = VoltageLimits(site), Overloads(site), LostSupply(site)
         self._counted = np.ones(len(site.points), bool)  # readings already behind a chi-square verdict
         self._telemetry, self._timing = TelemetryConditions(site), site.settings.window
         self._is_setting = np.array([point.kind in DISCRETE for point in site.points], bool)
@@ -74,35 +71,35 @@ class AlarmConditions:
         self._blind_windows = 0
         self._relayed = {site.network.elements[k].name for k in capacitor_relays(site.network)}
 
-    def service_vm_pu(self, result: Result) -> Floats:
-        """The voltages that limits apply to; NaN where dead or unobservable."""
-        voltage = np.append(result.voltage, 0)  # GROUND indexes the last entry
-        vm_pu = np.abs(voltage[self._service.one] - voltage[self._service.other]) / self._service.nominal_pu
-        return np.where(voltage[self._service.one] == 0, np.nan, vm_pu)
-
     def conditions(
         self, window: Window, tracked: Tracked, active: Collection[Key], suspected: Collection[Key]
     ) -> tuple[dict[Key, Condition], list[Key]]:
         """What is wrong, and which of the `suspected` alarms, raised or not, this window cannot judge."""
-        result, telemetry = tracked.result, dict(self._telemetry.conditions(window, tracked, active))
+        result, plain = tracked.result, dict(self._telemetry.conditions(window, tracked, active))
+        plain |= self.supply.conditions(result, active)
+        plain |= {("override_conflict", name): Condition(words) for name, words in tracked.conflicts.items()}
         waits = self._is_starting(window) or result.settling
         if not tracked.is_judged:
-            return telemetry, [key for key in suspected if key[0] in (*_OF_THE_ESTIMATE, *_OF_COVERAGE)]
-        found = dict([*self._coverage(result, active), *self._fit(window, result), *self._bad_readings(window, result)])
-        found.update(self._voltages(result, active))
+            return plain, [key for key in suspected if key[0] in (*_OF_THE_ESTIMATE, *_OF_COVERAGE)]
+        found = dict(
+            [*self._coverage(result, active), *self._fit(window, tracked), *self._bad_readings(window, result)]
+        )
+        found.update([*self.voltages.conditions(result, active), *self._overloads.conditions(result, active)])
         unjudged = [key for key in suspected if key not in found and self._is_unjudged(key, tracked)]
         self._since_t = {key: self._since_t.get(key, window.t) for key in (*found, *unjudged)}
         if waits:  # but not for ever, or a tap that hunts would hide a bad meter
             young = [key for key in found if window.t - self._since_t[key] < self._timing.hold_s]
             found |= {key: replace(found[key], waits=True) for key in young}
-        return telemetry | found, unjudged
+        return plain | found, unjudged
 
     def _is_unjudged(self, key: Key, tracked: Tracked) -> bool:
         result = tracked.result
         if key[0] not in _OF_THE_ESTIMATE or result.status in _OF_COVERAGE:
             return key[0] in _OF_THE_ESTIMATE
-        if key[0] in _VOLTAGE:
-            return bool(np.isnan(result.voltage[self._site.network.bus_nodes.get(key[1], [])]).any())
+        if key[0] in VOLTAGE_ALARMS:
+            return self.voltages.is_unknown(result, key[1])
+        if key[0] == "overload":
+            return self._overloads.is_unknown(result, key[1])
         index = self._point_index.get(key[1])
         return index is not None and tracked.unjudged is not None and bool(tracked.unjudged[index])
 
@@ -127,14 +124,17 @@ class AlarmConditions:
                 details["extra_points"] = result.observability().to_dict()["extra_points"][:100]
             yield key, Condition(f"{np.count_nonzero(unknown)} live nodes are unobservable", details)
 
-    def _fit(self, window: Window, result: Result) -> _Found:
+    def _fit(self, window: Window, tracked: Tracked) -> _Found:
+        result = tracked.result
         # A held reading brings the same noise to window after window, and one unlucky scan is no persistence.
         self._counted &= ~window.renewed
         tested = np.isfinite(result.normalized_residuals[: self._counted.size])
         independent = np.count_nonzero(tested & ~self._counted) >= _RENEWED * np.count_nonzero(tested)
         self._counted |= independent
         chi2, of_the_model = result.chi2, [str(error) for error in result.model_errors]
-        warnings = [warning for warning in result.warnings if warning not in of_the_model]
+        warnings = [
+            warning for warning in result.warnings if warning not in (*of_the_model, *tracked.conflicts.values())
+        ]
         if chi2.value > self._with_bias * chi2.threshold or warnings:
             test = [f"chi-square is {chi2.value:.1f} against a threshold of {chi2.threshold:.1f}"] * chi2.failed
             evidence = int(independent or chi2.value > 2 * chi2.threshold + _BEYOND_CHANCE**2)
@@ -179,17 +179,3 @@ class AlarmConditions:
         known_t = window.timing.known_t[[k for k in points if self._is_setting[k]]]
         seen_t = since_t - self._timing.seconds
         return bool((known_t < seen_t + self._timing.settle_s).any()) and window.t - since_t < self._timing.hold_s
-
-    def _voltages(self, result: Result, active: Collection[Key]) -> _Found:
-        vm_pu, limits = self.service_vm_pu(result), self._limits
-        for kind, limit_pu, sign in zip(_VOLTAGE, (limits.vm_min_pu, limits.vm_max_pu), (-1, 1), strict=True):
-            excess_pu = sign * (vm_pu - limit_pu)
-            near = np.flatnonzero(excess_pu > -limits.vm_hysteresis_pu)
-            if not near.size:
-                continue
-            worst_first = near[np.argsort(-excess_pu[near])]
-            for k in worst_first[np.sort(np.unique(self._bus[worst_first], return_index=True)[1])]:
-                key = kind, self._site.network.bus_names[self._bus[k]]
-                if excess_pu[k] > 0 or key in active:
-                    message = f"bus {key[1]} is at {vm_pu[k]:.3f} pu, beyond its limit of {limit_pu:g}"
-                    yield key, Condition(message, {"vm_pu": float(vm_pu[k]), "limit_pu": limit_pu})

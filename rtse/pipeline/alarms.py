@@ -5,6 +5,9 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from rtse.errors import bad_input, suggest
+from rtse.pipeline.alarm_types import ALARM_TYPES
+
 Key = tuple[str, str]  # type, subject
 _MOST_OF_A_TYPE = 25  # alarms: more are a flood that nobody can act on
 _OTHERS = "others"
@@ -21,7 +24,11 @@ class Condition:
 
 
 class Alarms:
-    def __init__(self, raise_after: int, clear_after: int) -> None:
+    def __init__(self, raise_after: int, clear_after: int, priorities: Mapping[str, str] | None = None) -> None:
+        """`priorities` replace the usual ones, by type. Raises InputError."""
+        self._priorities = {kind: own.priority for kind, own in ALARM_TYPES.items()} | dict(priorities or {})
+        for kind in self._priorities.keys() - ALARM_TYPES.keys():
+            raise bad_input(f"priorities: there is no alarm '{kind}'", suggest(kind, ALARM_TYPES, "Correct [alarms]"))
         self._raise_after, self._clear_after = raise_after, clear_after
         self.active: dict[Key, dict[str, Any]] = {}  # when each was raised, and in what words
         self._seen: dict[Key, int] = {}
@@ -34,18 +41,30 @@ class Alarms:
 
     def activate(self, key: Key, since: float, message: str) -> None:
         self.active[key] = {"type": key[0], "subject": key[1], "since": since, "message": message}
+        self.active[key]["priority"] = self._priorities[key[0]]
 
     def update(
-        self, t: float, conditions: Mapping[Key, Condition], unjudged: Collection[Key] = ()
+        self,
+        t: float,
+        conditions: Mapping[Key, Condition],
+        unjudged: Collection[Key] = (),
+        shelved: Collection[Key] = (),
     ) -> list[dict[str, Any]]:
-        """The changes that this window brings. Alarms in `unjudged` could not be looked at, and stay as they are."""
+        """The changes that this window brings. Alarms in `unjudged` could not be looked at, and stay as they are.
+
+        One that is `shelved` is not raised until it comes off the shelf.
+        """
         conditions = self._without_flood(conditions)
         changes = []
         counted = {key: self._seen.get(key, 0) + condition.evidence for key, condition in conditions.items()}
         self._seen = {key: self._seen[key] for key in unjudged if key in self._seen} | counted
         for key, condition in conditions.items():
             self._quiet.pop(key, None)
-            if key not in self.active and self._seen[key] >= self._raise_after and not condition.waits:
+            if (
+                key not in self.active
+                and self._seen[key] >= self._raise_after
+                and not (condition.waits or key in shelved)
+            ):
                 self.activate(key, t, condition.message)
                 changes.append(self._change(t, key, "raised", condition))
         for key in [key for key in self.active if key not in conditions and key not in unjudged]:
@@ -73,6 +92,7 @@ class Alarms:
         return {
             **head,
             "since": self.active[key]["since"],
+            "priority": self._priorities[key[0]],
             "message": condition.message,
             "details": dict(condition.details),
         }

@@ -7,13 +7,16 @@ import math
 from collections import Counter, deque
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rtse.arrays import Floats
+from rtse.pipeline.commands import check_command, commanded_values
 from rtse.quality.sags.trigger import Capture, Trigger
 from rtse.site import Site
+from rtse.telemetry.commands import CommandBook
 from rtse.telemetry.devices import learnt_period_s, settings_for
 from rtse.telemetry.frames import FRAME_SOURCES, Frame, FrameDecoder, MalformedFrameError
 from rtse.telemetry.windows import Aligner, Window
@@ -44,7 +47,7 @@ class Intake:
 
     def __init__(self, site: Site) -> None:
         settings = site.settings
-        self._points = site.points
+        self._site, self._points = site, site.points
         self._decoder = FrameDecoder(settings.name, site.points)
         meters = site.voltmeters
         self._switching = meters.switching
@@ -58,6 +61,7 @@ class Intake:
         self.aligner = Aligner(
             site.points, settings.window, standing, settings.estimator.fixed_reference, settings.devices
         )
+        self.commands = self.aligner.commands = CommandBook(partial(check_command, site))
         self.trigger = Trigger(meters, len(site.points), settings.events)
         self.aligner.disturbances = self.trigger.disturbances
         self._closed_captures: list[ClosedCapture] = []
@@ -158,11 +162,23 @@ class Intake:
 
     def _close_capture(self, now: float) -> None:
         if capture := self.trigger.advance(now):
-            self._closed_captures.append(ClosedCapture(capture, self._settings.copy(), tuple(self._changes)))
+            given, settings = commanded_values(self._site, self.commands.in_force), self._settings.copy()
+            slots = np.flatnonzero(np.isin(self._switching.point, list(given))).tolist()
+            settings[slots] = [given[k] for k in self._switching.point[slots].tolist()]
+            changes = tuple(change for change in self._changes if change[1] not in slots)
+            self._closed_captures.append(ClosedCapture(capture, settings, changes))
+
+    def _without_commanded(self, frame: Frame) -> Frame:
+        """A meter under test must not raise a sag."""
+        if not self.commands.in_force:
+            return frame
+        kept = np.isin(frame.point, list(commanded_values(self._site, self.commands.in_force)), invert=True)
+        samples = None if frame.samples is None else frame.samples[:, kept]
+        return replace(frame, point=frame.point[kept], values=frame.values[kept], samples=samples)
 
     def _file(self, frame: Frame, received: float) -> str:
         if frame.point.size and not frame.is_retained and not self._is_average(frame.device):
-            self.trigger.add(frame, received)
+            self.trigger.add(self._without_commanded(frame), received)
         if (
             frame.duration_s and frame.point.size
         ):  # a report is no steady state, and its stamp says nothing of the field's time

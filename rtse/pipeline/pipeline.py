@@ -10,6 +10,7 @@ from rtse.pipeline.events import EventStage
 from rtse.pipeline.intake import Intake
 from rtse.pipeline.steady_state import Message, Outcome, SteadyStateStage
 from rtse.site import Site
+from rtse.telemetry.commands import Command
 from rtse.telemetry.recording import Entry
 from rtse.telemetry.windows import Window
 
@@ -26,6 +27,8 @@ class Checkpoint(msgspec.Struct, frozen=True):
     senders: dict[str, str] = {}  # a point of each device
     alarms: list[dict[str, Any]] = []  # as they were raised
     held: dict[str, dict[str, float]] = {}  # sent by exception; only where no frame is missed, so never on disk
+    commands: list[Command] = []  # those in force
+    command_ids: list[str] = []  # of the last ones that were carried out
 
 
 def mark(site: Site, now: float, kind: Mark, payload: Any = None) -> Entry:
@@ -47,6 +50,18 @@ class Pipeline:
         silent = {alarm.get("subject") for alarm in checkpoint.alarms if alarm.get("type") == "stale_device"}
         self.intake.restore(checkpoint.settings, checkpoint.senders, silent, checkpoint.held, now)
         self.steady_state.restore(checkpoint.alarms)
+        self.intake.commands.restore(checkpoint.commands, checkpoint.command_ids, now)
+
+    def command(self, command: Command, received: float) -> dict[str, Any]:
+        """Carry it out, after closing the windows that are due, and return the answer. Raises RefusedError."""
+        aligner = self.intake.aligner
+        self.intake.commands.accept(command, received, max(aligner.field_time(received), aligner.closed_t))
+        return command.answer(received, "accepted")
+
+    def expiries(self) -> list[dict[str, Any]]:
+        """The answers for the commands that have ended since the last call."""
+        ended, self.intake.commands.ended = self.intake.commands.ended, []
+        return ended
 
     def solve(self, window: Window) -> Outcome:
         outcome = self.steady_state.process(window)

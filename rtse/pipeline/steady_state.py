@@ -1,7 +1,7 @@
 """The steady-state stage, which turns each window into an estimate, alarms and their messages."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
@@ -13,8 +13,10 @@ from rtse.arrays import Floats, jsonable
 from rtse.estimation.result import Result, estimated_flows
 from rtse.estimation.tracking.tracker import Tracker
 from rtse.network.topology import Configuration
-from rtse.pipeline.alarm_conditions import ALARM_TYPES, AlarmConditions
+from rtse.pipeline.alarm_conditions import AlarmConditions
+from rtse.pipeline.alarm_types import ALARM_TYPES
 from rtse.pipeline.alarms import Alarms, Key
+from rtse.pipeline.commands import as_commanded, shelved_alarms
 from rtse.pipeline.harmonics import HarmonicStage
 from rtse.site import Site
 from rtse.telemetry.windows import Window
@@ -44,6 +46,9 @@ class Outcome:
     service_vm_pu: Floats  # NaN where dead or unobservable
     harmonics: Message | None  # only when there is a new estimate
     outdated_readings: int  # by a switching
+    reported: Window  # as it was before any command changed its readings
+    frozen: Collection[str]  # devices
+    lost_load_kw: float
 
     @cached_property
     def state(self) -> Message:
@@ -73,7 +78,8 @@ class SteadyStateStage:
         self._site = site
         self._tracker = Tracker(site.network, site.points, site.settings.estimator, site.settings.window)
         self._conditions, self.harmonics = AlarmConditions(site), HarmonicStage(site)
-        self._alarms = Alarms(site.settings.alarms.raise_after, site.settings.alarms.clear_after)
+        alarms = site.settings.alarms
+        self._alarms = Alarms(alarms.raise_after, alarms.clear_after, alarms.priorities)
         self._configuration: Configuration | None = None
         self._restored: set[Key] = set()
         self._windows = 0
@@ -98,7 +104,8 @@ class SteadyStateStage:
                     self._alarms.activate((kind, subject), since, text)
         self._restored = set(self._alarms.active)
 
-    def process(self, window: Window) -> Outcome:
+    def process(self, reported: Window) -> Outcome:
+        window = as_commanded(self._site, reported)
         result = (tracked := self._tracker.estimate(window)).result
         conditions, unjudged = self._conditions.conditions(window, tracked, self._alarms.active, self._alarms.suspected)
         distortion = self.harmonics.estimate(window, result)
@@ -109,7 +116,9 @@ class SteadyStateStage:
         self._restored = (
             self._restored - conditions.keys() if self._windows * timing.seconds <= timing.stale_s else set()
         )
-        changes = self._alarms.update(window.t, conditions, [*unjudged, *self._restored])
+        changes = self._alarms.update(
+            window.t, conditions, [*unjudged, *self._restored], shelved_alarms(window.commands)
+        )
         topology, spectra = None, ({"t": window.t} | distortion.to_dict() if distortion else None)
         if result.topology is not self._configuration and result.topology != self._configuration:
             self._configuration = result.topology
@@ -125,9 +134,12 @@ class SteadyStateStage:
             alarms=[encoded(self._site, "out/alarms", change) for change in changes],
             alarm_changes=changes,
             active_alarms=self.active_alarms,
-            service_vm_pu=self._conditions.service_vm_pu(result),
+            service_vm_pu=self._conditions.voltages.service_vm_pu(result),
             harmonics=encoded(self._site, "out/harmonics", spectra, retain=True) if spectra else None,
             outdated_readings=tracked.outdated,
+            reported=reported,
+            frozen=tracked.frozen,
+            lost_load_kw=self._conditions.supply.load_kw,
         )
 
     def _state_is_due(self, t: float, status: str) -> bool:

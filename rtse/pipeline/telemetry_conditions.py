@@ -12,8 +12,6 @@ from rtse.site import Site
 from rtse.telemetry.devices import first_wait_s
 from rtse.telemetry.windows import Window
 
-TELEMETRY_ALARMS = "stale_device", "frozen_device", "silent_branch", "clock_skew"
-
 
 class TelemetryConditions:
     def __init__(self, site: Site) -> None:
@@ -77,10 +75,11 @@ class TelemetryConditions:
         }
 
     def _by_sender(self, window: Window, result: Result, alarmed: Collection[str]) -> tuple[set[str], set[str]]:
-        """The branches with a meter of these devices, or one that sends only averages; and those never yet heard of."""
+        """The branches with a meter that is excluded, sends averages or is of these devices; and the unheard."""
         meters = solution_of(result).model.meters
         own = np.flatnonzero(meters.branch >= 0)
         point, names = meters.scales.point[own], meters.network.element_names[meters.branch[own]]
         numbers = [device.number for device in window.devices[:] if device.name in alarmed]
         accounted = np.isin(window.timing.sender[point], numbers) | (window.timing.interval_s[point] > 0)
+        accounted |= np.isin(point, list(window.commanded))
         return set(names[accounted]), set(names) - set(names[window.timing.sender[point] >= 0])

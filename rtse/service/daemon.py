@@ -21,6 +21,7 @@ from rtse.service.mqtt.client import check_secrets
 from rtse.service.runner import SiteRunner, prepared_pipeline
 from rtse.service.web.http import Address, serve_http
 from rtse.service.web.metrics import SiteSlot
+from rtse.service.web.passwords import read_passwords
 from rtse.site import HttpSettings, Site, SiteSettings, load_site
 
 _RESTART_S = 5.0  # so that a site which crashes at once does not spin
@@ -58,6 +59,7 @@ def _lasting(site: Site) -> tuple[Any, ...]:
         site.settings.mqtt,
         site.settings.recording,
         site.data_folder,
+        site.settings.commands.mqtt,
         site.gateways.subscriptions,
     )
 
@@ -179,6 +181,8 @@ def _loaded(file: Path, options: Mapping[str, Any] | None, corrections: Path | N
     try:
         site = load_site(file, options, corrections)
         check_secrets(site.settings.mqtt)
+        if site.settings.commands.passwords:
+            read_passwords(Path(site.settings.commands.passwords))
         return prepared_pipeline(site)
     except InputError:
         raise

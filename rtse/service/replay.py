@@ -4,17 +4,19 @@ import math
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 
 from rtse.errors import Fault, bad_input
 from rtse.pipeline.pipeline import MOST_WAITING_WINDOWS, Checkpoint, Job, Pipeline
-from rtse.pipeline.steady_state import Message
+from rtse.pipeline.steady_state import Message, Outcome, encoded
 from rtse.site import Site
+from rtse.telemetry.commands import RefusedError, parsed_command, refusal
 from rtse.telemetry.recording import Entry, OnFault, read_recording
 from rtse.telemetry.windows import Window
 
+Watch = Callable[[Outcome], None]
 _WARM_UP_S = 70.0  # an event can be open for a minute
 _MOST_SILENCE_S = 86400.0  # in the daemon's own recordings; a longer one is more likely a file that is missing
 _MOST_SILENT_WINDOWS = 100  # replayed in a gap, so that a long one costs little
@@ -61,8 +63,8 @@ def entries_of(
 class _Run:
     """From one start of the daemon to its stop. Windows wait as they did there, since a later mark may skip them."""
 
-    def __init__(self, site: Site, checkpoint: Checkpoint, now: float, live: bool, span: Span) -> None:
-        self.pipeline, self._live, self._span = Pipeline(site), live, span
+    def __init__(self, site: Site, checkpoint: Checkpoint, now: float, live: bool, span: Span, watch: Watch) -> None:
+        self.pipeline, self._live, self._span, self._watch = Pipeline(site), live, span, watch
         self.pipeline.restore(checkpoint, now)
         self.aligner = self.pipeline.intake.aligner
         self._from_t = warm_up_from(site, span)
@@ -76,9 +78,24 @@ class _Run:
             due = due if now - due <= most_s else now
             self.waiting += self.pipeline.jobs(due)
             self.waiting += ((due, window) for window in aligner.advance(due))
+            self._answer(due, self.pipeline.expiries())
             if len(self.waiting) > 100 * MOST_WAITING_WINDOWS:
                 return
         self.waiting += self.pipeline.jobs(now)
+
+    def _answer(self, due: float, answers: list[dict[str, Any]]) -> None:
+        if answers:
+            messages = [encoded(self.pipeline.site, "out/commands", answer) for answer in answers]
+            self.waiting.append((due, lambda: messages))
+
+    def command(self, entry: Entry) -> None:
+        try:
+            answer = self.pipeline.command(
+                parsed_command(entry.payload, entry.received, entry.retained), entry.received
+            )
+        except RefusedError as error:
+            answer = refusal(entry.payload, entry.received, error)
+        self._answer(entry.received, [*self.pipeline.expiries(), answer])
 
     def skip(self, ends: list[float]) -> None:
         self.waiting = deque(w for w in self.waiting if not (isinstance(w[1], Window) and w[1].t in ends))
@@ -90,6 +107,8 @@ class _Run:
                 continue
             if isinstance(work, Window):
                 outcome = self.pipeline.solve(work)
+                if due >= self._span.from_t:
+                    self._watch(outcome)
                 found = [*filter(None, [outcome.topology, *outcome.alarms, outcome.state, outcome.harmonics])]
             else:
                 found = (work() or []) if due >= self._span.from_t else []
@@ -111,8 +130,11 @@ class _Run:
         yield from self.messages(keep=0)
 
 
-def replayed(site: Site, entries: Iterator[Entry], span: Span, on_fault: OnFault) -> Iterator[tuple[float, Message]]:
-    """Each message that the daemon would publish, with when."""
+def replayed(
+    site: Site, entries: Iterator[Entry], span: Span, on_fault: OnFault, watch: Watch = lambda _: None
+) -> Iterator[tuple[float, Message]]:
+    """Each message that the daemon would publish, with when. `watch` is given each window's outcome."""
+    commands = site.topic("command")
     marks, is_input, run, now = site.topic("daemon/"), site.gateways.is_input, None, 0.0
     for entry in entries:
         kind = entry.topic.removeprefix(marks) if entry.topic.startswith(marks) else None
@@ -128,8 +150,8 @@ def replayed(site: Site, entries: Iterator[Entry], span: Span, on_fault: OnFault
             yield from run.end(now, stopped=True)
             run = None
         now = entry.received
-        if run is None and (kind in ("start", "checkpoint") or is_input(entry.topic)):
-            run = _Run(site, checkpoint, now, kind is not None, span)
+        if run is None and (kind in ("start", "checkpoint") or entry.topic == commands or is_input(entry.topic)):
+            run = _Run(site, checkpoint, now, kind is not None, span, watch)
         if run is None:
             continue
         yield from run.until(min(now, span.to_t))
@@ -143,6 +165,8 @@ def replayed(site: Site, entries: Iterator[Entry], span: Span, on_fault: OnFault
                 break
         elif kind == "silence":
             run.aligner.start(now)
+        elif entry.topic == commands:
+            run.command(entry)
         elif is_input(entry.topic):
             windows = run.pipeline.intake.receive(entry.topic, entry.payload, now, entry.retained)
             run.waiting += ((now, window) for window in windows)

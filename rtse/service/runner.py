@@ -3,24 +3,30 @@
 import asyncio
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 import structlog
 
 from rtse.estimation.observability.survey import survey
+from rtse.export import has_state
 from rtse.pipeline.intake import Intake
 from rtse.pipeline.pipeline import Checkpoint, Mark, Pipeline, mark
+from rtse.pipeline.steady_state import Outcome
+from rtse.service.commands import Answer, Commands
+from rtse.service.history import History, View, view_of
 from rtse.service.mqtt.connection import Connection
 from rtse.service.mqtt.rate_limit import RateLimit
 from rtse.service.storage.checkpoint import CheckpointStore
 from rtse.service.storage.recorder import FLUSH_S, Recorder
 from rtse.service.workers import Workers
 from rtse.site import Site
+from rtse.telemetry.commands import RefusedError
 from rtse.telemetry.frames import MAX_PAYLOAD_BYTES
 from rtse.telemetry.recording import Entry
 from rtse.throttled_log import ThrottledLog
 
+_VIEW_EVERY_S = 1.0  # for the trends, while no page asks
 _FINISH_S, _DELIVER_S = 15.0, 3.0  # at a stop: within the 30 s that Kubernetes allows
 
 
@@ -57,8 +63,12 @@ class SiteRunner:
             folder and folder / "recordings", site.settings.recording, self._checkpoint_mark, self._throttled_log
         )
         self.checkpoints = CheckpointStore(folder and folder / "state.sqlite", name, self._throttled_log)
+        self.commands = Commands(self.workers, self.connection, self.recorder, self._save)
+        self.history, self._viewing = History(site), asyncio.Lock()
+        self._viewed: tuple[Outcome | None, float] = None, -math.inf  # and when, by the monotonic clock
+        self.solved: Outcome | None = None  # the last of those that had a state
         self._rate_limit = RateLimit(site.settings.limits)
-        self._taking = True
+        self._taking, self._command_topic = True, site.topic("command")
         self._held_back: list[Entry] | None = None  # during a reload
         self._silent_until = math.inf
         self.heard_at = -math.inf  # of the last good frame, by the monotonic clock
@@ -73,7 +83,8 @@ class SiteRunner:
 
     def _checkpoint(self, with_held: bool = True) -> Checkpoint:
         held = self.intake.held_by_exception() if with_held else {}
-        return Checkpoint(*self.intake.checkpoint(), self.workers.alarms, held)
+        commands = self.intake.commands
+        return Checkpoint(*self.intake.checkpoint(), self.workers.alarms, held, list(commands.in_force), commands.ids)
 
     def _checkpoint_mark(self) -> Entry:
         return mark(self.site, 0.0, "checkpoint", self._checkpoint())
@@ -90,21 +101,23 @@ class SiteRunner:
     def _end(self, now: float) -> None:
         self.workers.add(self.intake.aligner.advance(now))
         self.workers.collect_events(math.inf)
+        self.commands.announce_expiries()
         self._taking = False
 
     async def run(self) -> None:
         """Runs until cancelled, and then finishes and delivers what it has taken in."""
         checkpoint, outbox = await asyncio.to_thread(self.checkpoints.load)
+        await asyncio.to_thread(self.commands.log.load)
         self._begin(checkpoint, time.time())
         self.connection.resend(outbox)
         jobs = self.connection.run(), self.workers.run(), self._close_windows_on_time(), self._save_periodically()
-        tasks = [asyncio.create_task(job) for job in jobs]
+        tasks = [asyncio.create_task(job) for job in (*jobs, self._keep_history())]
         try:
             for ended in (await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0]:
                 ended.result()
         except asyncio.CancelledError:
             self._end(now := time.time())
-            await _until(lambda: self.workers.finished, _FINISH_S)
+            await _until(lambda: self.workers.finished and self.commands.are_answered, _FINISH_S)
             self.workers.skip()
             self._mark(now, "stop")
             await _until(lambda: self.connection.drained or not self.connection.connected, _DELIVER_S)
@@ -130,7 +143,7 @@ class SiteRunner:
             None,
             pipeline.site.settings.limits,
         )
-        self._taking, self._held_back = True, None
+        self.history, self._taking, self._held_back = self.history.continued(pipeline.site), True, None
         self._begin(checkpoint, now)
         for entry in waiting:
             self._take(entry)
@@ -139,10 +152,37 @@ class SiteRunner:
         if not self._rate_limit.admits(topic, len(payload), received):
             self.intake.count(topic, "over_rate")
             self._throttled_log.warn(received, "over the rate limit: frames dropped", topic=topic[:200])
+        elif topic == self._command_topic:
+            off = RefusedError("unauthorised", "commands over MQTT are off; see [commands] in the site file")
+            self.command(payload, received, retained, None if self.site.settings.commands.mqtt else off)
         elif self._taking:
             self._take(Entry(received, topic, payload, retained))
         elif self._held_back is not None:
             self._held_back.append(Entry(received, topic, payload, retained))
+
+    def command(
+        self, payload: bytes, received: float, retained: bool = False, obstacle: RefusedError | None = None
+    ) -> Awaitable[Answer]:
+        busy = None if self._taking else RefusedError("busy", "the site is reloading or stopping; send it again")
+        return self.commands.take(Entry(received, self._command_topic, payload, retained), obstacle or busy)
+
+    async def newest_view(self) -> View | None:
+        """However many pages ask, each window is worked out once; and at PMU frame rate, only a few a second."""
+        async with self._viewing:
+            outcome, history, (viewed, viewed_at) = self.workers.latest, self.history, self._viewed
+            if outcome and outcome is not viewed and time.monotonic() - viewed_at >= _VIEW_EVERY_S / 2:
+                self._viewed = outcome, time.monotonic()
+                history.add(await self.workers.in_thread(view_of, outcome))
+                self.solved = outcome if has_state(outcome.result) else self.solved
+            return self.history.newest
+
+    async def _keep_history(self) -> None:
+        while True:
+            await asyncio.sleep(_VIEW_EVERY_S)
+            try:
+                await self.newest_view()
+            except Exception:  # a fault of ours in what the page shows must not end the service
+                self._throttled_log.warn(time.time(), "view failed", exc_info=True)
 
     def _take(self, entry: Entry) -> None:
         if len(entry.payload) <= MAX_PAYLOAD_BYTES:
@@ -166,6 +206,7 @@ class SiteRunner:
                     self._mark(now, "silence")
                 self.workers.add(aligner.advance(now))
                 self.workers.collect_events(now)
+                self.commands.announce_expiries()
             await asyncio.sleep(
                 min(max(aligner.deadline - time.time(), 0.001), self.site.settings.window.seconds / 4, 0.25)
             )
@@ -175,6 +216,9 @@ class SiteRunner:
             await asyncio.sleep(FLUSH_S)
             await asyncio.shield(self._save())
 
-    async def _save(self) -> None:
-        await self.checkpoints.save(self._checkpoint(with_held=False), self.connection.undelivered)
+    async def _save(self) -> bool:
+        """Returns whether what outlasts a restart is on disk."""
+        is_saved = await self.checkpoints.save(self._checkpoint(with_held=False), self.connection.undelivered)
         await self.recorder.flush()
+        await self.commands.log.flush()
+        return is_saved

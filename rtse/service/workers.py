@@ -13,6 +13,7 @@ import structlog
 from rtse.pipeline.pipeline import MOST_WAITING_WINDOWS, Job, Pipeline
 from rtse.pipeline.steady_state import Outcome
 from rtse.service.mqtt.connection import Connection
+from rtse.service.storage.command_log import MOST_RECENT
 from rtse.telemetry.windows import Window
 from rtse.throttled_log import ThrottledLog
 
@@ -48,6 +49,8 @@ class Workers:
         self.latest: Outcome | None = None
         self.latest_at = time.monotonic()
         self.alarms: list[dict[str, Any]] = []
+        self.alarm_log: deque[dict[str, Any]] = deque(maxlen=MOST_RECENT)
+        self.alarm_changes = 0
         self.windows: Counter[str] = Counter()  # by status
         self.alarms_raised: Counter[str] = Counter()
         self.rejected_readings = self.outdated_readings = self.skipped_windows = self.lost_events = 0
@@ -119,14 +122,15 @@ class Workers:
                 await self._window_waiting.wait()
             window, started = self._windows.popleft(), time.perf_counter()
             try:
-                await self._publish(await self._in_thread(self._solved, window), started)
+                await self._publish(await self.in_thread(self._solved, window), started)
             except Exception:  # a fault of ours in one window must not end the service
                 self.windows["error"] += 1
                 self._throttled_log.warn(time.time(), "window failed", t=window.t, exc_info=True)
             self._done += 1
             self._job_waiting.set()
 
-    def _in_thread(self, work: Callable[[T], U], given: T) -> asyncio.Future[U]:
+    def in_thread(self, work: Callable[[T], U], given: T) -> asyncio.Future[U]:
+        """Between windows, on the thread that solves them."""
         return asyncio.wrap_future(self._threads[0].submit(work, given))
 
     def _solved(self, window: Window) -> Outcome:
@@ -144,7 +148,7 @@ class Workers:
             self._connection.send_state(outcome.harmonics)
         if outcome.brief and outcome.state_is_due:
             await asyncio.sleep(_HEAD_START_S)
-            self._connection.send_state(await self._in_thread(attrgetter("state"), outcome))
+            self._connection.send_state(await self.in_thread(attrgetter("state"), outcome))
 
     def _record(self, outcome: Outcome, took_s: float) -> None:
         self.latest, self.latest_at, self.alarms = outcome, time.monotonic(), outcome.active_alarms
@@ -161,7 +165,9 @@ class Workers:
             self._log.info(
                 "topology", open=len(found.open), islands=len(found.islands), deenergized=len(found.deenergized)
             )
+        self.alarm_changes += len(outcome.alarm_changes)
         for change in outcome.alarm_changes:
+            self.alarm_log.append(change | {"details": None})
             self.alarms_raised[change["type"]] += change["state"] == "raised"
             log = self._log.warning if change["state"] == "raised" else self._log.info
             log(f"alarm {change['state']}", type=change["type"], subject=change["subject"], detail=change["message"])

@@ -225,6 +225,10 @@ class Gateways:
             own for own in wanted if not any(other != own and _covers(other, own) for other in wanted)
         ]
 
+    def cover(self, topic: str) -> bool:
+        """Whether the subscriptions already bring this topic."""
+        return any(_covers(own, topic) for own in self.subscriptions)
+
     def of_topic(self, topic: str) -> Gateway | None:
         """Never one for what the site itself publishes."""
         if not self._gateways or (topic.startswith(self._own) and not topic.startswith(self._inputs)):

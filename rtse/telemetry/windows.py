@@ -11,6 +11,7 @@ from msgspec import Meta, Struct
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
 from rtse.telemetry.clock import FieldClock
+from rtse.telemetry.commands import Command, CommandBook
 from rtse.telemetry.devices import STALE_S, Device, Devices, DeviceSettings, RollCall
 from rtse.telemetry.frames import Frame
 from rtse.telemetry.held import HeldReadings, Timing
@@ -55,6 +56,8 @@ class Window:
     roll_call: RollCall = field(default_factory=lambda: RollCall({}, {}, {}, True))
     clock_offset_s: float = 0.0
     frequency_offset_hz: float = math.nan
+    commands: tuple[Command, ...] = ()  # those in force
+    commanded: Mapping[int, float] = field(default_factory=dict)  # the values that they have put in place, by point
 
     @classmethod
     def of_snapshot(cls, t: float, values: Complexes) -> "Window":
@@ -94,6 +97,8 @@ class Aligner:
         self._pending_readings = 0
         self.readings: Counter[str] = Counter()
         self.skipped_windows = 0
+        self.commands = CommandBook()
+        self.closed_t = -math.inf  # the end of the last window
 
     def restore(self, point: Ints, settings: Floats, silent: Mapping[str, bool], now: float) -> None:
         """Statuses and taps from before a restart; and the devices, each with whether it was stale."""
@@ -289,7 +294,8 @@ class Aligner:
         timing.stamp_t[point[streamed]] = timing.known_t[point[streamed]] = t[streamed]
         slip_rad_s = self._reduce(t[streamed], point[streamed], values[streamed], readings)
         offsets = self._clock.offset_s, slip_rad_s / math.tau
-        return Window(end_t, readings, sigma_scale, renewed, timing, known, roll_call, *offsets)
+        commands, self.closed_t = self.commands.at(end_t - self._clock.offset_s), end_t
+        return Window(end_t, readings, sigma_scale, renewed, timing, known, roll_call, *offsets, commands)
 
     def _alive_t(self, device: Device, roll_call: RollCall) -> float:
         """Silence is news from a device that reports by exception, until it is stale."""

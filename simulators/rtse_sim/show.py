@@ -2,21 +2,27 @@
 
 import asyncio
 import json
+import secrets
 import sys
+import tempfile
+import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import aiomqtt
-import msgspec
 import numpy as np
 from rich.console import Console
 
+from rtse.errors import printable
 from rtse.service.mqtt.client import connected
 from rtse.service.runner import SiteRunner, prepared_pipeline
 from rtse.service.web.http import serve_http
 from rtse.service.web.metrics import SiteSlot
-from rtse.site import HttpSettings, MqttSettings, Site, load_site
+from rtse.service.web.passwords import set_password
+from rtse.site import CommandSettings, HttpSettings, MqttSettings, Site, load_site
+from rtse.telemetry.commands import answer_in_words
 from rtse_sim.broker import LOOPBACK, embedded_broker
 from rtse_sim.field import Field
 from rtse_sim.publish import publish
@@ -24,23 +30,33 @@ from rtse_sim.reporting import Tick
 from rtse_sim.scenario import read_scenario
 
 DEMO = Path(__file__).parent / "demo"
+_OPERATOR, _BAD_METER, _REPAIR_S = "demo", "RTU1_line.t4-t5_PA", 10
 _HEADER = "   time  status        lowest  highest  chi-square  losses   worst error"
 _STYLES = {"ok": "", "bad_data": "yellow", "partial": "yellow", "unobservable": "red", "diverged": "red"}
 
 
 async def run_demo(mqtt_port: int, http_port: int, duration_s: float | None) -> None:
-    site = load_site(DEMO / "site.toml")
-    addresses = {"mqtt": MqttSettings(LOOPBACK, mqtt_port, "3.1.1"), "http": HttpSettings(LOOPBACK, http_port)}
-    site = Site(msgspec.structs.replace(site.settings, **addresses), site.network_file, site.network, site.points)
+    with tempfile.TemporaryDirectory(prefix="rtse-") as folder:
+        password, site = secrets.token_hex(5), load_site(DEMO / "site.toml")
+        await asyncio.to_thread(set_password, passwords := Path(folder, "passwords"), _OPERATOR, password)
+        site = replace(site, store_file=Path(folder, "events.sqlite"), data_folder=None).with_settings(
+            mqtt=MqttSettings(LOOPBACK, mqtt_port, "3.1.1"),
+            http=HttpSettings(LOOPBACK, http_port),
+            commands=CommandSettings(mqtt=True, passwords=str(passwords)),
+        )
+        await _show(site, password, duration_s)
+
+
+async def _show(site: Site, password: str, duration_s: float | None) -> None:
     field, screen = Field(site, read_scenario(DEMO / "scenario.toml")), _Screen(site)
     runner = SiteRunner(await asyncio.to_thread(prepared_pipeline, site))
     async with (
-        embedded_broker(mqtt_port),
-        serve_http((LOOPBACK, http_port), lambda: [SiteSlot(site.settings.name, runner)]),
+        embedded_broker(site.settings.mqtt.port),
+        serve_http((LOOPBACK, site.settings.http.port), lambda: [SiteSlot(site.settings.name, runner)]),
         connected(site.settings.mqtt) as watcher,
         asyncio.TaskGroup() as tasks,
     ):
-        screen.introduce()
+        screen.introduce(password)
         await watcher.subscribe(site.topic("out/#"), qos=1)
         await watcher.subscribe(site.topic("status"), qos=1)
         jobs = [tasks.create_task(runner.run()), tasks.create_task(screen.watch(watcher))]
@@ -60,11 +76,12 @@ class _Screen:
         self._rows = 0
         self.online = asyncio.Event()
 
-    def introduce(self) -> None:
+    def introduce(self, password: str) -> None:
         network, settings, say = self._site.network, self._site.settings, self._console.print
         sizes = f"{len(network.bus_names)} buses, {len(network.node_names)} nodes, {len(self._site.points)} points"
         say(f"rtse demo: an unbalanced 12.47 kV feeder with {sizes}", style="bold")
         say(f"  Page     http://{settings.http.host}:{settings.http.port}/")
+        say(f"  Login    {_OPERATOR}, with the password {password}")
         say(f"  MQTT     {settings.mqtt.host}:{settings.mqtt.port}, topics {self._site.topic('#')}")
         say(f"  Metrics  http://{settings.http.host}:{settings.http.port}/metrics")
         say("Each row is one estimate, in pu; its error is against OpenDSS. Ctrl-C stops.\n")
@@ -89,10 +106,22 @@ class _Screen:
             "topology": self._topology,
             "events": self._event,
             "harmonics": self._harmonics,
+            "commands": self._command,
             "status": lambda _: self.online.set(),
         }
         async for message in client.messages:
-            show[message.topic.value.rpartition("/")[2]](json.loads(message.payload))
+            show[message.topic.value.rpartition("/")[2]](body := json.loads(message.payload))
+            if (body.get("state"), body.get("type"), body.get("subject")) == (
+                "raised",
+                "normalized_residual",
+                _BAD_METER,
+            ):
+                command = {"t": time.time(), "id": secrets.token_hex(8), "by": "the demo's desk", "action": "exclude"}
+                command |= {"point": _BAD_METER, "reason": "its transducer is being replaced", "for_s": _REPAIR_S}
+                await client.publish(self._site.topic("command"), json.dumps(command), qos=1)
+
+    def _command(self, answer: dict[str, Any]) -> None:
+        self._line(answer["t"], f"COMMAND   {printable(answer_in_words(answer))}", "bold blue")
 
     def _state(self, state: dict[str, Any]) -> None:
         nodes, chi2, text = state["nodes"], state["chi2"], f"{state['status']:12}"

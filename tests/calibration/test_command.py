@@ -16,7 +16,7 @@ from rtse.telemetry.snapshots import write_snapshot
 from rtse_sim.broker import LOOPBACK, free_port
 from rtse_sim.mismatch import Mismatch
 from tests.networks import network_of, path_of
-from tests.service.web.test_page import MARKUP, browser_page
+from tests.service.web.desk import MARKUP, browser_page
 from tests.sites import broker, demo_site, listening, needs, rtse_process, run_rtse, until
 
 

@@ -17,6 +17,9 @@ from benchmarks.accuracy.calibration.tables import (
 )
 from benchmarks.accuracy.wrong_model import meterings
 from rtse.calibration.findings import named_gain
+from rtse.calibration.trial import Trial
+from rtse.calibration.validation import held_out_meters
+from rtse.estimation.options import Options
 from rtse.site import load_site
 from rtse_sim.mismatch import Mismatch
 from rtse_sim.show import DEMO
@@ -67,6 +70,14 @@ def test_each_mistake_of_a_meter_is_named_as_such():
     assert found.pop((pmu, "angle")).value == pytest.approx(-np.degrees(0.1), abs=0.5)
     assert [found.pop((name, "meter_phase")).value for name in swapped] == [3, 1]
     assert found == {}
+
+
+def test_a_meter_that_the_check_holds_out_is_corrected_too():
+    field = WrongField("case14", Mismatch(), meterings.grid_meters(network_of("case14")), 1)
+    meters = Trial(field.network, field.points, Options()).meters
+    name = next(p.id for k in meters.scales.point[held_out_meters(meters)] if (p := field.points[k]).kind == "p")
+    found = by_subject(calibrated(field.network, field.run(DAY).misread({name: 1e6})))
+    assert {key: own.value for key, own in found.items()} == {(name, "gain"): pytest.approx(1e-6)}
 
 
 def test_a_noisy_meter_and_an_offset_are_found_and_spikes_and_gaps_are_no_findings():

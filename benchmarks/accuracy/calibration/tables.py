@@ -24,7 +24,7 @@ from benchmarks.tables import Rows
 from rtse.calibration.result import Calibration
 from rtse.corrections import corrected_points, first_phase, rescaling
 from rtse.network.corrections import Correction, corrected_network
-from rtse.telemetry.points import UNIT_SIZE
+from rtse.telemetry.points import UNIT_SIZE, split_at
 from rtse_sim.mismatch import Change, Mismatch, apply_mismatch
 from rtse_sim.starter import starter_points
 from rtse_sim.truth import open_grid
@@ -100,7 +100,10 @@ class Phases(NamedTuple):
 def phases_put_right(field: WrongField, points: Sequence[rtse.Point], found: Calibration) -> Phases:
     true = {change.subject: change.value for change in field.changes if change.kind == "phase"}
     given = {own.subject: own.value for own in found.corrections if own.kind == "phase"}
-    customers, metered = {own.element: own.customers for own in field.connections}, {point.at for point in points}
+    customers, metered = (
+        {own.element: own.customers for own in field.connections},
+        {split_at(point.at)[0] for point in points},
+    )
     wrong = {name: element for element in true for name in customers[element]}
     moved = {name for element in given.keys() - true.keys() for name in customers.get(element, [element])}
     right = sum(given.get(element) == true[element] and name not in moved for name, element in wrong.items())

@@ -44,6 +44,7 @@ class Hypothesis:
     supplied: tuple[int, ...] = ()  # nodes that are live although the model has no supply for them
     references: tuple[int, ...] = ()  # nodes that stand in for a reference whose area is silent
     scatter: float = 1.0  # of small loads, as a multiple of the default
+    pinned: frozenset[Control] = frozenset()  # statuses and taps that an operator has set, which are never doubted
 
 
 @dataclass(eq=False)

@@ -153,7 +153,8 @@ class Linearised:
         self.is_factor[rows] = kind != Kind.MISSING_LOAD
         self.is_size[rows] = np.isin(kind, (Kind.LINE, Kind.TRANSFORMER, Kind.SHUNT))
         odds = np.where(kind == Kind.UNREAD_TAP, _ODDS[Kind.OFF_LOAD_TAP], _ODDS[kind])
-        odds *= corrects | ~np.isin(kind, _SETTINGS)
+        is_pinned = np.isin(parameters.element[which], [c.element for c in self.solution.hypothesis.pinned])
+        odds *= (corrects & ~is_pinned) | ~np.isin(kind, _SETTINGS)
         if options.trust_model:
             odds *= np.isin(which, parameters.on_load)
         else:

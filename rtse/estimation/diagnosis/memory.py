@@ -10,6 +10,7 @@ from rtse.estimation.diagnosis.detection import Suspect
 from rtse.estimation.diagnosis.hypotheses import Hypothesis, Solution
 from rtse.estimation.diagnosis.statuses import live_without_supply
 from rtse.estimation.measurements.meters import Meters
+from rtse.estimation.measurements.switching import Control
 from rtse.estimation.priors.kinds import PRIORS, Kind
 from rtse.estimation.priors.parameters import parameters_of
 from rtse.estimation.priors.uncertainty import Free
@@ -48,6 +49,17 @@ class Memory:
         if self.last.supplied and live_without_supply(self._meters, self._unsupplied, scan) != self.last.supplied:
             self.last = replace(self.last, supplied=())
         return self.last
+
+    def pin(self, controls: frozenset[Control]) -> None:
+        """These hold as they are given from now on, whatever was made of them before."""
+        last, parameters = self.last, parameters_of(self._meters)
+        elements, doubted = {c.element for c in controls}, (*last.uncertainty.settings, *last.uncertainty.free)
+        self.last = replace(
+            last,
+            pinned=controls,
+            statuses={control: closed for control, closed in last.statuses.items() if control.element not in elements},
+            uncertainty=last.uncertainty.without({k for k in doubted if parameters.element[k] in elements}),
+        )
 
     def _for_new_settings(self, settings: Floats) -> Hypothesis:
         """A correction lapses when its reading changes. A declared tap without a reading is always an unknown."""

@@ -49,9 +49,11 @@ def ranked_statuses(review: Review) -> list[Control]:
     operable = [control for control in problem.parameters.statuses if score[control.element] > 0]
     broken = [untelemetered(network, k, "status") for k in np.setdiff1d(idle, [c.element for c in operable]).tolist()]
     following = problem.parameters.element[problem.moving]  # the capacitors among these are estimated
+    pinned = {control.element for control in solution.hypothesis.pinned if control.winding is None}
     controls = [
         control
         for control in (*operable, *broken)
+        if control.element not in pinned
         if control not in solution.hypothesis.statuses and (control.element not in following or control.element in idle)
     ]
     return sorted(controls, key=lambda control: -score[control.element] / (1 + (control in broken)))

@@ -97,6 +97,11 @@ class Settling:
             self._change is None and self._unreported_t is None and not (recent and self._jumps().sum() >= MANY_JUMPS)
         )
 
+    def restate(self, slots: Ints) -> None:
+        """The next report of these counts as their first: an operator's word is no switching."""
+        self.settings, self._reported = self.settings.copy(), self._reported.copy()
+        self.settings[slots] = self._reported[slots] = np.nan
+
     def _note(self, reported: Floats, stamp_t: Floats) -> None:
         changed = (reported != self._reported) & ~np.isnan(reported + self._reported)
         # The first report of a status is no switching: the network was so all along.

@@ -18,6 +18,7 @@ from rtse.estimation.tracking.estimators import Estimators
 from rtse.estimation.tracking.frozen import FrozenDevices
 from rtse.estimation.tracking.history import History
 from rtse.estimation.tracking.load_level import LoadLevel
+from rtse.estimation.tracking.overrides import Overrides
 from rtse.estimation.tracking.prediction import estimates_pu, voltages_pu
 from rtse.estimation.tracking.settling import LONGEST, MANY_JUMPS, Basis, Settling, Unconfirmed, Unreported
 from rtse.estimation.tracking.stand_ins import StandIns
@@ -36,6 +37,7 @@ class Tracked(NamedTuple):
     unjudged: Bools | None  # by point: the readings that were not used as they were sent
     frozen: dict[str, float]  # devices, with how long their values have stood still
     outdated: int  # readings, by a switching
+    conflicts: dict[str, str]  # the points whose set values the readings contradict, with that in words
 
 
 class _Last(NamedTuple):
@@ -58,6 +60,7 @@ class Tracker:
         self._estimators = Estimators(meters, points, options, self._stand_ins)
         self._settling = Settling(self._estimators, self._history, self._stand_ins, timing, self._remember)
         self._frozen = FrozenDevices(meters, self._history, self._level, timing.settle_s)
+        self._overrides = Overrides(meters, points, options)
         self._uses_pseudo, self._stands_in = options.pseudo, options.pseudo and timing.stand_in_s > 0
         self._last: _Last | None = None  # the last usable estimate that was judged,
         self._remembered: _Last | None = None  # the last that the stand-ins have been taken from,
@@ -75,7 +78,11 @@ class Tracker:
         history, settling = self._history, self._settling
         history.follow(window)
         self._frozen.follow()
-        result, unjudged, is_judged = None, None, True
+        if (restated := self._overrides.follow(window.commanded)).size:
+            settling.restate(restated)
+            self._estimators.memory.pin(self._overrides.pinned)
+            self._scratch = None
+        result, unjudged, is_judged, conflicts = None, None, True, dict[str, str]()
         if not settling.is_quiet():
             self._level_holds = False
             self._take_basis()
@@ -88,10 +95,13 @@ class Tracker:
             # What is learnt from readings that were carried across a switching is not kept.
             self._scratch = (self._scratch or self._estimators.memory.copy()) if self._is_carrying() else None
             result = self._as_read(*self._given(*history.readings()), self._scratch or self._estimators.memory)
+        if is_judged and window.commanded:
+            result, conflicts, is_judged = self._overrides.judged(result, *self._used)
         if is_judged:
             result, unjudged = self._judged(result)
         frozen = {window.devices[device].name: window.t - t for device, t in self._frozen.since_t.items()}
-        return Tracked(self._with_deadbands(result), is_judged, unjudged, frozen, settling.outdated)
+        result = self._overrides.labelled(self._with_deadbands(result))
+        return Tracked(result, is_judged, unjudged, frozen, settling.outdated, conflicts)
 
     def _is_carrying(self) -> bool:
         history = self._history

@@ -1,13 +1,16 @@
 """Building a balanced network from the tables of another program."""
 
 from collections import defaultdict, deque
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from rtse.arrays import Floats
 from rtse.errors import Fault, InputError, bad_input
-from rtse.network.model import STIFF_PU, Demand, Element, Network, Role, Series, TapChanger
+from rtse.network.model import STIFF_PU, Demand, Element, Network, Rating, Role, Series, TapChanger
+
+_UNLIMITED_A = 9e6  # converters write 9,999 kA or more for a branch with no rating
 
 
 class Builder:
@@ -48,6 +51,7 @@ class Builder:
         shunts_pu: tuple[complex, complex] = (0, 0),
         ratio: complex = 1,
         taps: dict[int, TapChanger] | None = None,
+        rated_a: Sequence[float] = (),
     ) -> None:
         """A pi section, behind an ideal transformer that divides the first bus's voltage by `ratio`."""
         if not np.isfinite([z_pu, *shunts_pu, ratio]).all() or not ratio:
@@ -60,6 +64,8 @@ class Builder:
             self._beside[near].append((far, sign * float(np.angle(ratio, deg=True)), stiff))
         series = Series(incidence, np.full((1, 1), z_pu, complex)) if stiff else None
         more = {"y_pu": y_pu, "series": series, "is_switch": stiff, "taps": {} if stiff else taps or {}}
+        amperes = tuple(float(own) if 0 < own < _UNLIMITED_A else 0.0 for own in rated_a)
+        more["rating"] = Rating(amperes, "A") if any(amperes) else None
         return self._add(name, Role.BRANCH, buses, closed, straight=True, **more)
 
     def shunt(self, name: str, bus: int, closed: bool, y_pu: complex) -> None:

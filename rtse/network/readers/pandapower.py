@@ -49,6 +49,21 @@ def _taps(row: Any) -> dict[int, TapChanger]:
     return {int(row.tap_side == "lv"): TapChanger(now, lowest, highest, row.tap_step_percent / 100, 1.0)}
 
 
+def _rated_a(net: Any, name: str, table: str, index: int) -> list[float]:
+    """At each end of a branch, as pandapower's own loading_percent has them."""
+
+    def cell(column: str) -> float:
+        return float(net[table].at[index, column])
+
+    if table == "line":
+        return [1000 * cell("max_i_ka") * cell("df") * cell("parallel")] * 2
+    if table == "trafo":
+        kva = 1000 * cell("sn_mva") * cell("df") * cell("parallel")
+        return [kva / 3**0.5 / cell(f"vn_{side}_kv") for side in ("hv", "lv")]
+    leg = name.rpartition("_")[2]
+    return [1000 * cell(f"sn_{leg}_mva") / 3**0.5 / cell(f"vn_{leg}_kv"), 0] if table == "trafo3w" else []
+
+
 def read_net(path: Path) -> Network:
     net = read_pandapower(path)
     built, (case, lookups), mva = Builder(path, float(net.sn_mva)), _converted(net, path), float(net.sn_mva)
@@ -74,7 +89,7 @@ def read_net(path: Path) -> Network:
         z_pu = (
             np.nan_to_num(row.z_ohm) * (row.et == "b") * mva / kv[row.bus] ** 2 * (2 + 1j) / 5**0.5
         )  # its own R over X
-        built.branch(f"switch.{row.Index}", ends, [closed] * 2, z_pu)
+        built.branch(f"switch.{row.Index}", ends, [closed] * 2, z_pu, rated_a=[1000 * getattr(row, "in_ka", 0)] * 2)
 
     def branch(
         name: str, k: int, key: tuple[str, int], buses: list[int], on: bool, taps: Any = None, star: int | None = None
@@ -95,7 +110,7 @@ def read_net(path: Path) -> Network:
                     (shunts[1] / abs(ratio) ** 2, shunts[0] / abs(ratio) ** 2),
                     1 / ratio,
                 )
-        return built.branch(name, ends, closed, z_pu, shunts, ratio, taps)
+        return built.branch(name, ends, closed, z_pu, shunts, ratio, taps, _rated_a(net, name, *key))
 
     for table in ("line", "impedance", "trafo"):
         for k, row in enumerate(net[table].itertuples(), lookups["branch"].get(table, [0])[0]):

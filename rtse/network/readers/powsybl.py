@@ -3,6 +3,7 @@
 import re
 import tempfile
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,8 @@ _MODELLED = (
     "TWO_WINDINGS_TRANSFORMER THREE_WINDINGS_TRANSFORMER LOAD GENERATOR BATTERY SHUNT_COMPENSATOR GROUND "
     "STATIC_VAR_COMPENSATOR HVDC_LINE HVDC_CONVERTER_STATION OVERLOAD_MANAGEMENT_SYSTEM"
 )
+
+_SIDES = {"1": "ONE", "2": "TWO", "3": "THREE"}
 
 
 def opened(path: Path) -> tuple[Any, Prepared]:
@@ -74,6 +77,16 @@ class _Reader:
         steps = source.get_ratio_tap_changer_steps(all_attributes=True)
         self._steps = dict(list(steps.groupby(level=0))) if len(steps) else {}
 
+    @cached_property
+    def _limits_a(self) -> dict[tuple[str, str], float]:
+        """The permanent limits on current, by element and side."""
+        limits = self._source.get_operational_limits().reset_index()
+        limits = limits[(limits["type"] == "CURRENT") & (limits["acceptable_duration"] == -1)]
+        return dict(zip(zip(limits["element_id"], limits["side"], strict=True), limits["value"], strict=True))
+
+    def _rated_a(self, name: str, *sides: str) -> list[float]:
+        return [self._limits_a.get((name, _SIDES.get(side, side)), 0.0) for side in sides]
+
     def _rows(self, table: str) -> Iterator[tuple[str, dict[str, Any]]]:
         frame = getattr(self._source, f"get_{table}")(all_attributes=True)
         return ((name, row | {"id": name}) for name, row in zip(frame.index, frame.to_dict("records"), strict=True))
@@ -112,7 +125,14 @@ class _Reader:
             shunts = [complex(row[f"g{end}"], row[f"b{end}"]) * self._base_ohm(other_kv) for end in "12"]
             ends = [self._bus(row, end) for end in "12"], [self._closed(row, end) for end in "12"]
             z_pu = complex(row["r"], row["x"]) / self._base_ohm(other_kv)
-            built.branch(element_name("line", name), *ends, z_pu, (shunts[0], shunts[1]), other_kv / one_kv)
+            built.branch(
+                element_name("line", name),
+                *ends,
+                z_pu,
+                (shunts[0], shunts[1]),
+                other_kv / one_kv,
+                rated_a=self._rated_a(name, *"12"),
+            )
         boundaries: dict[str, int] = {}
         for name, row in self._rows("boundary_lines"):
             kv, key = self._kv[self._level(row)], row["tie_line_id"] or name
@@ -121,7 +141,14 @@ class _Reader:
                 complex(row["r"], row["x"]) / self._base_ohm(kv),
                 complex(row["g"], row["b"]) * self._base_ohm(kv),
             )
-            built.branch(element_name("line", name), [self._bus(row), far], [self._closed(row), True], z_pu, (y_pu, 0))
+            built.branch(
+                element_name("line", name),
+                [self._bus(row), far],
+                [self._closed(row), True],
+                z_pu,
+                (y_pu, 0),
+                rated_a=self._rated_a(name, "NONE", ""),
+            )
             if not row["paired"]:
                 built.injection(
                     element_name("boundary", name), far, True, complex(row["p0"], row["q0"]) / built.base_mva, None
@@ -151,9 +178,17 @@ class _Reader:
         rho, rated = row[f"rho{leg}"], row["rated_u0" if leg else "rated_u2"] / row[f"rated_u{near}"]
         ratio = far_kv / (self._kv[self._level(row, near)] * rho * np.exp(1j * np.radians(row[f"alpha{leg}"])))
         ends = [self._bus(row, near), far], [self._closed(row, near), bool(leg) or self._closed(row, "2")]
-        taps = self._taps(name, {"": "", "1": "ONE", "2": "TWO", "3": "THREE"}[leg], rho / rated)
+        taps = self._taps(name, _SIDES.get(leg, ""), rho / rated)
         label = element_name("transformer", name) + (f"_{leg}" if leg else "")
-        self.built.branch(label, *ends, complex(r, x) / ohm, (complex(g, b) * ohm, 0), ratio, taps)
+        self.built.branch(
+            label,
+            *ends,
+            complex(r, x) / ohm,
+            (complex(g, b) * ohm, 0),
+            ratio,
+            taps,
+            self._rated_a(name, near, "" if leg else "2"),
+        )
 
     def transformers(self) -> None:
         for name, row in self._rows("2_windings_transformers"):

@@ -10,8 +10,9 @@ from rtse.arrays import Complexes, Floats, jsonable
 from rtse.errors import bad_input
 from rtse.flow.load_flow import LoadFlow
 from rtse.flow.result import operating_point
-from rtse.network.flows import base_currents_a, branch_ends, conductor_names
+from rtse.network.flows import conductor_names
 from rtse.network.model import GROUND, Network
+from rtse.network.ratings import base_currents_a, branch_ends
 from rtse.quality.harmonics import indices
 from rtse.quality.harmonics.devices import Devices
 from rtse.quality.harmonics.intervals import Expansion, expanded
@@ -44,7 +45,7 @@ class Analysis:
             HarmonicFlow(network, devices, self._base, model),
             Setting(devices.emf, devices.count),
         )
-        self._conductors = branch_ends(network)
+        self._conductors = branch_ends(network).conductor
         self._nodes = network.conductors.node[self._conductors]
         self._base_a = base_currents_a(network, self._nodes)
         self._base_v = np.where(

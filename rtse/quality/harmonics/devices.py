@@ -11,9 +11,9 @@ import scipy.sparse as sp
 from rtse.arrays import Complexes, Floats, Ints, Sparse
 from rtse.errors import InputError, bad_input, each_checked, suggest
 from rtse.estimation.measurements.places import find_place, phase_numbers
-from rtse.network.flows import base_currents_a
 from rtse.network.model import GROUND, Network, Role, Spectrum, spectrum_of
 from rtse.network.nodal import source_emf
+from rtse.network.ratings import base_currents_a
 from rtse.network.start import cold_state
 from rtse.network.topology import Topology
 from rtse.quality.harmonics.study import Device, Pcc, Study, Supply

@@ -13,8 +13,8 @@ from rtse.estimation.measurements.meters import Meters
 from rtse.flow.load_flow import LoadFlow, solve_on
 from rtse.flow.result import operating_point
 from rtse.lru import LruCache
-from rtse.network.flows import base_currents_a
 from rtse.network.model import Network, Role
+from rtse.network.ratings import base_currents_a
 from rtse.network.readers import at_orders
 from rtse.network.start import cold_state
 from rtse.network.topology import Topology

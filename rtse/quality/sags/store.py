@@ -29,6 +29,7 @@ _TABLES = (
     )""",
     "CREATE INDEX events_by_time ON events (t)",
 )
+_MOST_LISTED = 50  # events: each is unpacked whole
 _SCHEMA = Schema("event store", 0x72747365, 1, _TABLES)
 
 
@@ -65,6 +66,21 @@ class EventStore:
             first = "SELECT rowid FROM events WHERE site = ?1 AND ongoing AND t BETWEEN ?2 AND ?3 ORDER BY t LIMIT 1"
             change = f"UPDATE events SET duration_s = ?3 - t, ongoing = 0 WHERE rowid = ({first})"
             database.execute(change, [site, from_t - 1e-3, end_t])
+
+    def newest(
+        self, site: str, until_t: float, event_id: str | None = None
+    ) -> list[tuple[dict[str, Any], list[str], Floats]]:
+        """The last events as they were added, the newest first; or the one with this id."""
+        with transaction(self.path, _SCHEMA, writing=False) as database:
+            query = """SELECT payload, duration_s, ongoing, node_list, vm_pu FROM events
+                WHERE site = ?1 AND t <= ?2 AND (?3 IS NULL OR id = ?3) ORDER BY t DESC LIMIT ?4"""
+            rows = database.execute(query, [site, until_t, event_id, _MOST_LISTED]).fetchall()
+            lists = {key: json.loads(names) for key, names in database.execute("SELECT * FROM node_lists")}
+        ends = ({"duration_s": duration_s, "ongoing": bool(ongoing)} for _, duration_s, ongoing, *_ in rows)
+        return [
+            (json.loads(zlib.decompress(row[0])) | end, lists[row[3]], np.frombuffer(row[4], "<f4").astype(float))
+            for row, end in zip(rows, ends, strict=True)
+        ]
 
     def events(self, from_t: float, to_t: float, site: str | None = None) -> Iterator[StoredEvent]:
         with transaction(self.path, _SCHEMA, writing=False) as database:

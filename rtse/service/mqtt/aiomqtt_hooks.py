@@ -3,7 +3,7 @@
 from typing import Any, Self
 
 import aiomqtt
-from paho.mqtt.client import MQTT_LOG_ERR
+from paho.mqtt.client import MQTT_LOG_ERR, MQTTv5
 
 from rtse.service.mqtt.paho_hooks import OnMessage, PacketReader
 
@@ -36,6 +36,10 @@ class Client(aiomqtt.Client):
     @property
     def is_connected(self) -> bool:
         return self._client.is_connected()
+
+    @property
+    def speaks_version_5(self) -> bool:
+        return self._client.protocol == MQTTv5
 
     def read_in_bulk(self, on_message: OnMessage) -> None:
         """Give each message to `on_message` as it is read. Call this before connecting."""

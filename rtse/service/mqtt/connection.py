@@ -10,6 +10,7 @@ from typing import Any
 
 import aiomqtt
 import structlog
+from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from rtse.errors import InputError
 from rtse.pipeline.steady_state import Message
@@ -149,6 +150,7 @@ class Connection:
                 for topic in self._site.gateways.subscriptions:
                     if any(getattr(code, "is_failure", False) for code in await client.subscribe(topic, qos=1)):
                         raise BrokerError("acl", f"subscribing to {topic} is not authorised; grant read access to it")
+                await self._subscribe_to_commands(client)
                 await self._send(client, Message(status, _ONLINE, retain=True), qos=1)
                 # A restarted broker has forgotten what was retained; and of the waiting states only the last is news.
                 grace_s = _GRACE_S * bool(self.undelivered)
@@ -162,6 +164,17 @@ class Connection:
                 with suppress(aiomqtt.MqttError):
                     await client.publish(status, _OFFLINE, qos=1, retain=True, timeout=2)
                 raise
+
+    async def _subscribe_to_commands(self, client: Client) -> None:
+        """Also while they are off, so that a sender is told so. An ACL that forbids it must not cost the telemetry."""
+        topic = self._site.topic("command")
+        if self._site.gateways.cover(topic):
+            return
+        # Otherwise a command that is retained as it is sent would arrive looking like any other.
+        how: Any = {"options": SubscribeOptions(1, retainAsPublished=True)} if client.speaks_version_5 else {"qos": 1}
+        codes = await client.subscribe(topic, **how)
+        if any(getattr(code, "is_failure", False) for code in codes) and self._site.settings.commands.mqtt:
+            self._fail(BrokerError("acl", f"subscribing to {topic} is not authorised; grant read access to it"))
 
     async def _warn_if_silent(self, inputs: str) -> None:
         """Mosquitto grants a subscription that its ACL forbids, and then delivers nothing."""

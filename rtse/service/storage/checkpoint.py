@@ -1,4 +1,4 @@
-"""What a site keeps across a restart: statuses, devices, active alarms, and the messages not yet delivered."""
+"""What a site keeps across a restart: statuses, devices, active alarms, commands, and undelivered messages."""
 
 import asyncio
 import time
@@ -48,13 +48,15 @@ class CheckpointStore:
             self._fail("statuses and alarms not restored", error)
         return self._checkpoint, list(self._rows)
 
-    async def save(self, checkpoint: Checkpoint, outbox: list[Message]) -> None:
+    async def save(self, checkpoint: Checkpoint, outbox: list[Message]) -> bool:
         async with self._saving:
             if self._path and (checkpoint != self._checkpoint or outbox != list(self._rows)):
                 try:
                     await asyncio.to_thread(self._write, self._path, checkpoint, outbox)
                 except InputError as error:
                     self._fail("statuses and alarms not saved", error)
+                    return False
+            return True
 
     def _write(self, path: Path, checkpoint: Checkpoint, outbox: list[Message]) -> None:
         with transaction(path, _SCHEMA, writing=True) as database:

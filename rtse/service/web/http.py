@@ -1,25 +1,24 @@
-"""The read-only HTTP endpoint: metrics, health, and the live page."""
+"""The HTTP endpoint: metrics, health, and the page."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager
-from importlib.resources import files
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from types import SimpleNamespace
-from typing import Any, cast
+from typing import cast
 
-import msgspec
 from aiohttp import web
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 
 from rtse.errors import bad_input
-from rtse.service.runner import SiteRunner
-from rtse.service.web import view
+from rtse.service.web.command_routes import CommandRoutes
 from rtse.service.web.metrics import SiteCollector, SiteSlot
+from rtse.service.web.page_routes import PageRoutes, Sources
+from rtse.service.web.sources import LiveSource, Source
+from rtse.telemetry.commands import MOST_COMMAND_BYTES
 
 Address = tuple[str, int]
-_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -27,23 +26,10 @@ _HEADERS = {
 }
 
 
-def _json(body: Any) -> web.Response:
-    return web.Response(body=msgspec.json.encode(body, enc_hook=float), content_type="application/json")
-
-
-def _application(slots: Callable[[], Sequence[SiteSlot]]) -> web.Application:
+def _health_routes(slots: Callable[[], Sequence[SiteSlot]]) -> list[web.RouteDef]:
     registry = CollectorRegistry()
     registry.register(SiteCollector(slots))
     ProcessCollector(registry=registry)
-    page = {
-        file.name: file.read_bytes() for file in files("rtse.service.web").joinpath("page").iterdir() if file.is_file()
-    }
-
-    def chosen(request: web.Request) -> SiteRunner:
-        for slot in slots():
-            if slot.runner and slot.name == request.query.get("site"):
-                return slot.runner
-        raise web.HTTPNotFound(text="no such site is running\n")
 
     async def metrics(request: web.Request) -> web.Response:
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))
@@ -58,38 +44,28 @@ def _application(slots: Callable[[], Sequence[SiteSlot]]) -> web.Application:
         is_ready = all(slot.runner and slot.runner.connection.connected for slot in slots())
         return web.Response(text="".join(map(_summary, slots())), status=200 if is_ready else 503)
 
-    async def sites(_: web.Request) -> web.Response:
-        return _json([{"name": slot.name, "running": slot.runner is not None} for slot in slots()])
+    return [web.get("/metrics", metrics), web.get("/healthz", health), web.get("/readyz", ready)]
 
-    async def layout(request: web.Request) -> web.Response:
-        return _json(await asyncio.to_thread(view.layout, chosen(request).site))
 
-    async def live(request: web.Request) -> web.Response:
-        runner = chosen(request)
-        site, outcome, now = runner.site, runner.workers.latest, view.condition(runner)
-        state = await asyncio.to_thread(view.state, site, outcome) if outcome else None
-        return _json(now | {"state": state})
+def serve_http(address: Address, slots: Callable[[], Sequence[SiteSlot]]) -> AbstractAsyncContextManager[int]:
+    """Serve these live sites, and give the port."""
 
-    async def static(request: web.Request) -> web.Response:
-        if (name := request.match_info.get("name", "index.html")) not in page:
-            raise web.HTTPNotFound
-        return web.Response(body=page[name], content_type=_TYPES[name.rpartition(".")[2]], charset="utf-8")
+    def sources() -> dict[str, Source | None]:
+        running = {slot.name: LiveSource(slot.runner) for slot in slots() if slot.runner}
+        return {slot.name: running.get(slot.name) for slot in slots()}
 
-    async def add_headers(_: web.Request, response: web.StreamResponse) -> None:
-        response.headers.update(_HEADERS)
-
-    app = web.Application(client_max_size=1024)
-    routes = {"/metrics": metrics, "/healthz": health, "/readyz": ready, "/": static, "/page/{name}": static}
-    routes |= {"/page/data/sites": sites, "/page/data/layout": layout, "/page/data/live": live}
-    app.add_routes([web.get(route, handler) for route, handler in routes.items()])
-    app.on_response_prepare.append(add_headers)
-    return app
+    return serve_page(address, sources, _health_routes(slots))
 
 
 @asynccontextmanager
-async def serve_http(address: Address, slots: Callable[[], Sequence[SiteSlot]]) -> AsyncIterator[int]:
-    """Serve these sites, and give the port."""
-    server = web.AppRunner(_application(slots), access_log=None, shutdown_timeout=1)
+async def serve_page(address: Address, sources: Sources, more: Sequence[web.RouteDef] = ()) -> AsyncIterator[int]:
+    async def add_headers(_: web.Request, response: web.StreamResponse) -> None:
+        response.headers.update(_HEADERS)
+
+    app = web.Application(client_max_size=MOST_COMMAND_BYTES)
+    app.add_routes([*CommandRoutes(sources).routes(), *PageRoutes(sources).routes(), *more])
+    app.on_response_prepare.append(add_headers)
+    server = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await server.setup()
     try:
         try:

@@ -12,9 +12,11 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from rtse.estimation.result import Status
+from rtse.estimation.result import Status, estimated_flows
 from rtse.network.earthing import service_names, service_voltages
-from rtse.pipeline.alarm_conditions import ALARM_TYPES
+from rtse.network.ratings import branch_ends
+from rtse.pipeline.alarm_types import ALARM_TYPES, Priority
+from rtse.pipeline.commands import with_handling
 from rtse.pipeline.steady_state import Outcome
 from rtse.quality.harmonics.estimate import HarmonicStatus
 from rtse.quality.sags.result import SagStatus
@@ -23,6 +25,7 @@ from rtse.service.runner import SiteRunner
 from rtse.site import Site
 from rtse.telemetry.frames import FRAME_SOURCES
 
+_MOST_LOADED = 10
 _FRAME_OUTCOMES = ("accepted", "late", "future", "malformed", "empty", "overflow", "over_rate")
 _READING_PROBLEMS = (
     "late",
@@ -62,7 +65,16 @@ FAMILIES = {
     "rtse_mqtt_dropped_messages_total": ("Outgoing messages dropped from a full queue", "queue"),
     "rtse_mqtt_oversize_messages_total": ("Messages too large for the broker, which were shortened and sent in parts",),
     "rtse_mqtt_connected": ("1 while connected to the broker",),
-    "rtse_alarms_active": ("Alarms now raised", "type"),
+    "rtse_alarms_active": ("Alarms now raised, and not shelved", "type"),
+    "rtse_alarms_unacknowledged": ("Those of them that nobody has acknowledged", "priority"),
+    "rtse_commands_in_force": (
+        "Points that are excluded, entered or overridden, and alarms that are shelved",
+        "action",
+    ),
+    "rtse_commands_total": ("Commands, by what became of them", "outcome"),
+    "rtse_loading_max_ratio": ("Highest share of a branch's rating",),
+    "rtse_branch_loading_ratio": ("That of each of the ten most loaded branches", "element"),
+    "rtse_lost_load_watts": ("Load in the sections that have lost their supply",),
     "rtse_estimate_timestamp_seconds": ("End of the last window estimated",),
     "rtse_estimate_status": ("1 for the last estimate's status", "status"),
     "rtse_estimate_iterations": ("Iterations of the last estimate",),
@@ -130,8 +142,12 @@ class SiteCollector(Collector):
             samples = list(_tended(slot))
             if runner := slot.runner:
                 workers = runner.workers
-                samples += [*_running(runner), *_events(runner), *_harmonics(runner)]
-                samples += [*_latest(workers.latest), *_nodes(runner.site, workers.latest)] if workers.latest else []
+                samples += [*_running(runner), *_alarms(runner), *_events(runner), *_harmonics(runner)]
+                samples += (
+                    [*_latest(workers.latest), *_loading(workers.latest), *_nodes(runner.site, workers.latest)]
+                    if workers.latest
+                    else []
+                )
                 buckets = [(floatToGoString(bound), count) for bound, count in workers.solve_counts.items()]  # type: ignore[no-untyped-call]
                 solve.add_metric([site], buckets, workers.solve_total_s)
             for name, labels, value in samples:
@@ -172,9 +188,6 @@ def _running(runner: SiteRunner) -> Iterator[_Sample]:
     yield "rtse_windows_skipped_total", (), workers.skipped_windows + aligner.skipped_windows
     yield "rtse_rejected_readings_total", (), workers.rejected_readings
     yield from _each("rtse_alarms_raised_total", ALARM_TYPES, workers.alarms_raised)
-    yield from _each("rtse_alarms_active", ALARM_TYPES, Counter(alarm["type"] for alarm in workers.alarms))
-    for alarm in workers.alarms:
-        yield "rtse_alarm_since_timestamp_seconds", (alarm["type"], alarm["subject"]), alarm["since"]
     yield "rtse_mqtt_connections_total", (), runner.connection.connections
     yield from _each("rtse_mqtt_dropped_messages_total", ("state", "event"), runner.connection.dropped)
     yield "rtse_mqtt_oversize_messages_total", (), runner.connection.oversize
@@ -184,8 +197,33 @@ def _running(runner: SiteRunner) -> Iterator[_Sample]:
     yield "rtse_recorded_bytes_total", (), runner.recorder.written_bytes
     yield "rtse_unrecorded_frames_total", (), runner.recorder.dropped
     failures = {"recording": runner.recorder.failures, "state": runner.checkpoints.failures}
+    failures["commands"] = runner.commands.log.failures
     failures["events"] = workers.pipeline.event_stage.store_failures
     yield from _each("rtse_storage_failures_total", failures, failures)
+
+
+def _alarms(runner: SiteRunner) -> Iterator[_Sample]:
+    commands, outcomes = runner.intake.commands.in_force, runner.commands.outcomes
+    alarms = [alarm for alarm in with_handling(runner.workers.alarms, commands) if not alarm["shelved_until"]]
+    yield from _each("rtse_alarms_active", ALARM_TYPES, Counter(alarm["type"] for alarm in alarms))
+    waiting = Counter(alarm["priority"] for alarm in alarms if not alarm["acknowledged_by"])
+    yield from _each("rtse_alarms_unacknowledged", get_args(Priority), waiting)
+    for alarm in alarms:
+        yield "rtse_alarm_since_timestamp_seconds", (alarm["type"], alarm["subject"]), alarm["since"]
+    lasting = Counter[str](command.action for command in commands)
+    yield from _each("rtse_commands_in_force", ("exclude", "enter", "override", "shelve"), lasting)
+    yield from _each("rtse_commands_total", outcomes, outcomes)
+
+
+def _loading(outcome: Outcome) -> Iterator[_Sample]:
+    network, flows = outcome.site.network, estimated_flows(outcome.result).branches()
+    loading = np.full(len(network.elements), np.nan)
+    np.fmax.at(loading, branch_ends(network).element, flows["loading"])
+    yield "rtse_loading_max_ratio", (), np.fmax.reduce(loading, initial=np.nan)
+    for k in np.argsort(-loading)[:_MOST_LOADED].tolist():
+        if not np.isnan(loading[k]):
+            yield "rtse_branch_loading_ratio", (network.element_names[k],), loading[k]
+    yield "rtse_lost_load_watts", (), 1000 * outcome.lost_load_kw
 
 
 def _events(runner: SiteRunner) -> Iterator[_Sample]:

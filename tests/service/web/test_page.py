@@ -1,67 +1,46 @@
 """The live page in Chromium, and the layouts behind it."""
 
 import asyncio
-import shutil
 import time
-from contextlib import asynccontextmanager
 from dataclasses import replace
 
 import msgspec
 import numpy as np
 import pytest
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 
 from rtse.network.geometry import bus_positions
 from rtse.network.zones import bus_edges
-from rtse.pipeline.pipeline import Pipeline
-from rtse.service.runner import SiteRunner
 from rtse.service.web.http import serve_http
 from rtse.service.web.metrics import SiteSlot
-from rtse.site import Site, load_site
+from rtse.site import load_site
 from rtse_sim.broker import LOOPBACK
-from rtse_sim.field import Field
-from rtse_sim.scenario import Event, Scenario
+from rtse_sim.scenario import Event
 from rtse_sim.show import DEMO
 from tests.networks import OURS, network_of
-from tests.sites import get, metrics, needs, until
-
-MARKUP = '<img src=x onerror="window.run=1">&"\\'
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-first-run"]
+from tests.service.web.desk import MARKUP, FedSite, browser_page
+from tests.sites import get, metrics, needs
 
 
-@asynccontextmanager
-async def browser_page():
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
-        yield await browser.new_page(viewport={"width": 1600, "height": 900})
-        await browser.close()
-
-
-async def eventful_runner():
-    """Fed directly, with no broker: a fault, an opening and a bad meter, whose id and site are named in markup."""
+def eventful_site(folder):
+    """A fault, an opening and a bad meter, whose id and site are named in markup."""
     demo = load_site(DEMO / "site.toml")
     points = tuple(replace(p, id=f"RTU1_{MARKUP}") if p.id == "RTU1_line.t4-t5_PA" else p for p in demo.points)
-    site = Site(msgspec.structs.replace(demo.settings, name=MARKUP), demo.network_file, demo.network, points)
+    site = replace(demo, points=points, store_file=folder / "events.sqlite", data_folder=None).with_settings(
+        name=MARKUP
+    )
     events = (
         Event(1.3, "fault", "line.s5-s6"),
         Event(5, "open", "line.recloser"),
         Event(6, "bad_meter", f"RTU1_{MARKUP}"),
     )
-    runner = SiteRunner(Pipeline(site))
-    task = asyncio.create_task(runner.workers.run())
-    for tick in Field(site, Scenario(event=events, pmu_hz=2)).ticks(int(time.time()) - 13, 13):
-        for topic, payload in tick.frames:
-            runner._receive(topic, msgspec.json.encode(payload), tick.t + 0.01)
-        runner.workers.collect_events(tick.t)
-        await until(lambda: runner.workers.finished)
-    task.cancel()
-    runner.connection.connected = True
-    return runner
+    return site, events
 
 
 @needs("chromium")
-async def test_the_page_shows_the_grid_and_says_when_it_is_stale():
-    runner, errors, requests = await eventful_runner(), [], []
+async def test_the_page_shows_the_grid_and_says_when_it_is_stale(tmp_path):
+    (site, events), errors, requests = eventful_site(tmp_path), [], []
+    runner = (desk := await FedSite(site, events).fed(13)).runner
     slots = [SiteSlot(MARKUP, runner), SiteSlot("other")]
     async with browser_page() as page:
         page.on("pageerror", lambda error: errors.append(error))
@@ -73,7 +52,7 @@ async def test_the_page_shows_the_grid_and_says_when_it_is_stale():
             await expect(page.locator("#warning")).to_be_hidden()
             await expect(page.locator("#site")).to_have_text(MARKUP)
             await expect(page.locator("#alarms")).to_contain_text(f"RTU1_{MARKUP} reads")
-            await expect(page.locator("#event")).to_contain_text("LG fault on a")
+            await expect(page.locator("#alarms")).to_contain_text("bus n0 and ")
             titles = {
                 kind: await page.locator(f"#diagram {kind} title").all_text_contents()
                 for kind in (".switch.open", ".suspect", ".fault", ".bus")
@@ -84,7 +63,13 @@ async def test_the_page_shows_the_grid_and_says_when_it_is_stale():
             shown = dict(title.removesuffix(" pu").split(": ") for title in titles[".bus"])
             assert (shown["n3"], len(shown)) == ("dead", 59)
             assert float(shown["oak3"]) == pytest.approx(result.vm_pu[result.node_names.index("oak3.1")], abs=6e-4)
-            assert await page.locator("#profile .interval").count() == 3
+            await page.get_by_role("tab", name="Events").click()
+            await expect(page.locator("#list")).to_contain_text("LG fault on a")
+            await page.locator("#list tr", has_text="LG fault").get_by_role("button").click()
+            await expect(page.locator("#past")).to_contain_text("During the instantaneous sag")
+            sagged = dict(t.split(": ") for t in await page.locator("#diagram .bus title").all_text_contents())
+            assert float(sagged["s6"].split()[0]) < 0.5 < float(sagged["n3"].split()[0])
+            await page.click("#present")
             assert await page.evaluate("[window.run, document.images.length]") == [None, 0]
             samples = await asyncio.to_thread(metrics, port)
             assert ("rtse_alarm_since_timestamp_seconds", MARKUP, f"RTU1_{MARKUP}", "normalized_residual") in samples
@@ -99,12 +84,13 @@ async def test_the_page_shows_the_grid_and_says_when_it_is_stale():
                 await expect(page.locator("#warning")).to_contain_text(f"STALE: {words}")
         await expect(page.locator("#warning")).to_contain_text("no answer from the daemon", timeout=10_000)
         await expect(page.locator("#status")).to_have_text("STALE")
+    await desk.stop()
     assert errors == []
     assert all(url.startswith(f"http://{LOOPBACK}:{port}/") for url in requests)
 
 
-async def test_http_is_read_only_and_node_series_are_capped():
-    runner = await eventful_runner()
+async def test_http_is_read_only_and_node_series_are_capped(tmp_path):
+    runner = (desk := await FedSite(*eventful_site(tmp_path)).fed(2)).runner
     capped = msgspec.structs.replace(runner.site.settings.http, max_node_series=10)
     runner.workers.pipeline.site = replace(
         runner.site, settings=msgspec.structs.replace(runner.site.settings, http=capped)
@@ -113,10 +99,17 @@ async def test_http_is_read_only_and_node_series_are_capped():
         assert sum(key[0] == "rtse_node_voltage_pu" for key in await asyncio.to_thread(metrics, port)) == 10
         for route, body, code in (
             ("/", b"", 405),
+            ("/page/login", b"{}", 405),
+            ("/page/command", b"{}", 405),
+            ("/page/data/live?window=x", None, 400),
+            ("/case?format=matpower", None, 400),
+            ("/case", None, 200),
+            ("/page/data/trend?name=vm_pu&which=-1", None, 404),
             ("/page/..%2Fhttp.py", None, 404),
             ("/page/data/live?site=x", None, 404),
         ):
-            assert (await asyncio.to_thread(get, port, route, body))[0] == code
+            assert (await asyncio.to_thread(get, port, route, body))[0] == code, route
+    await desk.stop()
 
 
 @pytest.mark.parametrize("name", [*OURS, "ieee123", "ckt7", "case118"])

@@ -7,7 +7,7 @@ import numpy as np
 
 from rtse.arrays import Ints
 from rtse.errors import bad_input
-from rtse.network.model import STIFF_PU, Demand, Element, Network, Role, Series, TapChanger
+from rtse.network.model import STIFF_PU, Demand, Element, Network, Rating, Role, Series, TapChanger
 from rtse.network.readers.matpower.tables import TAP_STEP_PU, Case, Table, read_case
 
 _PQ, _SLACK, _ISOLATED = 1, 3, 4  # MATPOWER's bus types
@@ -84,9 +84,19 @@ def _branches(case: Case, index: dict[float, int]) -> Iterator[Element]:
     for k in range(z.size):
         series = Series(incidence[k], z[k].reshape(1, 1)) if stiff[k] else None
         taps = {0: _tap_changer(float(table["ratio"][k]))} if table["ratio"][k] > 0 and not stiff[k] else {}
-        name = f"branch.{k + 1}"
+        name, rating = f"branch.{k + 1}", Rating((rated[k], rated[k]), "MVA") if rated[k] > 0 else None
         yield Element(
-            name, Role.BRANCH, nodes[k], closed[k], y[k], series, True, bool(stiff[k]), taps=taps, thermal_mva=rated[k]
+            name,
+            Role.BRANCH,
+            nodes[k],
+            closed[k],
+            y[k],
+            series,
+            True,
+            bool(stiff[k]),
+            taps=taps,
+            thermal_mva=rated[k],
+            rating=rating,
         )
 
 

@@ -32,6 +32,12 @@ def as_input_errors(path: Path) -> Iterator[None]:
         raise bad_input("a name in the model is not UTF-8", "Save the model's files as UTF-8", path) from None
 
 
+def new_engine() -> Any:
+    engine = DSS.NewContext()
+    engine.AllowEditor = engine.AllowChangeDir = engine.AllowDOScmd = engine.AllowForms = False
+    return engine
+
+
 def solved_engine(path: Path) -> Any:
     """An engine holding the model's own solution, with its regulators and capacitors settled."""
     read_bytes(path)
@@ -39,8 +45,7 @@ def solved_engine(path: Path) -> Any:
     quotes = next((pair for pair in ('""', "''", "[]", "{}", "()") if pair[1] not in name), None)
     if quotes is None:
         raise bad_input("OpenDSS cannot quote this path", "Rename the file or its folder", path)
-    engine = DSS.NewContext()
-    engine.AllowEditor = engine.AllowChangeDir = engine.AllowDOScmd = engine.AllowForms = False
+    engine = new_engine()
     with as_input_errors(path):
         engine.Text.Command = f"compile {quotes[0]}{name}{quotes[1]}"
         if engine.NumCircuits == 0:

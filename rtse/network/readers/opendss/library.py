@@ -3,7 +3,7 @@
 import ctypes
 import sys
 
-__all__ = ["DSS", "DSSException"]
+__all__ = ["DSS", "DSSException", "DSSSaveFlags"]
 
 
 def _pin_environment() -> None:
@@ -26,4 +26,4 @@ def _pin_environment() -> None:
 if sys.platform == "linux":
     _pin_environment()
 
-from dss import DSS, DSSException  # noqa: E402
+from dss import DSS, DSSException, DSSSaveFlags  # noqa: E402

@@ -16,6 +16,7 @@ from rtse.network.model import (
     Demand,
     Element,
     Network,
+    Rating,
     Role,
     Series,
     Spectrum,
@@ -36,6 +37,7 @@ _UNSUPPORTED = ("upfc", "vsconverter", "gicline", "gicsource", "gictransformer")
 _WHOLE_MATRIX = 2  # OpenDSS's option: shunts as well as series elements
 _METRES = {1: 1609.344, 2: 304.8, 3: 1000.0, 4: 1.0, 5: 0.3048, 6: 0.0254, 7: 0.01, 8: 0.001}  # by the engine's unit
 _SHARES = {2: (1.0, 1.0), 5: (0.0, 0.0, 1.0, 1.0), 7: (0.0, 1.0)}  # as in VoltageLaw, by the engine's load model
+_DEFAULT_AMPS, _DEFAULT_NORMAL_KVA = 400.0, 1.1  # OpenDSS's own; the second is a share of the nameplate's
 _QUADRATIC_Q, _EXPONENTIAL, _ZIP = 3, 4, 8  # OpenDSS's load models
 
 
@@ -62,6 +64,7 @@ class _Raw:
     length_m: float = 0.0
     line_type: str = ""
     rated_a: float = 0.0  # over all its phases
+    rating: Rating | None = None
 
     @property
     def kind(self) -> str:
@@ -198,6 +201,7 @@ def _read_primitives(circuit: Any, raws: list[_Raw], spectra: Mapping[str, Spect
     element = circuit.ActiveCktElement
     circuit.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
     regulated = {control.Transformer.lower(): control.TapWinding - 1 for control in circuit.RegControls}
+    rated_codes = {code.Name for code in circuit.LineCodes if _names_its_amps(circuit)}
     for raw in raws:
         circuit.CktElements(raw.place[0])
         short_name = raw.name.partition(".")[2]
@@ -210,6 +214,7 @@ def _read_primitives(circuit: Any, raws: list[_Raw], spectra: Mapping[str, Spect
             raw.is_switch, raw.rated_a = circuit.Lines.IsSwitch, circuit.Lines.NormAmps * element.NumPhases
             raw.length_m = circuit.Lines.Length * _METRES.get(int(circuit.Lines.Units), 0.0)
             raw.line_type = circuit.Lines.LineCode or circuit.Lines.Geometry
+            raw.rating = _line_rating(circuit, rated_codes)
         elif raw.kind == "load":
             circuit.Loads.idx = raw.place[1]
             _read_load(circuit.Loads, raw, spectra)
@@ -223,7 +228,31 @@ def _read_primitives(circuit: Any, raws: list[_Raw], spectra: Mapping[str, Spect
         elif raw.kind == "transformer":
             circuit.Transformers.idx = raw.place[1]
             _read_windings(circuit.Transformers, element.NumPhases, raw, regulated.get(short_name, 1))
+            raw.rating = _transformer_rating(circuit.Transformers, element)
             raw.is_regulator = regulated.get(short_name) in raw.taps
+
+
+def _names_its_amps(circuit: Any) -> bool:
+    """Of the active element. Its JSON has only what the script gave it, or what it took from a line code."""
+    return '"NormAmps"' in circuit.ActiveDSSElement.ToJSON()
+
+
+def _line_rating(circuit: Any, rated_codes: set[str]) -> Rating | None:
+    amperes, code = circuit.Lines.NormAmps, circuit.Lines.LineCode
+    is_default = amperes == _DEFAULT_AMPS and not (code in rated_codes if code else _names_its_amps(circuit))
+    return Rating((amperes, amperes), "A", is_default) if amperes > 0 else None
+
+
+def _transformer_rating(transformer: Any, element: Any) -> Rating:
+    """Each winding's current at its nameplate's kVA; or at NormHkVA, where the script sets that."""
+    amperes, share, phases = list[float](), 1.0, element.NumPhases
+    for winding in range(transformer.NumWindings):
+        transformer.Wdg = winding + 1
+        if not winding and transformer.kVA > 0:
+            share = float(element.Properties("normhkva").Val) / transformer.kVA
+            share = 1.0 if np.isclose(share, _DEFAULT_NORMAL_KVA, rtol=1e-4) else share
+        amperes.append(share * transformer.kVA / transformer.kV / (phases / 3**0.5 if phases > 1 else 1))
+    return Rating(tuple(amperes), "A")
 
 
 def _run_taps_out(circuit: Any, raws: list[_Raw]) -> None:
@@ -373,6 +402,7 @@ def _element(raw: _Raw, node_index: dict[str, int], node_base_v: Floats, path: P
         line_type=raw.line_type,
         emf_pu=None if raw.emf_v is None else raw.emf_v / base_v[:width],
         rating_mva=raw.rating_mva,
+        rating=raw.rating,
         thermal_mva=raw.rated_a * float(base_v[0]) / 1e6,
         drawn_pu=None if raw.drawn_kva is None else raw.drawn_kva / (1000 * BASE_MVA),
     )

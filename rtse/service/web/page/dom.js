@@ -18,3 +18,23 @@ export const remPx = () => parseFloat(getComputedStyle(document.documentElement)
 export function extent(values) {
   return values.reduce(([low, high], v) => [Math.min(low, v), Math.max(high, v)], [Infinity, -Infinity]);
 }
+
+export function button(text, onClick, attributes = {}) {
+  const node = html("button", { type: "button", ...attributes }, text);
+  node.addEventListener("click", onClick);
+  return node;
+}
+
+export function setText(node, text) {
+  if (node.textContent !== text) node.textContent = text;
+}
+
+// Rebuilding loses the focus and any click under way, so it is done only when `signature` changes.
+export function rebuild(node, signature, children) {
+  const text = JSON.stringify(signature), focused = node.contains(document.activeElement) && document.activeElement.dataset.key;
+  if (node.signature === text) return;
+  node.signature = text;
+  node.replaceChildren(...children());
+  const controls = focused ? [...node.querySelectorAll("[data-key]")] : [];
+  (controls.find((own) => own.dataset.key === focused) ?? controls[0])?.focus();
+}
