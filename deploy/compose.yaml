@@ -23,13 +23,13 @@ services:
       - -ec
       - |
         umask 077
-        for user in rtse field viewer; do echo "$$user:$$(cat /run/secrets/$${user}_password)"; done > /mosquitto/data/passwords
+        for user in rtse field operator viewer; do echo "$$user:$$(cat /run/secrets/$${user}_password)"; done > /mosquitto/data/passwords
         mosquitto_passwd -U /mosquitto/data/passwords
         chown -R mosquitto:mosquitto /mosquitto/data
         exec mosquitto -c /mosquitto/config/mosquitto.conf
     ports: ["127.0.0.1:1883:1883"]
     volumes: ["./mosquitto:/mosquitto/config:ro", "mosquitto:/mosquitto/data"]
-    secrets: [rtse_password, field_password, viewer_password]
+    secrets: [rtse_password, field_password, operator_password, viewer_password]
 
   rtse:
     <<: *rtse
@@ -72,5 +72,6 @@ volumes: {mosquitto: {}, rtse: {}, prometheus: {}, grafana: {}}
 secrets:
   rtse_password: {file: ./secrets/rtse}
   field_password: {file: ./secrets/field}
+  operator_password: {file: ./secrets/operator}
   viewer_password: {file: ./secrets/viewer}
   grafana_password: {file: ./secrets/grafana}

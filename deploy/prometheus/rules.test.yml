@@ -192,3 +192,55 @@ tests:
         exp_alerts:
           - exp_labels: {type: model_mismatch, site: ill, severity: warning}
             exp_annotations: {summary: "The model differs from the field; the state's model_errors say where"}
+  - interval: 10s
+    input_series:
+      - {series: 'rtse_alarms_active{type="loss_of_supply",site="ill"}', values: 1x40}
+      - {series: 'rtse_alarms_active{type="loss_of_supply",site="well"}', values: 0x40}
+    alert_rule_test:
+      - alertname: RtseLossOfSupply
+        eval_time: 400s
+        exp_alerts:
+          - exp_labels: {type: loss_of_supply, site: ill, severity: critical}
+            exp_annotations: {summary: "Load has lost its supply"}
+  - interval: 10s
+    input_series:
+      - {series: 'rtse_alarms_active{type="overload",site="ill"}', values: 1x40}
+      - {series: 'rtse_alarms_active{type="overload",site="well"}', values: 0x40}
+    alert_rule_test:
+      - alertname: RtseBranchOverload
+        eval_time: 400s
+        exp_alerts:
+          - exp_labels: {type: overload, site: ill, severity: critical}
+            exp_annotations: {summary: "A branch is beyond its rating"}
+  - interval: 10s
+    input_series:
+      - {series: 'rtse_alarms_active{type="override_conflict",site="ill"}', values: 1x40}
+      - {series: 'rtse_alarms_active{type="override_conflict",site="well"}', values: 0x40}
+    alert_rule_test:
+      - alertname: RtseOverrideConflict
+        eval_time: 400s
+        exp_alerts:
+          - exp_labels: {type: override_conflict, site: ill, severity: critical}
+            exp_annotations: {summary: "The readings contradict a value that an operator has set"}
+  - interval: 4m
+    input_series:
+      - {series: 'rtse_commands_in_force{action="exclude",site="ill"}', values: 1x400}
+      - {series: 'rtse_commands_in_force{action="exclude",site="well"}', values: 1x300 0x100}
+    alert_rule_test:
+      - alertname: RtseOverrideForgotten
+        eval_time: 25h
+        exp_alerts:
+          - exp_labels: {action: exclude, site: ill, severity: info}
+            exp_annotations: {summary: "Points have been excluded or set by hand for a day"}
+  - interval: 10s
+    input_series:
+      - {series: 'rtse_windows_total{status="ok",site="ill"}', values: 0+9x40}
+      - {series: 'rtse_windows_total{status="diverged",site="ill"}', values: 0+1x40}
+      - {series: 'rtse_windows_total{status="ok",site="well"}', values: 0+99x40}
+      - {series: 'rtse_windows_total{status="diverged",site="well"}', values: 0+1x40}
+    alert_rule_test:
+      - alertname: RtseFewUsableWindows
+        eval_time: 400s
+        exp_alerts:
+          - exp_labels: {site: ill, severity: warning}
+            exp_annotations: {summary: "Under 95% of the windows give a whole state"}

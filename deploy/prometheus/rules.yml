@@ -93,3 +93,29 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "Voltage distortion is beyond IEEE 519"}
+      - alert: RtseLossOfSupply
+        expr: rtse_alarms_active{type=~"loss_of_supply"} > 0
+        labels: {severity: critical}
+        annotations: {summary: "Load has lost its supply"}
+      - alert: RtseBranchOverload
+        expr: rtse_alarms_active{type=~"overload"} > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "A branch is beyond its rating"}
+      - alert: RtseOverrideConflict
+        expr: rtse_alarms_active{type=~"override_conflict"} > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "The readings contradict a value that an operator has set"}
+      - alert: RtseOverrideForgotten
+        expr: rtse_commands_in_force{action!="shelve"} > 0
+        for: 24h
+        labels: {severity: info}
+        annotations: {summary: "Points have been excluded or set by hand for a day"}
+      - alert: RtseFewUsableWindows
+        expr: >-
+          sum without (status) (rate(rtse_windows_total{status=~"ok|bad_data"}[5m]))
+          < 0.95 * sum without (status) (rate(rtse_windows_total[5m]))
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "Under 95% of the windows give a whole state"}

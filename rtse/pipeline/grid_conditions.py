@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from rtse.arrays import Floats
-from rtse.estimation.result import Result, estimated_flows, solution_of
+from rtse.estimation.result import Result, estimated_flows, metered_places, published_state, solution_of
 from rtse.network.earthing import service_voltages
 from rtse.network.legs import legs_of
 from rtse.network.model import GROUND, Role
@@ -13,6 +13,7 @@ from rtse.network.ratings import branch_ends
 from rtse.network.topology import Topology
 from rtse.pipeline.alarms import Condition, Key
 from rtse.site import Site
+from rtse.telemetry.points import split_at
 
 VOLTAGE_ALARMS = "voltage_low", "voltage_high"
 _MOST_LISTED = 100  # buses or switches, in an alarm's details
@@ -122,12 +123,19 @@ class LostSupply:
     def _nodes_of(self, bus: str) -> list[int]:
         return self._network.bus_nodes.get(bus, [])
 
+    def _load_kw(self, result: Result) -> Floats:
+        """By node; NaN where it is unobservable, or where loads with no meter share it with DER."""
+        network, wires, state = self._network, self._network.conductors, published_state(result)
+        own = np.flatnonzero(np.isin(wires.element, self._load) & (wires.node != GROUND))
+        node, metered = wires.node[own], {split_at(at)[0] for at in metered_places(result)}
+        drawn_pu = (state[node] * (solution_of(result).topology.current @ state)[own].conj()).real
+        is_known = self._has_only_loads[node] | [name in metered for name in network.element_names[wires.element[own]]]
+        drawn_pu[~(is_known & (result.vm_pu[node] > 0))] = np.nan
+        return 1000 * network.base_mva * np.bincount(node, drawn_pu, self._live.size)
+
     def _follow(self, topology: Topology) -> None:
         if (died := self._live & ~topology.live).any():
-            before = self._before
-            drawn_kw = -estimated_flows(before).injections()["p_kw"] if before else np.nan
-            is_known = self._has_only_loads & (before.vm_pu > 0 if before else False)
-            self._lost_kw[died] = np.where(is_known, drawn_kw, np.nan)[died]
+            self._lost_kw[died] = self._load_kw(self._before)[died] if self._before else np.nan
         self._topology, self._live, self._was_live = topology, topology.live, self._was_live | topology.live
         lost = (self._was_live & ~topology.live)[self._load_node]
         section = topology.dead_sections() if lost.any() else np.zeros(0, np.int64)

@@ -22,7 +22,7 @@ expect.set_options(timeout=30_000)
 # A bus that is given a limit which it cannot keep, another to be found by name, and a switching.
 CASES = {
     "demo": ("oak3", "mill2", "line.recloser"),
-    "case1354pegase": ("3145", "8931", "branch.10"),
+    "case1354pegase": ("3145", "8931", "branch.500"),
     "ieee8500": ("m1026706", "l2692633", "line.ln5623416-1"),
 }
 
@@ -57,6 +57,7 @@ async def test_from_an_alarm_to_an_excluded_meter(name, tmp_path):
     )
     # Nothing rejects it, so that only the operator's act can mend the estimate.
     site = site.with_settings(estimator=type(site.settings.estimator)(keep_bad_data=True, trust_model=True))
+    site = site.with_settings(window=type(site.settings.window)(settle_s=0))
     meter = [p for p in site.points if (p.kind, p.source, p.order) == ("v", "scada", 1) and p.at.startswith("bus.")][4]
     desk = await FedSite(site, (Event(0, "bad_meter", meter.id, sigmas=40),)).fed(5)
     async with desk.served() as url, browser_page() as page:

@@ -68,7 +68,7 @@ async def test_the_page_shows_the_grid_and_says_when_it_is_stale(tmp_path):
             await page.locator("#list tr", has_text="LG fault").get_by_role("button").click()
             await expect(page.locator("#past")).to_contain_text("During the instantaneous sag")
             sagged = dict(t.split(": ") for t in await page.locator("#diagram .bus title").all_text_contents())
-            assert float(sagged["s6"].split()[0]) < 0.5 < float(sagged["n3"].split()[0])
+            assert float(sagged["s6"].split()[0]) < 0.3 < 0.8 < float(sagged["grid"].split()[0])
             await page.click("#present")
             assert await page.evaluate("[window.run, document.images.length]") == [None, 0]
             samples = await asyncio.to_thread(metrics, port)

@@ -25,7 +25,7 @@ export function drawRanking(root, { site, number, pick }) {
   const vm = (k) => number("vm_pu", k), live = range(0, site.voltages.bus.length).filter((k) => vm(k) > 0).sort((a, b) => vm(a) - vm(b));
   const count = Math.min(live.length, MOST_RANKED), ranks = range(0, count).map((k) => Math.round((k * (live.length - 1)) / (count - 1 || 1)));
   const nodes = (root.nodes = ranks.map((rank) => live[rank])), side = (sign) => nodes.map((k) => vm(k) + (sign * 1.96 * number("vm_sigma_pu", k) || 0));
-  const limit = (which) => nodes.map((k) => site.limitsOf(site.voltages.bus[k])[which]), hidden = { class: "unlisted", points: { show: false } };
+  const limit = (which) => nodes.map(() => site.usual_limits_pu[which]), hidden = { class: "unlisted", points: { show: false } };
   const options = () => ({
     scales: { x: { time: false } },
     axes: [axis({ size: 1.7 * remPx(), values: (_, ticks) => ticks.map((tick) => `${tick}%`) }), valueAxis()],
