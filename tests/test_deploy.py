@@ -13,7 +13,7 @@ import yaml
 
 from deploy.grafana.generate import FOLDER, dashboards
 from rtse.files import read_toml
-from rtse.pipeline.alarm_conditions import ALARM_TYPES
+from rtse.pipeline.alarm_types import ALARM_TYPES
 from rtse.service.web.metrics import FAMILIES
 from rtse.site import SiteSettings
 from rtse_sim.broker import LOOPBACK, free_port

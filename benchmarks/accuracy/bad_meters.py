@@ -177,5 +177,7 @@ def false_alarms(name: str, windows: int, idle_ammeters: bool = True) -> dict[st
         outcome = steady_state.process(Window.of_snapshot(float(k), values))
         count["failed"] += unscreened.estimate(values).chi2.failed
         count["rejecting"] += bool(outcome.result.bad_data)
-        count["alarms"] += sum(not change["type"].startswith("voltage") for change in outcome.alarm_changes)
+        count["alarms"] += sum(
+            not change["type"].startswith(("voltage", "overload")) for change in outcome.alarm_changes
+        )
     return {**count, "level": 1 - Options().confidence}

@@ -3,7 +3,7 @@
 python -m benchmarks.speed [PART ...]
 """
 
-from benchmarks.speed import calibration, flow, frame_rate, l1, lasso, sizes, stages, start_up, windows
+from benchmarks.speed import calibration, flow, frame_rate, l1, lasso, page, sizes, stages, start_up, windows
 from benchmarks.speed.feeders import feeder_case
 from benchmarks.speed.frame_rate import Load
 from benchmarks.speed.grids import grid_case
@@ -42,6 +42,10 @@ def pmus() -> Rows:
 def more_pmus() -> Rows:
     yield frame_rate.HEADER
     yield from frame_rate.rows([Load(100, 60, 30), Load(150, 60, 30), Load(200, 60, 30), Load(50, 120, 30)])
+
+
+def desk() -> Rows:
+    yield from page.rows()
 
 
 def where() -> Rows:
@@ -83,5 +87,5 @@ if __name__ == "__main__":
     estimation = grids, wrong_lines, feeders, lav
     print_chosen(
         __doc__,
-        [*estimation, pmus, more_pmus, where, growth, memory, start, load_flow, placing, calibrating, sag_lasso],
+        [*estimation, pmus, more_pmus, where, desk, growth, memory, start, load_flow, placing, calibrating, sag_lasso],
     )

@@ -67,9 +67,13 @@ def site_for(load: Load, folder: Path, mqtt: int = 1883, http: int = 0) -> Site:
     return load_site(folder / "site.toml")
 
 
-def frames(site: Site, load: Load) -> list[tuple[float, list[tuple[str, bytes]]]]:
-    """From time zero, each payload without its opening and its stamp. Every load moves by 1% at each scan."""
-    ticks = Field(site, Scenario(scan_s=_SCAN_S, pmu_hz=load.hz)).ticks(0, _WARM_UP_S + load.seconds + 1)
+def frames(
+    site: Site, load: Load, scan_s: float = _SCAN_S, load_step: float = 0.01
+) -> list[tuple[float, list[tuple[str, bytes]]]]:
+    """From time zero, each payload without its opening and its stamp. Every load moves at each scan."""
+    ticks = Field(site, Scenario(scan_s=scan_s, pmu_hz=load.hz, load_step=load_step)).ticks(
+        0, _WARM_UP_S + load.seconds + 1
+    )
     return [
         (tick.t, [(topic, msgspec.json.encode({"values": body["values"]})[1:]) for topic, body in tick.frames])
         for tick in ticks

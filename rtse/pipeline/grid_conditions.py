@@ -131,7 +131,7 @@ class LostSupply:
         drawn_pu = (state[node] * (solution_of(result).topology.current @ state)[own].conj()).real
         is_known = self._has_only_loads[node] | [name in metered for name in network.element_names[wires.element[own]]]
         drawn_pu[~(is_known & (result.vm_pu[node] > 0))] = np.nan
-        return 1000 * network.base_mva * np.bincount(node, drawn_pu, self._live.size)
+        return np.asarray(1000 * network.base_mva * np.bincount(node, drawn_pu, self._live.size), float)
 
     def _follow(self, topology: Topology) -> None:
         if (died := self._live & ~topology.live).any():

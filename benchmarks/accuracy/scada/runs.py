@@ -71,7 +71,7 @@ def outcomes(site: Site, ticks: Iterable[Tick]) -> Iterator[tuple[Outcome, dict[
 def scored(outcome: Outcome, truth: dict[str, complex]) -> Scored:
     result, network = outcome.result, outcome.site.network
     found = Scored(outcome.window.t - START_T - outcome.site.settings.window.seconds, result.status, result.settling)
-    found.raised = [change for change in outcome.alarm_changes if change["state"] == "raised"]
+    found.raised = raised_against_telemetry(outcome)
     true = np.array([truth.get(name, 0j) for name in network.node_names])
     nodes = scored_nodes(network, true)
     found.unknown, found.shown_dead = int(np.isnan(result.vm_pu[nodes]).sum()), int((result.vm_pu[nodes] == 0).sum())
@@ -86,3 +86,9 @@ def scored(outcome: Outcome, truth: dict[str, complex]) -> Scored:
 
 def scores(site: Site, ticks: Iterable[Tick]) -> list[Scored]:
     return [scored(*pair) for pair in outcomes(site, ticks)]
+
+
+def raised_against_telemetry(outcome: Outcome) -> list[dict[str, Any]]:
+    """The field's switchings do overload branches and cut off loads, so those alarms are true."""
+    raised = (change for change in outcome.alarm_changes if change["state"] == "raised")
+    return [change for change in raised if change["type"] not in ("overload", "loss_of_supply")]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.accuracy.scada.fields import REPORTING, START_T, scans_of, site_for, switching_times_s
-from benchmarks.accuracy.scada.runs import Scored, outcomes, reports, scores
+from benchmarks.accuracy.scada.runs import Scored, outcomes, raised_against_telemetry, reports, scores
 from benchmarks.tables import Rows
 from rtse.estimation.observability.survey import survey
 from rtse.network.zones import bus_edges
@@ -77,7 +77,7 @@ def _first_alarm_s(site: Site, ticks: Sequence[Tick], kinds: Sequence[str], subj
     """When it was raised, or infinity; and how many alarms of other types came before it."""
     others = 0
     for outcome, _ in outcomes(site, ticks):
-        raised = [(alarm["type"], alarm["subject"]) for alarm in outcome.alarm_changes if alarm["state"] == "raised"]
+        raised = [(alarm["type"], alarm["subject"]) for alarm in raised_against_telemetry(outcome)]
         if any((kind, subject) in raised for kind in kinds):
             return outcome.window.t - START_T, others
         others += len(raised)
