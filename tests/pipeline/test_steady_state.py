@@ -70,7 +70,7 @@ def test_topology_is_published_only_when_it_changes(site):
     assert [outcome.topology is not None for outcome in outcomes] == [True, False, False, True, False, False]
     assert outcomes[3].topology.retain
     assert "w4.1" in json.loads(outcomes[3].topology.payload)["deenergized"]
-    assert alarms_of(outcomes) == []
+    assert alarms_of(outcomes) == [(6, "raised", "loss_of_supply", "w2")]
 
 
 def test_malformed_frames_are_counted_and_logged_at_a_limited_rate(site):

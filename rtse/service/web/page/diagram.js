@@ -34,10 +34,9 @@ export function drawLegend(list, site, isSag) {
     ...SCALE.map((paint, k) => item(stroke(paint, "", isSag ? SAG_WIDTHS[k] : 1), k ? `${steps[k - 1]}+` : `<${steps[0]}`)),
     item(stroke(DEAD, "dead"), "dead"),
     item(stroke(UNKNOWN, "unknown"), "unobservable"),
-    item(symbol("switch", "open"), "open"),
-    ...(isSag ? [] : [item(symbol("beyond"), "beyond its limit"), item(svg("path", { d: "M-13 0h26", class: "overload", "stroke-width": 16 }), "overloaded")]),
-    ...(isSag ? [] : [item(symbol("alarm"), "alarm"), item(symbol("suspect"), "suspect meter")]),
-    item(symbol("fault"), isSag ? "fault" : "last fault"),
+    ...(isSag ? [] : [item(symbol("switch", "open"), "open"), item(symbol("beyond"), "beyond limit"), item(svg("path", { d: "M-13 0h26", class: "overload", "stroke-width": 16 }), "overloaded")]),
+    ...(isSag ? [] : [item(symbol("alarm"), "alarm"), item(symbol("suspect"), "suspect")]),
+    item(symbol("fault"), "fault"),
   );
 }
 
@@ -70,7 +69,7 @@ class Overlay {
       left > 0 && left + length < width && top > 12 * size && !taken.some(([l, t, w]) => left < l + w && l < left + length && Math.abs(t - top) < 14 * size);
     const tops = (loud ? [-20, 30, -36, 46] : [-7, 17]).map((up) => y + up * size);
     const [left, top] = [x + shift, x - shift - length].flatMap((l) => tops.map((t) => [l, t])).find(free) ?? [];
-    if (top === undefined) return;
+    if (top === undefined || this.labels.some((own) => loud && own.textContent === text)) return;
     taken.push([left, top, length]);
     this.labels.push(svg("text", { x: left, y: top, class: loud ? "loud" : "" }, text));
   }
@@ -172,7 +171,8 @@ export class Diagram {
 
     if (site.busesOf(picked).length) {
       overlay.mark("picked", middle(site.busesOf(picked)), site.nameOf(picked));
-      overlay.label(site.nameOf(picked), middle(site.busesOf(picked)), true);
+      const isLabelled = !sag && picked.kind === "branch" && live.numbers.branch_loading?.[picked.key] > site.max_loading;
+      if (!isLabelled) overlay.label(site.nameOf(picked), middle(site.busesOf(picked)), true);
     }
     const fault = this.drawFault(scene, sag?.event ?? live.fault);
     if (!sag) this.markTrouble(scene, seen);
@@ -215,12 +215,13 @@ export class Diagram {
   }
 
   drawSpans({ at, vm, levels, paint, thick, size, overlay, inView, middle, width, height }) {
-    const { branches, spans, max_loading: limit } = this.site, { live, sag } = this.shown, open = new Set(live.state?.open);
+    const { branches, spans, max_loading: limit } = this.site, { live, sag } = this.shown, open = new Set(sag ? [] : live.state?.open);
     const isOutside = ([ax, ay], [bx, by]) => Math.max(ax, bx) < 0 || Math.min(ax, bx) > width || Math.max(ay, by) < 0 || Math.min(ay, by) > height;
     const visible = spans.branch.flatMap((_, k) => (isOutside(at[spans.one[k]], at[spans.other[k]]) ? [] : k));
     const switches = visible.filter((k) => branches.kind[spans.branch[k]] === "switch").length, paths = new Map();
     let arrows = "", overloads = "";
-    for (const k of visible) {
+    // An event keeps no statuses, and those of the present may differ, so its switches are not drawn.
+    for (const k of visible.filter((own) => !sag || branches.kind[spans.branch[own]] !== "switch")) {
       const [branch, a, b] = [spans.branch[k], spans.one[k], spans.other[k]], name = branches.name[branch], kind = branches.kind[branch];
       const isOpen = open.has(name), dead = vm[a] === 0 || vm[b] === 0, unknown = Number.isNaN(vm[a] + vm[b]);
       const weight = sag && !dead && !unknown ? SAG_WIDTHS[levels[b]] : branches.is_whole[branch] ? 1 : 0.55, d = `M${at[a]}L${at[b]}`;
