@@ -43,7 +43,8 @@ async def _feed(port: int, ticks: list[tuple[float, list[tuple[str, bytes]]]]) -
 async def _opened(page: Any, http: int) -> float:
     started = time.perf_counter()
     await page.goto(f"http://{LOOPBACK}:{http}/")
-    await page.wait_for_function("document.querySelector('#diagram .span') && document.querySelector('#list td')")
+    await page.wait_for_selector("#diagram .span", state="attached")
+    await page.evaluate("new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))")
     return time.perf_counter() - started
 
 

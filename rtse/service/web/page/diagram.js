@@ -165,7 +165,8 @@ export class Diagram {
     const inView = ([x, y]) => x > 0 && x < width && y > 0 && y < height, seen = at.flatMap((point, bus) => (inView(point) ? bus : []));
     const levels = Array.from(vm, (own, bus) => (sag ? SAG_STEPS : edges(site.limitsOf(bus))).filter((step) => own >= step).length);
     const paint = (bus) => (vm[bus] === 0 ? DEAD : Number.isNaN(vm[bus]) ? UNKNOWN : SCALE[levels[bus]]);
-    const thick = size * (seen.length > MOST_DOTS ? 1.3 : seen.length > 250 ? 2.4 : 3.6);
+    // A line of one pixel with plain ends is drawn several times as fast.
+    const thick = seen.length > 3 * MOST_DOTS ? 1 / devicePixelRatio : size * (seen.length > MOST_DOTS ? 1.3 : seen.length > 250 ? 2.4 : 3.6);
     const middle = (buses) => [0, 1].map((axis) => (at[buses[0]][axis] + at[buses.at(-1)][axis]) / 2);
     const scene = { at, vm, levels, paint, thick, size, overlay, inView, middle, width, height };
 
@@ -183,6 +184,7 @@ export class Diagram {
       if (seen.length <= MOST_NAMES) overlay.label(sag && vm[bus] < 0.9 ? `${name} ${vm[bus].toFixed(2)}` : name, at[bus], false);
       return svg("circle", attributes, svg("title", {}, `${name}: ${voltage(vm[bus])}`));
     });
+    this.root.classList.toggle("dense", seen.length > 3 * MOST_DOTS);
     this.root.replaceChildren(...fault, ...lines, ...dots, ...overlay.marks, ...overlay.labels);
   }
 
