@@ -35,7 +35,7 @@ def rows(load: Load) -> Iterable[tuple[object, ...]]:
 
         return run
 
-    intake, estimator = pipeline.intake, pipeline.steady_state._estimator
+    intake, estimator = pipeline.intake, pipeline.steady_state._tracker
     intake._decoder.decode = timed("Decoding frames", intake._decoder.decode)
     intake.aligner._close = timed("Closing windows", intake.aligner._close)
     estimator.estimate = timed("Estimating", estimator.estimate)

@@ -30,9 +30,14 @@ def check(
     """Validate a site's network and points; report observability and critical measurements."""
     from rtse.cli.sample_message import try_message
     from rtse.estimation.observability.survey import survey
+    from rtse.pipeline.alarm_types import priorities_of
+    from rtse.service.web.passwords import read_passwords
     from rtse.site import load_site
 
     site = load_site(site_file, estimator_options(trust_model, settings), corrections)
+    priorities_of(site.settings.alarms.priorities)
+    if site.settings.commands.passwords:
+        read_passwords(Path(site.settings.commands.passwords))
     if topic is not None or message is not None:
         try_message(site, topic, message, as_json)
         return

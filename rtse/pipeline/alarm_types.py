@@ -1,6 +1,9 @@
 """Every type of alarm, with what its subject is and its usual priority."""
 
+from collections.abc import Mapping
 from typing import Literal, NamedTuple
+
+from rtse.errors import bad_input, suggest
 
 Priority = Literal["high", "medium", "low"]
 
@@ -34,3 +37,10 @@ ALARM_TYPES = {
     "ieee519": AlarmType("site", "low"),
     "harmonic_readings": AlarmType("site", "low"),
 }
+
+
+def priorities_of(given: Mapping[str, str]) -> dict[str, str]:
+    """Every type's, with a site's own in place of the usual ones. Raises InputError."""
+    for kind in given.keys() - ALARM_TYPES.keys():
+        raise bad_input(f"priorities: there is no alarm '{kind}'", suggest(kind, ALARM_TYPES, "Correct [alarms]"))
+    return {kind: given.get(kind, own.priority) for kind, own in ALARM_TYPES.items()}

@@ -5,8 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from rtse.errors import bad_input, suggest
-from rtse.pipeline.alarm_types import ALARM_TYPES
+from rtse.pipeline.alarm_types import priorities_of
 
 Key = tuple[str, str]  # type, subject
 _MOST_OF_A_TYPE = 25  # alarms: more are a flood that nobody can act on
@@ -26,9 +25,7 @@ class Condition:
 class Alarms:
     def __init__(self, raise_after: int, clear_after: int, priorities: Mapping[str, str] | None = None) -> None:
         """`priorities` replace the usual ones, by type. Raises InputError."""
-        self._priorities = {kind: own.priority for kind, own in ALARM_TYPES.items()} | dict(priorities or {})
-        for kind in self._priorities.keys() - ALARM_TYPES.keys():
-            raise bad_input(f"priorities: there is no alarm '{kind}'", suggest(kind, ALARM_TYPES, "Correct [alarms]"))
+        self._priorities = priorities_of(priorities or {})
         self._raise_after, self._clear_after = raise_after, clear_after
         self.active: dict[Key, dict[str, Any]] = {}  # when each was raised, and in what words
         self._seen: dict[Key, int] = {}

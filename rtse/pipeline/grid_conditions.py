@@ -17,6 +17,7 @@ from rtse.telemetry.points import split_at
 
 VOLTAGE_ALARMS = "voltage_low", "voltage_high"
 _MOST_LISTED = 100  # buses or switches, in an alarm's details
+_STILL = Condition("")  # only the window that raises an alarm gives it its words
 Found = Iterator[tuple[Key, Condition]]
 
 
@@ -60,29 +61,34 @@ class Overloads:
         self._is_any_rated = not np.isnan(self._ends.rating_pu).all()
 
     def conditions(self, result: Result, active: Collection[Key]) -> Found:
+        """Which flows the readings determine is costly to say, so it is asked only where there is doubt."""
         solution, ends, limit = solution_of(result), self._ends, self._settings.max_loading
         least = limit - self._settings.loading_hysteresis
-        if not (self._is_any_rated and solution.fit):
+        if not (self._is_any_rated and solution.fit) or result.status in ("unobservable", "diverged"):
             return
-        # Which flows the readings determine is costly to say, and seldom needs saying.
-        state = solution.fit.state
-        if not (ends.loading(state[ends.node], (solution.topology.current @ state)[ends.conductor]) > least).any():
-            return
-        flows = estimated_flows(result).branches()
-        for k in _worst_of_each(ends.element, flows["loading"], least):
-            key, loading = ("overload", flows["element"][k]), float(flows["loading"][k])
-            if loading > limit or key in active:
-                yield key, self._condition(int(ends.element[k]), int(flows["terminal"][k]), loading, flows["pseudo"][k])
+        state = published_state(result)
+        loading = ends.loading(state[ends.node], (solution.topology.current @ state)[ends.conductor])
+        if not solution.fit.covariance.complete and (loading > least).any():
+            loading = estimated_flows(result).branches()["loading"]
+        for k in _worst_of_each(ends.element, loading, least):
+            if (key := ("overload", self._network.element_names[ends.element[k]])) in active:
+                yield key, _STILL
+            elif loading[k] > limit:
+                is_pseudo = solution.problem.uses_pseudo and estimated_flows(result).branches()["pseudo"][k]
+                yield key, self._condition(k, float(loading[k]), bool(is_pseudo))
 
-    def _condition(self, index: int, terminal: int, loading: float, is_pseudo: bool) -> Condition:
-        element = self._network.elements[index]
+    def _condition(self, end: int, loading: float, is_pseudo: bool) -> Condition:
+        element = self._network.elements[self._ends.element[end]]
         assert element.rating
-        rating, unit = element.rating.values[terminal - 1], element.rating.unit
+        terminal = int(self._network.conductors.terminal[self._ends.conductor[end]])
+        rating, unit = element.rating.values[terminal], element.rating.unit
         message = f"{element.name} carries {loading * rating:.4g} {unit}, {loading:.0%} of its rating of {rating:.4g}"
-        details = {"loading": loading, "rating": rating, "unit": unit, "terminal": terminal, "pseudo": bool(is_pseudo)}
-        return Condition(message + "; that rests on pseudo-measurements" * bool(is_pseudo), details)
+        details = {"loading": loading, "rating": rating, "unit": unit, "terminal": terminal + 1, "pseudo": is_pseudo}
+        return Condition(message + "; that rests on pseudo-measurements" * is_pseudo, details)
 
     def is_unknown(self, result: Result, name: str) -> bool:
+        if (fit := solution_of(result).fit) and fit.covariance.complete:
+            return False
         own = (self._ends.element == self._network.element_index.get(name)) & ~np.isnan(self._ends.rating_pu)
         return bool(np.isnan(estimated_flows(result).branches()["loading"][own]).any())
 

@@ -62,6 +62,7 @@ class Intake:
             site.points, settings.window, standing, settings.estimator.fixed_reference, settings.devices
         )
         self.commands = self.aligner.commands = CommandBook(partial(check_command, site))
+        self._marked_for, self._commanded = self.commands.in_force, list[int]()
         self.trigger = Trigger(meters, len(site.points), settings.events)
         self.aligner.disturbances = self.trigger.disturbances
         self._closed_captures: list[ClosedCapture] = []
@@ -170,9 +171,11 @@ class Intake:
 
     def _without_commanded(self, frame: Frame) -> Frame:
         """A meter under test must not raise a sag."""
-        if not self.commands.in_force:
+        if self._marked_for is not self.commands.in_force:
+            self._marked_for = self.commands.in_force
+            self._commanded = list(commanded_values(self._site, self._marked_for))
+        if not self._commanded or (kept := np.isin(frame.point, self._commanded, invert=True)).all():
             return frame
-        kept = np.isin(frame.point, list(commanded_values(self._site, self.commands.in_force)), invert=True)
         samples = None if frame.samples is None else frame.samples[:, kept]
         return replace(frame, point=frame.point[kept], values=frame.values[kept], samples=samples)
 

@@ -59,7 +59,6 @@ def _lasting(site: Site) -> tuple[Any, ...]:
         site.settings.mqtt,
         site.settings.recording,
         site.data_folder,
-        site.settings.commands.mqtt,
         site.gateways.subscriptions,
     )
 

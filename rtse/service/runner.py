@@ -69,6 +69,7 @@ class SiteRunner:
         self.solved: Outcome | None = None  # the last of those that had a state
         self._rate_limit = RateLimit(site.settings.limits)
         self._taking, self._command_topic = True, site.topic("command")
+        self._rate_limit.trust(self._command_topic)  # a flood of frames must not shut the operator out
         self._held_back: list[Entry] | None = None  # during a reload
         self._silent_until = math.inf
         self.heard_at = -math.inf  # of the last good frame, by the monotonic clock

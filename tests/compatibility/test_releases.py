@@ -5,6 +5,7 @@ import shutil
 import sqlite3
 from contextlib import closing
 from pathlib import Path
+from urllib.parse import quote
 
 import aiomqtt
 import pytest
@@ -76,6 +77,8 @@ async def test_the_daemon_restores_the_state_store_and_keeps_its_routes_metrics_
         await until(lambda: heard["topology"])
         assert [get(http, route)[0] for route in surface.ROUTES] == [200] * len(surface.ROUTES)
         assert "line.recloser" in heard["topology"][0]["open"]
+        events = json.loads(get(http, "/page/data/journal")[1])["events"]
+        assert min(filter(None, json.loads(get(http, f"/page/data/event?id={quote(events[-1]['id'])}")[1]))) < 0.9
         assert alarms
         for alarm in alarms:
             key = "rtse_alarm_since_timestamp_seconds", "old", alarm["subject"], alarm["type"]

@@ -6,8 +6,10 @@ from functools import cache
 import numpy as np
 import pytest
 
+from rtse.pipeline.commands import with_handling
 from rtse.service.replay import Span, replayed
 from rtse.site import load_site
+from rtse.telemetry.commands import Command, CommandBook
 from rtse.telemetry.recording import Entry
 from rtse_sim.field import Field
 from rtse_sim.mismatch import Mismatch
@@ -108,6 +110,20 @@ def test_a_shelved_alarm_is_raised_only_when_it_comes_off_the_shelf():
     shelve = order(1, "shelve", alarm="normalized_residual", subject=METER, for_s=9)
     heard = replay_of(13, (Event(2, "bad_meter", METER),), shelve)
     assert [own["t"] for own in heard["alarms"] if own["subject"] == METER] == [10]
+
+
+def test_an_acknowledgement_lasts_until_the_alarm_is_raised_anew_or_shelved():
+    book, alarm = CommandBook(), {"type": "overload", "subject": "line.tie", "since": 5.0}
+
+    def handling(since, *commands):
+        for k, fields in enumerate(commands):
+            book.accept(Command(10, f"{since} {k}", "ann", alarm="overload", subject="line.tie", **fields), 10, 10)
+        (found,) = with_handling([alarm | {"since": since}], book.in_force)
+        return found["acknowledged_by"], found["shelved_until"]
+
+    assert (handling(5, {"action": "acknowledge"}), handling(11)) == (("ann", None), (None, None))
+    assert handling(6, {"action": "shelve", "until": 20}) == (None, 20)
+    assert (book.at(20), handling(6)) == ((), (None, None))
 
 
 def test_a_command_that_is_not_in_order_changes_nothing_and_is_told_why():

@@ -106,6 +106,12 @@ def test_a_faulty_limit_is_refused_with_its_line(row, words, tmp_path):
         limited(tmp_path, row)
 
 
+def test_a_slip_in_a_priority_or_a_missing_passwords_file_fails_the_check(command, tmp_path):
+    for key, words in (("alarms.priorities.overlod = 'low'", "'overload'"), ("commands.passwords = 'p'", "p: ")):
+        code, _, errors = command("check", demo_site(tmp_path, 1883, 0, key))
+        assert (code, words in errors) == (2, True)
+
+
 def test_loadings_are_those_of_each_formats_own_solver(tmp_path):
     from matpowercaseframes import CaseFrames
 

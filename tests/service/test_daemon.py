@@ -111,10 +111,11 @@ def test_two_sites_of_one_name_are_refused(tmp_path):
 
 
 def test_the_demo_estimates_and_names_its_bad_meter():
-    done = run_rtse("demo", "--duration", 11, "--http-port", free_port())
+    done = run_rtse("demo", "--duration", 12, "--http-port", free_port())
     assert done.returncode == 0, done.stderr
     assert done.stdout.count(" s  ok ") >= 3
     assert "ALARM     normalized_residual: RTU1_line.t4-t5_PA" in done.stdout
+    assert "COMMAND   accepted exclude RTU1_line.t4-t5_PA" in done.stdout
 
 
 async def test_thinned_out_states_and_a_brief_of_every_window(tmp_path):

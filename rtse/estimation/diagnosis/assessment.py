@@ -29,6 +29,7 @@ class Parameter(NamedTuple):
     number: int
 
 
+_WINDOW_S = 1.0  # shorter windows count as parts of one this long, since the model changes no faster for them
 Blamed = int | Parameter | Kind  # a plain number is a meter
 
 
@@ -47,7 +48,7 @@ class Assessment:
         self.alternatives = _alternatives(review)
         self.unread, self._kinds = problem.moving, problem.kinds
         self._parameters, meters = problem.parameters, problem.meters
-        self._windows_left = 0 if again else _MOST_WINDOWS
+        self._windows_left, self._reviewed_t = 0 if again else _MOST_WINDOWS, None if again else published.scan.t
         self._covariance = self._checked = fit.covariance
         self._as_reviewed = self.added, fit.covariance
         self._live, self._problem = published.topology.live, published.problem
@@ -60,12 +61,16 @@ class Assessment:
         return bool((solution.topology.live == self._live).all())
 
     def carried_to(self, solution: Solution) -> "Assessment":
-        """Itself; or, for the same meters on a new topology or operating point, a copy whose doubt has grown to suit.
+        """Itself; or, for the same meters with other sigmas, topology or operating point, a copy with doubt to suit.
 
         The doubt of an unread control goes by the voltmeters behind it, so that is never carried over.
         """
         fit, problem, (added, then) = solution.cleaned.fit, solution.problem, self._as_reviewed
-        if problem.wls is self._problem.wls or fit is None or self.unread or not self.applies_to(solution):
+        if fit is None or self.unread or (problem.wls is self._problem.wls and fit.covariance is self._checked):
+            return self
+        if not self.applies_to(solution):
+            return self
+        if problem.wls is self._problem.wls and _alike(fit.covariance, self._covariance):
             return self
         if problem.uses_pseudo != self._problem.uses_pseudo or (np.isnan(solution.scan.values) != self._missing).any():
             return self
@@ -79,7 +84,11 @@ class Assessment:
     def still_holds(self, solution: Solution) -> bool:
         """Take note of a window. What the model's doubt adds changes with the flows, and with which meters report."""
         fit, self._windows_left = solution.cleaned.fit, self._windows_left - 1
-        if fit is None or self._windows_left < 0 or drift(fit.h, self._flows, self._is_flow) > _FLOW_DRIFT**2:
+        t, then_t = solution.scan.t, self._reviewed_t
+        is_old = self._windows_left < 0 and (
+            t is None or then_t is None or abs(t - then_t) >= _MOST_WINDOWS * _WINDOW_S
+        )
+        if fit is None or is_old or drift(fit.h, self._flows, self._is_flow) > _FLOW_DRIFT**2:
             return False
         if fit.covariance is not self._checked:
             if not (self.applies_to(solution) and _alike(fit.covariance, self._covariance)):

@@ -16,6 +16,7 @@ from rtse.telemetry.windows import WindowSettings
 MANY_JUMPS = 3  # readings that jump together: more than one bad meter, with its P and Q, accounts for
 LONGEST = 3.0  # times settle_s: how long slow devices are waited for
 _MOST_CLOSINGS = 4  # that are tried in one window; each costs a load flow
+_AGREEMENT_S = 0.5  # jumps that agreed with the rest are not tested again sooner: at PMU rate it doubles the work
 _STILL_PU = 1e-4  # a switching that moves no voltage further is not worth waiting for
 _EITHER_SIDE = 0.5  # of a move: the sigma of a reading that could be from before or after it
 
@@ -76,7 +77,7 @@ class Settling:
         self._predicted: tuple[Move, Solution | None, Solution | None] | None = None
         self._shows_change = False
         self._unreported_t: float | None = None
-        self.switched_t = -np.inf
+        self.switched_t = self._agreed_t = -np.inf
         self.outdated = 0  # readings, in this window
         self.basis: Basis | None = None  # set it before asking anything of a window
 
@@ -92,7 +93,9 @@ class Settling:
         self._settings_known_t = window.timing.known_t[slots]
         if self._history.any_shifted:  # what is sent by exception would have come by now, had it moved
             self._history.unshift(self._history.known_t > self._history.series.shifted_t + self._settle_s)
-        recent = window.t - self._history.last_jump_t <= self._settle_s
+        jump_t = self._history.last_jump_t
+        have_agreed = jump_t <= self._agreed_t <= window.t < self._agreed_t + _AGREEMENT_S
+        recent = window.t - jump_t <= self._settle_s and not have_agreed
         return (
             self._change is None and self._unreported_t is None and not (recent and self._jumps().sum() >= MANY_JUMPS)
         )
@@ -230,6 +233,7 @@ class Settling:
         """None unless readings have lately jumped, and do not agree with the others."""
         history, jumped = self._history, self._jumps()
         if self.basis is None or jumped.sum() < MANY_JUMPS or self._estimators.agree(*history.readings()):
+            self._agreed_t = history.window.t
             self._end_unreported()
             return None
         if self._unreported_t is None:
