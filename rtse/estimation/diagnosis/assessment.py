@@ -11,7 +11,7 @@ from rtse.estimation.diagnosis.blame import RIVAL
 from rtse.estimation.diagnosis.hypotheses import Solution
 from rtse.estimation.diagnosis.review import Review
 from rtse.estimation.diagnosis.sigmas import AddedVariance, added_variance
-from rtse.estimation.measurements.kernels import drift
+from rtse.estimation.measurements.kernels import ALONG, drift
 from rtse.estimation.priors.controls import regulated_voltages, would_switch
 from rtse.estimation.priors.kinds import Kind
 from rtse.estimation.solvers.fit import Covariance
@@ -52,7 +52,8 @@ class Assessment:
         self._covariance = self._checked = fit.covariance
         self._as_reviewed = self.added, fit.covariance
         self._live, self._problem = published.topology.live, published.problem
-        self._missing = np.isnan(published.scan.values)
+        self._scanned = meters.scales.point[meters.kind[meters.scales.row[:-1]] != ALONG]
+        self._missing = np.isnan(published.scan.values[self._scanned])
         self._is_flow: Bools = ~meters.is_voltage[meters.of_row] & (fit.readings.weight[: meters.kind.size] > 0)
         self._flows = fit.h[: meters.kind.size]
         self._relays_seen = {self._relays(published)} if self.unread else set()
@@ -63,7 +64,8 @@ class Assessment:
     def carried_to(self, solution: Solution) -> "Assessment":
         """Itself; or, for the same meters with other sigmas, topology or operating point, a copy with doubt to suit.
 
-        The doubt of an unread control goes by the voltmeters behind it, so that is never carried over.
+        The doubt of an unread control goes by the voltmeters behind it, so that is never carried over. PMUs often
+        miss a window, so they count as the same meters either way: a review would make more of them late.
         """
         fit, problem, (added, then) = solution.cleaned.fit, solution.problem, self._as_reviewed
         if fit is None or self.unread or (problem.wls is self._problem.wls and fit.covariance is self._checked):
@@ -72,7 +74,8 @@ class Assessment:
             return self
         if problem.wls is self._problem.wls and _alike(fit.covariance, self._covariance):
             return self
-        if problem.uses_pseudo != self._problem.uses_pseudo or (np.isnan(solution.scan.values) != self._missing).any():
+        missing = np.isnan(solution.scan.values[self._scanned])
+        if problem.uses_pseudo != self._problem.uses_pseudo or (missing != self._missing).any():
             return self
         if not (fit.covariance.complete and then.complete):
             return self
