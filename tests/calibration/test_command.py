@@ -71,8 +71,10 @@ def test_a_table_and_recordings_on_dask_give_the_same_corrections(site):
         for data in ([folder / "export.csv"], [folder / "recordings", "--dask", 1])
     )
     assert (table["status"], table["windows"]) == (recorded["status"], recorded["windows"]) == ("ok", DAY)
-    one, other = ({(c["subject"], c["kind"]): c["value"] for c in found["corrections"]} for found in (table, recorded))
-    assert one == pytest.approx(other, rel=1e-3)
+    one, other = ({(c["subject"], c["kind"]): c for c in found["corrections"]} for found in (table, recorded))
+    assert one.keys() == other.keys()
+    # The table has seven digits, which is enough to put a window in another group.
+    assert max(abs(own["value"] - other[key]["value"]) / own["sigma"] for key, own in one.items()) < 0.3
 
 
 def test_an_edited_table_is_not_overwritten_and_too_little_data_writes_none(site, command, tmp_path):
