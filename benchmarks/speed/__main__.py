@@ -41,7 +41,7 @@ def pmus() -> Rows:
 
 def more_pmus() -> Rows:
     yield frame_rate.HEADER
-    yield from frame_rate.rows([Load(100, 60, 30), Load(150, 60, 30), Load(200, 60, 30), Load(50, 120, 30)])
+    yield from frame_rate.rows([Load(25, 60, 30), Load(100, 60, 30)])
 
 
 def desk() -> Rows:
