@@ -139,3 +139,5 @@ def test_loadings_are_those_of_each_formats_own_solver(tmp_path):
         theirs = net[f"res_{table}"]["loading_percent"] / 100
         assert [ours[f"{table}.{k}"] for k in theirs.index] == pytest.approx(theirs.tolist(), abs=1e-4)
     assert max(loadings(rtse.load_network(shared("networks/cgmes/microgrid-cgmes3.zip"))).values()) > 0.1
+    line = rtse.load_network(shared("networks/psse/Illinois200.RAW")).elements[0]
+    assert line.rating.values == pytest.approx([100e3 / 3**0.5 / 115] * 2)  # the file gives it 100 MVA, at 115 kV

@@ -14,7 +14,8 @@ const KINDS = {
   bus(desk, bus) {
     const { site, number } = desk, voltages = where(site.voltages.bus, (own) => own === bus), nodes = where(site.nodes.bus, (own) => own === bus);
     const total = (name) => nodes.reduce((sum, node) => sum - number(name, node), 0), attached = site.injections.name.filter((_, k) => site.injections.bus[k] === bus);
-    const drawn = () => `${attached.slice(0, 5).join(", ")} draw${attached[1] ? "" : "s"} ${power(total("injection_kw"))}, ${power(total("injection_kvar"), "var")}`;
+    const drawn = (sign = total("injection_kw") < 0 ? -1 : 1) =>
+      `${sign < 0 ? "Fed in" : "Drawn"} by ${attached.slice(0, 5).join(", ")}: ${power(sign * total("injection_kw"))}, ${power(sign * total("injection_kvar"), "var")}`;
     const ends = new Set(where(site.ends.node, (node) => site.nodes.bus[node] === bus));
     const branches = where(site.branches.name, (_, k) => site.branches.start[k] <= Math.max(...ends) && site.endsOf(k).some((end) => ends.has(end)));
     return {

@@ -176,9 +176,10 @@ export class Diagram {
       if (!isLabelled) overlay.label(site.nameOf(picked), middle(site.busesOf(picked)), true);
     }
     const fault = this.drawFault(scene, sag?.event ?? live.fault);
-    if (!sag) this.markTrouble(scene, seen);
-    const lines = this.drawSpans(scene), sources = site.injections.bus.filter((bus, k) => site.injections.is_source[k] && inView(at[bus]));
+    const sources = site.injections.bus.filter((bus, k) => site.injections.is_source[k] && inView(at[bus]));
     for (const bus of sources.length <= 12 ? sources : []) overlay.mark("source", at[bus], site.buses.name[bus]);
+    if (!sag) this.markTrouble(scene, seen);
+    const lines = this.drawSpans(scene);
     const dots = (seen.length > MOST_DOTS ? [] : seen).map((bus) => {
       const name = site.buses.name[bus], attributes = { cx: at[bus][0], cy: at[bus][1], r: 1.1 * thick, fill: paint(bus), class: "bus" };
       if (seen.length <= MOST_NAMES) overlay.label(sag && vm[bus] < 0.9 ? `${name} ${vm[bus].toFixed(2)}` : name, at[bus], false);
@@ -250,7 +251,7 @@ export class Diagram {
     }
     const lines = [...paths].map(([style, d]) => {
       const [stroke, kind, weight] = style.split(",");
-      return svg("path", { d, stroke, class: `span ${kind}`, "stroke-width": thick * weight });
+      return svg("path", { d, stroke, class: `span ${kind}`, "stroke-width": Math.max(thick * weight, 1 / devicePixelRatio) });
     });
     return [svg("path", { d: overloads, class: "overload", "stroke-width": thick + 9 * size }), ...lines, svg("path", { d: arrows, class: "flow" })];
   }
