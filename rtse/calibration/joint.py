@@ -29,9 +29,7 @@ FAMILIES = {
 }
 _CONFIDENCE = 0.99  # that no unknown at all is taken for a gross error by chance
 _EXACT = 1e-3  # of an unknown's usual error: narrow enough to move nothing, and wide enough to outlast round-off
-_NOT_LINEAR = (
-    0.05  # of a misfit: no linearised unknown explains it more closely. It fades as the rounds mend the misfit
-)
+_NOT_LINEAR = 0.05  # of a misfit: no linearised unknown explains it more closely. It fades as the rounds mend that
 _ONE_GROUP_ODDS = 0.1  # of a meter that is wrong in one group alone, against one that is always wrong
 _SWAP_ODDS, _SWAP_MISS = 0.3, 0.1  # a swap is whole or it is none, so its estimate must be this near 1
 _UNIT_STEP = 1000.0

@@ -74,6 +74,7 @@ def estimate(
 ) -> None:
     """Estimate the state from one snapshot of readings."""
     from rtse.corrections import load_corrected_with_snapshot
+    from rtse.estimation.result import has_state
     from rtse.flow.der_settings import read_der
 
     options = {
@@ -99,7 +100,7 @@ def estimate(
         print_json(state)
     else:
         _print_state(state, [str(error) for error in result.model_errors])
-    if result.status in ("unobservable", "diverged"):
+    if not has_state(result):
         raise typer.Exit(NO_RESULT)
     if export:
         write_case(result, export)

@@ -221,9 +221,10 @@ def write_case(result: "Result", path: Path) -> None:
 
 
 def check_case_file(network: "Network", path: Path) -> None:
-    """Before any work is done. A case may be replaced, but never the model that it comes from."""
+    """Before any work is done. An earlier solved case may be replaced, but no other file."""
     from rtse.export import format_for, format_of
+    from rtse.export.solved import HEADING
 
     format_for(network, format_of(path))
-    if path.exists() and not path.is_dir() and b"solved case from rtse" not in path.read_bytes():
+    if path.exists() and not path.is_dir() and HEADING.encode() not in path.read_bytes():
         refuse_to_overwrite(path)

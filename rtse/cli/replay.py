@@ -84,7 +84,7 @@ def replay(
     http: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="For --serve; else a free port.")] = None,
 ) -> None:
     """Run a recording or a historian's export through the daemon's pipeline, with no broker; or publish it to one."""
-    from rtse.export import has_state
+    from rtse.estimation.result import has_state
     from rtse.service.archive import play, replayed_on_dask
     from rtse.service.daemon import run_until_stopped
     from rtse.service.exports import table_entries

@@ -266,6 +266,11 @@ def solution_of(result: Result) -> Solution:
     return result._finding.solution
 
 
+def has_state(result: Result) -> bool:
+    """Whether an estimate gives any voltages. For rtse's own packages."""
+    return result.status not in ("unobservable", "diverged")
+
+
 def published_state(result: Result) -> Complexes:
     """An estimate's state, with the solver's guesses where it is unobservable. For rtse's own packages."""
     assert result._published

@@ -10,10 +10,6 @@ from rtse.network.model import Network
 FORMATS = {"matpower": ".m", "pandapower": ".json", "opendss": ".dss"}
 
 
-def has_state(result: Result) -> bool:
-    return result.status not in ("unobservable", "diverged")
-
-
 def format_of(path: Path) -> str:
     for name, suffix in FORMATS.items():
         if path.suffix.lower() == suffix:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from rtse.arrays import Floats
-from rtse.estimation.result import Result, estimated_flows, metered_places, published_state, solution_of
+from rtse.estimation.result import Result, estimated_flows, has_state, metered_places, published_state, solution_of
 from rtse.network.earthing import service_voltages
 from rtse.network.legs import legs_of
 from rtse.network.model import GROUND, Role
@@ -64,7 +64,7 @@ class Overloads:
         """Which flows the readings determine is costly to say, so it is asked only where there is doubt."""
         solution, ends, limit = solution_of(result), self._ends, self._settings.max_loading
         least = limit - self._settings.loading_hysteresis
-        if not (self._is_any_rated and solution.fit) or result.status in ("unobservable", "diverged"):
+        if not (self._is_any_rated and solution.fit and has_state(result)):
             return
         state = published_state(result)
         loading = ends.loading(state[ends.node], (solution.topology.current @ state)[ends.conductor])
@@ -118,7 +118,7 @@ class LostSupply:
             self._was_live = self._was_live | np.isin(section, section[known])
         if topology is not self._topology:
             self._follow(topology)
-        if result.status in ("ok", "bad_data", "partial") and not result.settling:
+        if has_state(result) and not result.settling:
             self._before = result
         return self._conditions
 

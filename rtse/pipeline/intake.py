@@ -101,7 +101,7 @@ class Intake:
         now: float,
     ) -> None:
         """A device whose points have left the table is forgotten."""
-        index = {point.id: k for k, point in enumerate(self._points)}
+        index = self._site.point_index
         self._senders = {index[name]: device for name, device in senders.items() if name in index}
         values = np.array([settings.get(self._points[k].id, np.nan) for k in self._switching.point], float)
         known = self._switching.possible(values)

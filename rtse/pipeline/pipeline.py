@@ -53,7 +53,7 @@ class Pipeline:
         self.intake.commands.restore(checkpoint.commands, checkpoint.command_ids, now)
 
     def command(self, command: Command, received: float) -> dict[str, Any]:
-        """Carry it out, after closing the windows that are due, and return the answer. Raises RefusedError."""
+        """Carry it out, and return the answer. Close the windows that are due first. Raises RefusedError."""
         aligner = self.intake.aligner
         self.intake.commands.accept(command, received, max(aligner.field_time(received), aligner.closed_t))
         return command.answer(received, "accepted")

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from rtse.arrays import Floats, Ints, jsonable
-from rtse.estimation.result import estimated_flows, solution_of
+from rtse.estimation.result import estimated_flows, has_state, solution_of
 from rtse.estimation.tracking.prediction import estimates_pu
 from rtse.network.earthing import service_voltages
 from rtse.network.ratings import branch_ends
@@ -65,7 +65,7 @@ def _readings(outcome: Outcome) -> dict[str, Floats]:
     columns, count, index, solution = columns_of(site), len(site.points), site.point_index, solution_of(result)
     measured = np.where(columns.is_phasor, np.abs(reported.values), reported.values.real)
     estimated, scales = np.where(columns.is_setting, outcome.window.values.real, np.nan), solution.model.meters.scales
-    if solution.fit and result.status not in ("unobservable", "diverged"):
+    if solution.fit and has_state(result):
         own = scales.point < count  # the rest are stand-ins
         estimated[scales.point[own]] = (estimates_pu(solution.model.meters, solution) / scales.to_pu)[own]
     residual, quality = (

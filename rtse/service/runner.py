@@ -9,7 +9,7 @@ from typing import Any
 import structlog
 
 from rtse.estimation.observability.survey import survey
-from rtse.export import has_state
+from rtse.estimation.result import has_state
 from rtse.pipeline.intake import Intake
 from rtse.pipeline.pipeline import Checkpoint, Mark, Pipeline, mark
 from rtse.pipeline.steady_state import Outcome
