@@ -2,14 +2,19 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from difflib import get_close_matches
+from heapq import nlargest
+from itertools import islice
 from pathlib import Path
 from typing import TypeVar
 
 A = TypeVar("A")
 B = TypeVar("B")
 _MOST_SHOWN = 25  # faults: about a screenful
+_MOST_COMPARED = 200  # names that get difflib's slow comparison
+_SUGGESTING = ContextVar("suggesting", default=True)
 
 
 def printable(text: str) -> str:
@@ -54,24 +59,46 @@ def bad_input(cause: str, remedy: str, file: Path | None = None, line: int | Non
     return InputError(Fault(cause, remedy, file, line))
 
 
+def gathered(faults: Iterator[Fault]) -> list[Fault]:
+    """Those past the first screenful are only counted, so no nearest name is sought while they are made."""
+    shown = list(islice(faults, _MOST_SHOWN))
+    before = _SUGGESTING.set(False)
+    try:
+        return [*shown, *faults]
+    finally:
+        _SUGGESTING.reset(before)
+
+
 def each_checked(read: Callable[[A], B], items: Iterable[A]) -> list[B]:
     """Read every item, so that one InputError can report all the faults, in line order."""
     results: list[B] = []
-    faults: list[Fault] = []
-    for item in items:
-        try:
-            results.append(read(item))
-        except InputError as error:
-            faults += error.faults
-    if faults:
-        raise InputError(*sorted(faults, key=lambda fault: fault.line or 0))
+
+    def faults() -> Iterator[Fault]:
+        for item in items:
+            try:
+                results.append(read(item))
+            except InputError as error:
+                yield from error.faults
+
+    if found := gathered(faults()):
+        raise InputError(*sorted(found, key=lambda fault: fault.line or 0))
     return results
+
+
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    """The known name that it is likeliest to be a slip for, if any is near."""
+    word = word[:100].lower()
+    bigrams = {word[k : k + 2] for k in range(len(word) - 1)}
+    likely = nlargest(
+        _MOST_COMPARED, known, lambda name: (sum(map(name.__contains__, bigrams)), -abs(len(name) - len(word)))
+    )
+    return next(iter(get_close_matches(word, likely, n=1)), None)
 
 
 def suggest(word: str, known: Iterable[str], otherwise: str) -> str:
     """A remedy that offers the nearest known name first, if one is near."""
-    nearest = get_close_matches(word[:100].lower(), list(known), n=1)
-    return f"Did you mean '{nearest[0]}'? {otherwise}" if nearest else otherwise
+    name = nearest(word, known) if _SUGGESTING.get() else None
+    return otherwise if name is None else f"Did you mean '{name}'? {otherwise}"
 
 
 @contextmanager

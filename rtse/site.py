@@ -14,7 +14,7 @@ from rtse.arrays import Floats
 from rtse.corrections import corrected_points, read_corrections
 from rtse.errors import bad_input
 from rtse.estimation.options import Options, checked_options
-from rtse.files import read_toml
+from rtse.files import code_page, read_toml
 from rtse.limits import Limit, read_limits, voltage_limits_pu, with_ratings
 from rtse.network.corrections import corrected_network
 from rtse.network.model import Network
@@ -112,6 +112,7 @@ class SiteSettings(Struct, frozen=True):
     limits: LimitSettings = LimitSettings()
     devices: tuple[DeviceSettings, ...] = ()
     gateways: tuple[GatewaySettings, ...] = ()
+    encoding: Text | None = None  # of the site's text files that are not Unicode
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,14 +195,16 @@ def load_settings(path: Path) -> tuple[SiteSettings, tuple[Point, ...]]:
     passwords = settings.commands.passwords and str(path.parent / settings.commands.passwords)
     commands = structs.replace(settings.commands, passwords=passwords)
     settings = structs.replace(settings, mqtt=_completed(path, settings.mqtt), commands=commands)
-    return settings, read_snapshot(path.parent / settings.points).points
+    with code_page(settings.encoding):
+        return settings, read_snapshot(path.parent / settings.points).points
 
 
 def load_site(path: Path, options: Mapping[str, Any] | None = None, corrections: Path | None = None) -> Site:
     """`options` replace the keys of its [estimator] table, and `corrections` the table that it names."""
     site = load_uncorrected_site(path, options)
     if table := corrections or (site.settings.corrections and path.parent / site.settings.corrections):
-        found = read_corrections(table)
+        with code_page(site.settings.encoding):
+            found = read_corrections(table)
         network = corrected_network(site.network, found)
         return replace(site, network=network, points=corrected_points(site.network, site.points, found))
     return site
@@ -214,9 +217,10 @@ def load_uncorrected_site(path: Path, options: Mapping[str, Any] | None = None) 
             settings, estimator=checked_options(structs.asdict(settings.estimator) | dict(options))
         )
     network_file = path.parent / settings.network
-    limits = tuple(read_limits(path.parent / settings.alarms.limits)) if settings.alarms.limits else ()
-    network = with_ratings(load_network(network_file), limits, settings.alarms.default_ratings)
-    study = read_study(path.parent / settings.harmonics.study) if settings.harmonics.study else None
+    with code_page(settings.encoding):
+        limits = tuple(read_limits(path.parent / settings.alarms.limits)) if settings.alarms.limits else ()
+        network = with_ratings(load_network(network_file), limits, settings.alarms.default_ratings)
+        study = read_study(path.parent / settings.harmonics.study) if settings.harmonics.study else None
     places = store_file(path, settings), data_folder(path, settings)
     site = Site(settings, network_file, network, points, *places, study, limits=limits)
     site.voltage_limits_pu  # noqa: B018 (a faulty row is told now)

@@ -2,9 +2,12 @@
 
 import atexit
 import gc
+import inspect
 import io
 import sys
-from typing import Annotated
+from collections.abc import Callable
+from functools import wraps
+from typing import Annotated, Any
 
 import typer
 
@@ -25,6 +28,30 @@ app.command("compile")(compile_kernels)
 app.add_typer(bridge.app, name="bridge")
 app.add_typer(place.app, name="place")
 app.add_typer(simulate.app, name="simulate")
+
+_Encoding = Annotated[
+    str | None, typer.Option(metavar="PAGE", help="The code page of text that is not UTF-8 or UTF-16, as in cp1252.")
+]
+
+
+def _with_encoding(command: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(command)
+    def wrapped(*arguments: Any, encoding: str | None = None, **options: Any) -> Any:
+        from rtse.files import code_page
+
+        with code_page(encoding):
+            return command(*arguments, **options)
+
+    own = inspect.signature(command, eval_str=True)
+    flag = inspect.Parameter("encoding", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=_Encoding)
+    wrapped.__signature__ = own.replace(parameters=[*own.parameters.values(), flag])  # type: ignore[attr-defined]
+    wrapped.__annotations__ = command.__annotations__ | {"encoding": _Encoding}
+    return wrapped
+
+
+for entry in (entry for group in (app, bridge.app, place.app, simulate.app) for entry in group.registered_commands):
+    if entry.callback and entry.callback not in (demo.demo, compile_kernels):  # these read no file of the user's
+        entry.callback = _with_encoding(entry.callback)
 
 
 def _print_version(asked: bool) -> None:
@@ -56,4 +83,7 @@ def main() -> None:
         app(prog_name="rtse")
     except InputError as error:
         print(error, file=sys.stderr)
+        sys.exit(BAD_INPUT)
+    except MemoryError:
+        print("There is not enough memory for this input. Give less of it at once, or allow more.", file=sys.stderr)
         sys.exit(BAD_INPUT)

@@ -81,6 +81,7 @@ def calibrate(
     from rtse.calibration.sources import TimeSettings
     from rtse.calibration.trial import Trial
     from rtse.corrections import write_corrections
+    from rtse.files import code_page
     from rtse.service.cluster import mapping
     from rtse.service.exports import checked_zone
     from rtse.site import load_uncorrected_site
@@ -102,7 +103,7 @@ def calibrate(
                 progress("Reading", done)
                 yield block.within(from_t, to_t, trial.meters.switching.point)
 
-        with writing(Path(folder)):
+        with writing(Path(folder)), code_page(site.settings.encoding):
             archive = build_archive(site.points, blocks(), Path(folder), site.settings.window.settle_s, window_s)
         found = Calibrator(trial, archive, each, progress).run()
     on_fault.finish()

@@ -10,7 +10,7 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from msgspec import structs
@@ -38,6 +38,7 @@ from rtse.errors import bad_input, printable
 
 if TYPE_CHECKING:
     from rtse.pipeline.steady_state import Message, Outcome
+    from rtse.site import Site
     from rtse.telemetry.recording import Entry
 
 
@@ -57,6 +58,15 @@ def _counted(entries: "list[Entry]", progress: Callable[[int], None]) -> "Iterat
     for entry in entries:
         progress(1)
         yield entry
+
+
+def _loaded(site_file: Path, options: dict[str, Any], corrections: Path | None, encoding: str | None) -> "Site":
+    """A Dask worker calls it too, and knows nothing of the command's flags."""
+    from rtse.files import code_page
+    from rtse.site import load_site
+
+    with code_page(encoding):
+        return load_site(site_file, options, corrections)
 
 
 def replay(
@@ -85,12 +95,12 @@ def replay(
 ) -> None:
     """Run a recording or a historian's export through the daemon's pipeline, with no broker; or publish it to one."""
     from rtse.estimation.result import has_state
+    from rtse.files import code_page, named_code_page
     from rtse.service.archive import play, replayed_on_dask
     from rtse.service.daemon import run_until_stopped
     from rtse.service.exports import table_entries
     from rtse.service.replay import Span, entries_of, replayed, warm_up_from
     from rtse.service.web.recorded import reviewing
-    from rtse.site import load_site
     from rtse.telemetry.historian import is_table
     from rtse.telemetry.recording import in_time_order
 
@@ -110,9 +120,8 @@ def replay(
     tables = [path for path in recordings if is_table(path)]
     if (tables and len(tables) < len(recordings)) or (dask and (tables or window_s)):
         raise bad_input("tables go with neither recordings nor --dask, nor does --window-s", "Replay them apart")
-    load = partial(
-        load_site, site_file.resolve() if dask else site_file, options, corrections and corrections.resolve()
-    )
+    site_file, corrections = site_file.resolve() if dask else site_file, corrections and corrections.resolve()
+    load = partial(_loaded, site_file, options, corrections, named_code_page())
     site, files = replace(load(), store_file=store), [] if tables else in_time_order(recordings)
     if window_s:
         site = site.with_settings(window=structs.replace(site.settings.window, seconds=window_s))
@@ -120,7 +129,8 @@ def replay(
 
     size = sum(path.stat().st_size for _, path in files if path.is_file())
     if tables:
-        site, rows, note = table_entries(site, tables, timezone, time_format, on_fault)
+        with code_page(site.settings.encoding):
+            site, rows, note = table_entries(site, tables, timezone, time_format, on_fault)
         size = len(rows)
         if note:
             print(note, file=sys.stderr)

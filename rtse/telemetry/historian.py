@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from rtse.errors import Fault, bad_input, needing
+from rtse.file_limits import COLUMNS, HISTORY_BYTES, HISTORY_CELLS, HISTORY_ROWS
 from rtse.files import UNREADABLE, unreadable
 from rtse.telemetry.local_times import TimeError, unix_times
 from rtse.telemetry.points import PHASORS, Point
@@ -100,7 +101,11 @@ class _ParquetLines:
         self._path, self._arrow = path, pyarrow
         with self._checked():
             self._file = pyarrow.parquet.ParquetFile(path)
-        schema = self._file.schema_arrow
+        schema, stated = self._file.schema_arrow, self._file.metadata
+        self.count: int = stated.num_rows
+        HISTORY_ROWS.check(self.count, path)
+        COLUMNS.check(stated.num_columns, path)
+        HISTORY_BYTES.check(sum(stated.row_group(k).total_byte_size for k in range(stated.num_row_groups)), path)
         stamps = [field.name for field in schema if pyarrow.types.is_timestamp(field.type)]
         named = any(_role(name)[0] == "time" for name in schema.names)
         self.header = Line(0, ["time" if name in stamps[:1] and not named else name for name in schema.names])
@@ -128,8 +133,13 @@ class _Reader:
         self._in_any_case = {own: name for name in self._points if spellings[own := _plain(name).lower()] == 1}
         self._unknown: dict[str, int] = {}
         self._bad_words: set[str] = set()
-        self._lines = _ParquetLines(path) if path.suffix.lower() == ".parquet" else Lines(path, self._score)
+        self._lines = (
+            _ParquetLines(path)
+            if path.suffix.lower() == ".parquet"
+            else Lines(path, self._score, size=HISTORY_BYTES, rows=HISTORY_ROWS)
+        )
         self._header, self._line = self._lines.header.cells, self._lines.header.number
+        HISTORY_CELLS.check(self._lines.count * len(self._header), path)
         roles = [None if cell in self._points else _role(cell)[0] for cell in self._header]
         self.at = {role: roles.index(role) for role in _NAMES if role in roles}
         if "time" not in self.at:

@@ -11,11 +11,11 @@ from typing import BinaryIO, NamedTuple
 import msgspec
 
 from rtse.errors import Fault, bad_input
-from rtse.telemetry.frames import MAX_PAYLOAD_BYTES, too_deep
+from rtse.file_limits import RECORDING_GAP_LINES, RECORDING_LINE_BYTES
+from rtse.telemetry.frames import too_deep
 
 _GZIP = b"\x1f\x8b\x08"
 _CHUNK = 1 << 16  # bytes
-_LONGEST_LINE = 2 * MAX_PAYLOAD_BYTES  # bytes: a payload grows in base 64
 _ABSENT = msgspec.Raw(b"")
 OnFault = Callable[[Fault], None]
 
@@ -71,6 +71,7 @@ def _inflated(file: BinaryIO, damaged: Callable[[], None]) -> Iterator[bytes]:
 
 
 def _lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """It ends with the beginning of any line that is over the limit."""
     first = next(chunks, b"")
     wide = first.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     decoder, rest = codecs.getincrementaldecoder("utf-16")("replace"), b""
@@ -79,7 +80,7 @@ def _lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
     while chunk is not None:
         *whole, rest = (rest + (decoder.decode(chunk).encode() if wide else chunk)).split(end)
         yield from whole
-        rest, chunk = rest if len(rest) <= _LONGEST_LINE else b"?", next(chunks, None)
+        chunk = next(chunks, None) if len(rest) <= RECORDING_LINE_BYTES.most else None
     yield rest
 
 
@@ -95,13 +96,18 @@ def _entry(text: bytes) -> Entry:
 
 
 def read_recording(path: Path, on_fault: OnFault, progress: Callable[[int], None] = lambda _: None) -> Iterator[Entry]:
-    """A line that cannot be read costs only itself. `progress` is told of the file's bytes as they are read."""
+    """A line that cannot be read costs only itself. `progress` is told of the file's bytes as they are read.
+
+    It may be of any length. What only unpacks to one endless line, or to no messages, raises InputError.
+    """
     try:
         with path.open("rb") as file:
-            packed, told = file.peek(3).startswith(_GZIP), 0
+            packed, told, last_message = file.peek(3).startswith(_GZIP), 0, 0
             damage = Fault("the compressed data is damaged", "What could not be unpacked is skipped", path)
             chunks = _inflated(file, lambda: on_fault(damage)) if packed else iter(lambda: file.read(_CHUNK), b"")
             for number, text in enumerate(_lines(chunks), 1):
+                RECORDING_LINE_BYTES.check(len(text), path, number)
+                RECORDING_GAP_LINES.check(number - last_message - 1, path, last_message + 1)
                 if number % 256 == 0 and file.seekable():
                     progress(-told + (told := file.tell()))
                 try:
@@ -110,6 +116,7 @@ def read_recording(path: Path, on_fault: OnFault, progress: Callable[[int], None
                     on_fault(Fault(f"not a recorded message ({str(error)[:100]})", "It is skipped", path, number))
                     continue
                 if entry:
+                    last_message = number
                     yield entry
     except OSError as error:
         raise bad_input(f"cannot be read ({error.strerror})", "Check the path and its permissions", path) from None

@@ -11,14 +11,16 @@ from pathlib import Path
 import numpy as np
 
 from rtse.arrays import Complexes
-from rtse.errors import bad_input, each_checked
+from rtse.errors import Fault, bad_input, each_checked
 from rtse.telemetry.pandapower import read_measurements
 from rtse.telemetry.points import PHASORS, UNITS, Point
-from rtse.telemetry.table import Row, Table, read_table
+from rtse.telemetry.table import Row, Table, read_table, warn_of
+from rtse.telemetry.words import means_no_reading
 
 COLUMNS = ("id", "kind", "at", "phase", "value", "angle", "sigma", "sigma_angle", "unit", "source")
 _OPTIONAL = {"order": 1, "scale": 1.0, "offset": 0.0, "angle_offset": 0.0}  # with their defaults
-_NUMERIC = ("value", "angle", "sigma", "sigma_angle", *_OPTIONAL)
+_READING, _SIGMAS = ("value", "angle"), ("sigma", "sigma_angle")
+_NUMERIC = (*_READING, *_SIGMAS, *_OPTIONAL)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +32,10 @@ class Snapshot:
 
 
 def read_snapshot(path: str | PathLike[str]) -> Snapshot:
-    """Read a snapshot or a points table. Raises InputError with every faulty row."""
+    """Read a snapshot or a points table. Raises InputError with every faulty row.
+
+    A word such as "n/a" in place of a reading is logged as a warning, and the reading is missing.
+    """
     file = Path(path)
     if file.suffix.lower() == ".json":
         if not (found := read_measurements(file)):
@@ -38,9 +43,10 @@ def read_snapshot(path: str | PathLike[str]) -> Snapshot:
         return Snapshot(tuple(point for point, _ in found), np.array([value for _, value in found], complex))
     table = read_table(file, (*COLUMNS, *_OPTIONAL), required=("id", "kind", "at"), numeric=_NUMERIC)
     points: dict[str, Point] = {}
+    missing: list[Fault] = []
 
     def read(row: Row) -> complex:
-        point, value = _read_row(table, row, file)
+        point, value = _read_row(table, row, file, missing)
         if points.setdefault(point.id, point) is not point:
             raise point.error(f"line {points[point.id].line} has the same id", "Give each point its own")
         return value * point.factor + point.offset
@@ -48,20 +54,30 @@ def read_snapshot(path: str | PathLike[str]) -> Snapshot:
     values = each_checked(read, table.rows)
     if not points:
         raise bad_input("the table has no rows", "Add one row for each point below the header", file)
+    warn_of(missing, "readings are missing")
     return Snapshot(tuple(points.values()), np.array(values, complex))
 
 
-def _read_row(table: Table, row: Row, file: Path) -> tuple[Point, complex]:
-    cells, numbers = row.cells, {}
+def _read_row(table: Table, row: Row, file: Path, missing: list[Fault]) -> tuple[Point, complex]:
+    cells, numbers, kind = row.cells, {}, row.cells["kind"].lower()
     for name in _NUMERIC:
         try:
             numbers[name] = table.number(cells[name])
         except ValueError:
+            # A spreadsheet that works a sigma out from the reading passes the reading's error on to it.
+            if (name in _READING or (name in _SIGMAS and math.isnan(numbers["value"]))) and means_no_reading(
+                cells[name]
+            ):
+                numbers[name] = math.nan
+                if name == "value" or (name == "angle" and kind in PHASORS and not math.isnan(numbers["value"])):
+                    numbers["value"], cause = math.nan, f"the {name} of {cells['id'][:100]} is '{cells[name][:40]}'"
+                    missing.append(Fault(cause, "It counts as a missing reading", file, row.line))
+                continue
             example = "1251,4" if table.decimal_comma else "1251.4"
             remedy = f"Write it like {example}, with no unit or thousands mark, or leave it empty"
             raise bad_input(f"{name} '{cells[name]}' is not a number", remedy, file, row.line) from None
     numbers |= {name: float(default) for name, default in _OPTIONAL.items() if math.isnan(numbers[name])}
-    kind, order = cells["kind"].lower(), numbers["order"]
+    order = numbers["order"]
     point = Point(
         id=cells["id"],
         kind=kind,

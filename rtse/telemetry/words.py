@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Collection
 from typing import Any
 
@@ -11,6 +12,39 @@ DOUBLE_POINT = ("2",), ("1",)  # closed and open, in IEC 60870-5, IEC 61850 and 
 GOOD = ("true", "good", "ok", "valid", "192")  # 192 is OPC DA's code
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _LARGEST = 1e100  # beyond it, squares overflow
+# Each begins with "#" in every language, as in #DIV/0!, #NV and #¡VALOR!. LibreOffice also has Err:502.
+_SPREADSHEET_ERROR = re.compile(
+    r"#[¡¿]?[^\W\d][\w/. ]*[!?]|#(N/?[A-Z]|N\.A\.|Н/Д|I/T|SAKNAS|PUUTTUU|YOK|HIÁNYZIK|GETTING_DATA|NULL|ERROR)|Err:\d+",  # noqa: RUF001
+    re.IGNORECASE,
+)
+# These are compared without their spaces and marks.
+_NO_READING = re.compile(
+    # As people, databases and statistics programs write it
+    r"n[acdmrv]|ka|nan|nat|null|nil|none|missing|empty|blank|unknown|undefined|unavailable|notavailable|notapplicable"
+    r"|1(qnan|ind)0*"
+    # Qualities of OPC, IEC 61850, IEC 60870-5 and DNP3. Those of OPC UA go on to name a cause, as in BadNoCommunication
+    r"|(bad|uncertain)[a-z]*|invalid(data)?|questionable|suspect|stale|old(data)?|nottopical|blocked|overflow"
+    r"|offline|restart|disconnected|notconnected|outofservice|outofrange|lastknownvalue|waitingforinitialdata"
+    r"|(comms?|communications?|config|configuration|device|sensor|equip|calc|telemetry|io|scan)?"
+    r"(fail|failed|failure|err|error|fault|lost|loss|timeout|timedout)"
+    # PI's system digital states
+    r"|no(good)?(data|value|values|result|results|sample|reading|events|labdata)(found|forcalculation)?"
+    r"|shutdown|intfshut|ptcreated|scanoff|offscan|calcoff|calcoverflow|configure|arcoffline|unitdown|outofserv"
+    r"|(over|under)(range|lcl|ucl)|inpoutrange|notconnect|accessdenied|tagnotfound|settobad|doubtful|invalidfloat"
+)
+
+
+def is_spreadsheet_error(text: str) -> bool:
+    return bool(_SPREADSHEET_ERROR.fullmatch(text))
+
+
+def means_no_reading(text: str) -> bool:
+    """Whether it is a known way to say so. Other text may be a mistyped number, and must not pass for one."""
+    text = unicodedata.normalize("NFKC", text).strip()
+    if text and not text.strip("-\N{EN DASH}\N{EM DASH}\N{MINUS SIGN}?*#_. "):
+        return True
+    letters = re.sub(r"^\[-?\d+]|[\W_]", "", text.lower())  # PI may put the error's number first
+    return is_spreadsheet_error(text) or bool(_NO_READING.fullmatch(letters))
 
 
 def word_of(raw: Any) -> str:
