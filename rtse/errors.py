@@ -22,6 +22,10 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
+def some(names: Sequence[str], most: int = 12) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
 def as_text(name: str) -> str:
     """For CSV: a spreadsheet would run a name that begins like a formula."""
     return "'" * name.startswith(tuple("=+-@\t\r")) + name

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from rtse.errors import Fault, bad_input, printable
+from rtse.errors import some as some
 
 if TYPE_CHECKING:
     from rtse.estimation.result import Result
@@ -179,10 +180,6 @@ def print_columns(table: dict[str, Any] | list[dict[str, Any]], /, **forms: str)
 
 def number(value: float | None, form: str) -> str:
     return "-" if value is None else format(value, form)
-
-
-def some(names: Sequence[str], most: int = 12) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def print_observability(report: dict[str, Any]) -> None:
