@@ -2,6 +2,7 @@
 
 import io
 import re
+import sys
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -88,7 +89,7 @@ def unpacked(archive: bytes, path: Path, limit: Limit) -> Iterator[tuple[str, by
         for member in members:
             if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise bad_input("the archive's compression is not the usual one", "Pack it with deflate", path)
-            member.file_size = limit.most + 1  # what it says of its size may be wrong, and other readers go on
+            member.file_size = sys.maxsize  # what it says of its size may be wrong, and other readers go on
             inner = io.BytesIO()
             for k, piece in enumerate(_read(opened, member)):
                 limit.check(total_bytes := total_bytes + len(piece), path)

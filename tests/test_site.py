@@ -1,15 +1,18 @@
+import json
 import subprocess
 import sys
 import tomllib
 
 import msgspec
 import pytest
+import typer.main
 
 import rtse
+from rtse.cli import app
 from rtse.site import SiteSettings, load_site
 from rtse_sim.field import Field
 from rtse_sim.scenario import read_scenario
-from tests.networks import ROOT
+from tests.networks import DATA, ROOT
 from tests.sites import starter_site
 
 
@@ -29,6 +32,54 @@ from tests.sites import starter_site
 def test_a_faulty_site_file(tmp_path, old, new, message):
     with pytest.raises(rtse.InputError, match=message):
         load_site(starter_site("traps.m", tmp_path, (old, new)))
+
+
+def cyrillic_site(folder, key):
+    text = f'name = "север"\nnetwork = "{DATA / "traps.m"}"\npoints = "points.csv"\n{key}\n'
+    (folder / "site.toml").write_text(text, encoding="cp1251")
+    (folder / "points.csv").write_text("id,kind,at,value,unit\nШина,v,bus.7,1,pu\n", encoding="cp1251")  # noqa: RUF001
+    (folder / "day.csv").write_text("time,Шина\n1797750000,1\n", encoding="cp1251")
+    return folder / "site.toml"
+
+
+@pytest.mark.parametrize(
+    ("flag", "key", "variable"),
+    [
+        ("cp1251", "", ""),
+        ("", "cp1251", ""),
+        ("", "", "cp1251"),
+        ("cp1251", "cp1252", "cp437"),
+        ("", "cp1251", "cp437"),
+    ],
+)
+def test_the_flag_outranks_the_site_s_code_page_and_that_the_environment_s(
+    tmp_path, monkeypatch, command, flag, key, variable
+):
+    monkeypatch.setenv("RTSE_ENCODING", variable)
+    site, flags = cyrillic_site(tmp_path, key and f'encoding = "{key}"'), ["--encoding", flag] * bool(flag)
+    assert json.loads(command("check", site, "--json", *flags)[1])["site"] == "север"
+    (tmp_path / "points.csv").write_text((tmp_path / "points.csv").read_text("cp1251"), encoding="utf-8")
+    assert "Windows: 1 " in command("replay", site, tmp_path / "day.csv", *flags)[1]
+
+
+def test_a_site_s_code_page_is_its_own(tmp_path):
+    assert load_site(cyrillic_site(tmp_path, 'encoding = "windows-1251"')).points[0].id == "Шина"
+    with pytest.raises(rtse.InputError, match=r"not UTF-8.*--encoding"):
+        rtse.read_snapshot(tmp_path / "points.csv")
+
+
+@pytest.mark.parametrize("name", ["cp9999", "zip"])
+def test_an_unknown_code_page(tmp_path, command, name):
+    code, _, told = command("check", cyrillic_site(tmp_path, f'encoding = "{name}"'))
+    assert (code, f"site.toml:4: the encoding '{name}' is unknown" in told) == (2, True)
+    code, _, told = command("flow", DATA / "traps.m", "--encoding", name)
+    assert (code, f"the encoding '{name}' is unknown" in told) == (2, True)
+
+
+def test_every_command_that_reads_a_file_takes_a_code_page():
+    top = typer.main.get_command(app).commands
+    every = [own for group in top.values() for own in getattr(group, "commands", {"": group}).values()]
+    assert {own.name for own in every if "encoding" not in (p.name for p in own.params)} == {"demo", "compile"}
 
 
 def test_the_example_site_shows_every_key_at_its_default():

@@ -62,7 +62,7 @@ def number_in(text: str, decimal_comma: bool) -> float:
 
 def has_decimal_commas(numbers: Iterable[str]) -> bool:
     """A number like 1,234 could be a thousand, so a comma is a decimal mark only where some cell leaves no doubt."""
-    marked = (n for n in numbers if n.lstrip("+-\N{MINUS SIGN}.,")[:1].isdigit())  # "n.a." says nothing of it
+    marked = (n for n in numbers if n.rstrip(".,")[-1:].isdigit())  # "n.a." says nothing of it
     return sum(("," in n and not _THOUSANDS.fullmatch(n)) - ("." in n) for n in marked) > 0
 
 
@@ -102,7 +102,7 @@ class Lines:
             ((k, mark) for k in range(len(top)) for mark in _DELIMITERS),
             key=lambda place: score([cell.strip().strip('"').strip() for cell in top[place[0]].split(place[1])]),
         )
-        self.header = Line(self._skipped + 1, next(self._split(), Line(0, [])).cells)
+        self.header = next(self._split(), Line(1, []))
 
     def _lines(self) -> Iterator[str]:
         for number, found in enumerate(re.finditer(r".*\n?", self._text), 1):
@@ -114,7 +114,7 @@ class Lines:
         lines = islice(self._lines(), self._skipped, None)
         reader = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True, strict=True)
         try:
-            for raw in reader:
+            for raw in filter(None, reader):
                 yield Line(self._skipped + reader.line_num, [cell.strip() for cell in raw])
         except csv.Error as error:
             line = min(self._skipped + reader.line_num, self.count)

@@ -41,7 +41,7 @@ def is_spreadsheet_error(text: str) -> bool:
 def means_no_reading(text: str) -> bool:
     """Whether it is a known way to say so. Other text may be a mistyped number, and must not pass for one."""
     text = unicodedata.normalize("NFKC", text).strip()
-    if text and not text.strip("-\N{EN DASH}\N{EM DASH}\N{MINUS SIGN}?*#_. "):
+    if len(marks := set(text) - {" "}) == 1 and marks <= set("-\N{EN DASH}\N{EM DASH}\N{MINUS SIGN}?*#_."):
         return True
     letters = re.sub(r"^\[-?\d+]|[\W_]", "", text.lower())  # PI may put the error's number first
     return is_spreadsheet_error(text) or bool(_NO_READING.fullmatch(letters))

@@ -1,6 +1,7 @@
 """Points tables and snapshots."""
 
 import cmath
+import json
 import math
 
 import numpy as np
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 import rtse
 from rtse.telemetry.frames import FrameDecoder
 from rtse.telemetry.snapshots import write_snapshot
+from tests.networks import DATA
 
 TABLE = """id,kind,at,phase,value,angle,sigma,sigma_angle,unit,source
 FDR1_P_A,p,line.650632:1,a,1251.4,,12,,kW,scada
@@ -86,6 +88,54 @@ def test_a_code_page_is_not_guessed(tmp_path):
 def test_a_named_code_page(tmp_path, monkeypatch):
     monkeypatch.setenv("RTSE_ENCODING", "cp1252")
     assert read(tmp_path, TABLE.encode("cp1252")).points == read(tmp_path, TABLE).points
+
+
+NO_READING = [
+    *["n/a", "N.A.", "NA", "-", "--", "\N{EN DASH}", "?", "null", "-1.#IND"],
+    *["#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#NV", "#¡VALOR!", "Err:502"],
+    *["Bad", "Bad Input", "I/O Timeout", "COMM FAIL", "No Data", "Shutdown", "Pt Created", "Bad_NoCommunication"],
+    "[-11059] No Good Data For Calculation",
+]
+
+
+@pytest.mark.parametrize("word", NO_READING)
+def test_a_word_for_no_reading(tmp_path, caplog, word):
+    """It may be in the first column, where "#" begins a note; and it has no say in what the decimal mark is."""
+    rows = "value;angle;sigma;id;kind;at;unit\n{0};;{0};P;p;bus.1;kW\n1;{0};;V;v_phasor;bus.1;pu\n2,5;;;Q;q;bus.1;kvar"
+    np.testing.assert_array_equal(read(tmp_path, rows.format(word)).values, [np.nan, np.nan, 2.5])
+    assert [message.removeprefix(str(tmp_path / "t.csv")) for message in caplog.messages] == [
+        f":2: the value of P is '{word}'. It counts as a missing reading.",
+        f":3: the angle of V is '{word}'. It counts as a missing reading.",
+    ]
+
+
+@pytest.mark.parametrize("slip", ["12O.5", "l2", "O", "1..2", "12 kW", "1-", "-.", "#12", "1e", "bad 12", "closed"])
+def test_a_mistyped_number_is_no_missing_reading(tmp_path, slip):
+    with pytest.raises(rtse.InputError, match=r":2: value .* is not a number"):
+        read(tmp_path, TABLE.replace("1251.4", slip))
+
+
+def test_errors_in_other_cells_of_a_workbook(tmp_path, caplog):
+    book = openpyxl.Workbook()
+    for line in ["id,kind,at,value,unit,sigma", "P,p,bus.1,#DIV/0!,kW", "#REF!,p,bus.1,1,kW", "Q,q,bus.1,2,kvar"]:
+        book.active.append(line.split(","))
+    book.save(tmp_path / "t.xlsx")
+    np.testing.assert_array_equal(rtse.read_snapshot(tmp_path / "t.xlsx").values, [np.nan, 2])
+    assert "t.xlsx:2: the value of P is '#DIV/0!'" in caplog.text
+    assert "t.xlsx:3: id is '#REF!'. The row is skipped" in caplog.text
+    book.active["F4"] = "#N/A"
+    book.save(tmp_path / "t.xlsx")
+    with pytest.raises(rtse.InputError, match=":4: sigma '#N/A' is not a number"):
+        rtse.read_snapshot(tmp_path / "t.xlsx")
+
+
+def test_many_missing_readings_are_summarised_on_standard_error(tmp_path, command):
+    rows = "".join(f"V{k},v,bus.7,{'####' if k else 1},pu\n" for k in range(501))
+    (tmp_path / "t.csv").write_text("id,kind,at,value,unit\n" + rows)
+    _, output, told = command("estimate", DATA / "traps.m", tmp_path / "t.csv", "--json")
+    assert json.loads(output)["schema"] == 1
+    assert told.count("is '####'") == 10
+    assert "t.csv:13: 490 more readings are missing, from this line to line 502" in told
 
 
 def test_a_workbook(tmp_path):
