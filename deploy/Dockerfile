@@ -1,11 +1,13 @@
 # From the repository's root: docker build -f deploy/Dockerfile -t rtse .
+# For extras, add: --build-arg EXTRAS=powsybl,sparkplug
 FROM python:3.11-slim AS build
 WORKDIR /src
 COPY pyproject.toml README.md ./
 COPY deploy/constraints.txt deploy/install.sh deploy/start.sh deploy/
 COPY rtse rtse
 COPY simulators simulators
-RUN sh deploy/install.sh /opt/rtse
+ARG EXTRAS=""
+RUN sh deploy/install.sh /opt/rtse "$EXTRAS"
 
 FROM python:3.11-slim
 RUN useradd --system --uid 10001 --user-group rtse && install -d -o rtse -g rtse /var/lib/rtse

@@ -1,4 +1,4 @@
-# docs/deployment.md tells how to make the secrets. Every port is published on loopback only.
+# Run prepare-compose.sh first, which makes the secrets. Every port is published on loopback only.
 name: rtse
 
 x-confined: &confined
@@ -8,7 +8,10 @@ x-confined: &confined
 
 x-rtse: &rtse
   <<: *confined
-  build: {context: .., dockerfile: deploy/Dockerfile}
+  build:
+    context: ..
+    dockerfile: deploy/Dockerfile
+    args: {EXTRAS: "${RTSE_EXTRAS:-}"}
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]
@@ -31,7 +34,7 @@ services:
     volumes: ["./mosquitto:/mosquitto/config:ro", "mosquitto:/mosquitto/data"]
     secrets: [rtse_password, field_password, operator_password, viewer_password]
 
-  rtse:
+  rtse:  # to reload its sites: docker compose exec rtse sh -c 'kill -HUP 1'
     <<: *rtse
     ports: ["127.0.0.1:9464:9464"]
     volumes: ["./sites:/etc/rtse:ro", "rtse:/var/lib/rtse"]

@@ -3,13 +3,17 @@
 import asyncio
 import json
 import re
+import shutil
 import subprocess
+import sys
 import time
 import tomllib
 from urllib.parse import urlencode
 
 import kubernetes_validate
+import pytest
 import yaml
+from packaging.requirements import Requirement
 
 from deploy.grafana.generate import FOLDER, dashboards
 from rtse.files import read_toml
@@ -102,9 +106,50 @@ def test_compose_and_the_image_name_only_what_exists():
     assert mqtt.password_file.removeprefix("/run/secrets/") in compose["services"]["rtse"]["secrets"]
     for line in re.findall(r"(?m)^COPY (?!--)(.*) \S+$", (DEPLOY / "Dockerfile").read_text()):
         assert all((ROOT / name).exists() for name in line.split())
-    needed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    pinned = re.findall(r"(?m)^(.*)==", (DEPLOY / "constraints.txt").read_text())
-    assert {re.match(r"[\w-]+", name)[0] for name in needed} <= set(pinned)
+
+
+def test_compose_follows_its_schema():
+    check = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec"]
+    subprocess.run([*check, DEPLOY / "compose.yaml"], check=True)
+
+
+@pytest.mark.parametrize("umask", [0o077, 0o000], ids=oct)
+def test_the_containers_users_can_read_what_compose_mounts(tmp_path, umask):
+    folder = tmp_path / "deploy"
+    shutil.copytree(DEPLOY, folder, ignore=shutil.ignore_patterns("secrets", "__pycache__"))
+    (folder / "secrets").mkdir()
+    (folder / "secrets/rtse").write_text("kept")
+    for path in folder.rglob("*"):  # as if it had been cloned so
+        path.chmod((0o777 if path.is_dir() else 0o666) & ~umask)
+    subprocess.run(["sh", folder / "prepare-compose.sh"], umask=umask, check=True)
+
+    (compose,) = read("compose.yaml")
+    secrets = [folder / secret["file"] for secret in compose["secrets"].values()]
+    assert {file.stat().st_mode & 0o777 for file in secrets} == {0o644}
+    assert (folder / "secrets").stat().st_mode & 0o777 == 0o700
+    assert len({file.read_text() for file in secrets}) == len(secrets)
+    assert sorted(len(file.read_text()) for file in secrets) == [len("kept"), 48, 48, 48, 48]
+    volumes = [volume.partition(":")[0] for service in compose["services"].values() for volume in service["volumes"]]
+    for source in (folder / volume for volume in volumes if volume.startswith(".")):
+        for path in (source, *source.rglob("*")):
+            wanted = 0o005 if path.is_dir() else 0o004
+            assert path.stat().st_mode & wanted == wanted, path
+
+
+def test_the_constraints_cover_every_extra():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = {name: needed for name, needed in project["optional-dependencies"].items() if name != "dev"}
+    pinned = dict(re.findall(r"(?m)^(.*)==(.*)", (DEPLOY / "constraints.txt").read_text()))
+    for needed in (project["dependencies"], *extras.values()):
+        assert all(pinned[own.name] in own.specifier for own in map(Requirement, needed))
+    assert [name for name in extras if f"| `{name}` |" not in (ROOT / "docs/deployment.md").read_text()] == []
+
+
+def test_the_install_refuses_an_extra_that_does_not_exist(tmp_path):
+    install = ["sh", "deploy/install.sh", tmp_path / "rtse", "powsybl,parquet", "sparkplugs"]
+    done = subprocess.run(install, cwd=ROOT, capture_output=True, text=True)
+    assert (done.returncode, (tmp_path / "rtse").exists()) == (2, False)
+    assert "no extra 'sparkplugs'" in done.stderr
 
 
 @needs("systemd-analyze")
