@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv-lowest
 
-.PHONY: demo test lint bench study stress clean
+.PHONY: demo test test-lowest lint bench study stress clean
 
 demo: .venv/installed
 	$(BIN)/rtse demo $(ARGS)
@@ -10,6 +11,12 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/rtse compile
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
+
+# Another numba compiles other kernels, so they are kept apart.
+test-lowest: export NUMBA_CACHE_DIR := $(CURDIR)/$(LOWEST)/kernels
+test-lowest: $(LOWEST)/installed
+	$(LOWEST)/bin/rtse compile
+	OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/pytest -q -n 2 --dist loadfile $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -43,3 +50,15 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml constraints-dev.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --constraint constraints-dev.txt --editable '.[dev]'
 	touch $@ .venv/installed
+
+# Each "NAME>=VERSION" of the dependencies and extras is pinned, so a bound that cannot be installed is an error.
+# The checkers are left out, since they have lower bounds of their own.
+$(LOWEST)/installed: pyproject.toml constraints-dev.txt
+	test -d $(LOWEST) || $(PYTHON) -m venv $(LOWEST)
+	sed -n '/^\[project\]/,/^\[project.scripts\]/p' pyproject.toml | tr '"' '\n' \
+		| sed -nE 's/^([A-Za-z0-9_.-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	printf '%s\n' import-linter mypy ruff > $(LOWEST)/excludes.txt
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/constraints.txt \
+		--constraint constraints-dev.txt --excludes $(LOWEST)/excludes.txt --editable '.[dev]'
+	touch $@
