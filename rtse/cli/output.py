@@ -77,11 +77,13 @@ def period(since: str | None, until: str | None) -> tuple[float, float]:
 @contextmanager
 def progress_bar(shown: bool = True) -> Iterator[Callable[[str, float], None]]:
     """On a terminal. It is told a stage, and the share of it that is done."""
+    if not (shown and sys.stderr.isatty()):
+        yield lambda stage, done: None
+        return
     from rich.console import Console
     from rich.progress import Progress
 
-    hidden = not (shown and sys.stderr.isatty())
-    with Progress(console=Console(stderr=True), transient=True, disable=hidden, redirect_stdout=False) as bar:
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("", total=1.0)
         yield lambda stage, done: bar.update(task, description=stage, completed=done)
 
