@@ -1,5 +1,6 @@
 """Analogue points as rows of the measurement model, in terms that hold for every topology."""
 
+import cmath
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -28,7 +29,9 @@ _ROW_KINDS = {
 }
 _GROSS = 1.5  # times the nominal value: no steady state reads so much
 
-_Form = tuple[tuple[int, float], ...]
+_FORTESCUE = tuple(cmath.rect(1 / 3, k * math.tau / 3) for k in range(3))  # each phase's part in the positive sequence
+
+_Form = tuple[tuple[int, complex], ...]
 
 
 class Scales(NamedTuple):
@@ -96,7 +99,7 @@ class Meters:
         self.link = np.array([form for forms in links for form in forms], np.int64)
         entries = np.array([(f, q, c) for form, f in self._forms.items() for q, c in form]).reshape(-1, 3)
         shape = len(self._forms), 2 * network.node_bus.size + network.conductors.node.size
-        self.select: Sparse = sp.csr_array((entries[:, 2], entries[:, :2].T.astype(np.int64)), shape=shape)
+        self.select: Sparse = sp.csr_array((entries[:, 2], entries[:, :2].real.T.astype(np.int64)), shape=shape)
 
     def mark_stand_ins(self, meters: Ints) -> None:
         """From now on, what these meters are given is no reading of the present, and gives way to those that are."""
@@ -112,7 +115,7 @@ class Meters:
         """The largest of each meter's rows."""
         return np.fmax.reduceat(rows[: self.kind.size], self.scales.row[:-1]) if self.node.size else rows[:0]
 
-    def _form(self, *terms: tuple[int, float]) -> int:
+    def _form(self, *terms: tuple[int, complex]) -> int:
         return self._forms.setdefault(terms, len(self._forms))
 
     def _currents(self, place: Place) -> list[int]:
@@ -139,7 +142,10 @@ class Meters:
             if len(phases) != 1:
                 raise point.error(f"{point.at} has {len(phases)} phases", "Say which one in the phase column")
             place = place.on(network, point, phases.pop())
-        if point.kind.startswith("i"):
+        if len(parts) == len(_FORTESCUE):
+            own = [self._currents(part) if point.kind.startswith("i") else part.nodes[:1] for part in parts]
+            form = self._form(*((k, share) for phase, share in zip(own, _FORTESCUE, strict=True) for k in phase))
+        elif point.kind.startswith("i"):
             form = self._form(*((quantity, 1.0) for quantity in self._currents(place)))
         else:
             against = [part.nodes[0] for part in parts[1:]] or neutral_for(network, point, place.nodes[0])

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 from rtse.errors import suggest
 from rtse.network.model import GROUND, Network
-from rtse.telemetry.points import Point, split_at
+from rtse.telemetry.points import PHASORS, Point, split_at
 
 _LETTERS = {"a": 1, "b": 2, "c": 3}
+POSITIVE_SEQUENCE = "pos"
 _TO_NEUTRAL = ("an", "bn", "cn")
 
 
@@ -24,7 +25,8 @@ class Place:
         chosen = [k for k, node in enumerate(self.nodes) if network.node_number[node] == number]
         if not chosen:
             there = ", ".join(dict.fromkeys(network.node_names[node] for node in self.nodes))
-            raise point.error(f"{point.at} has no phase '{point.phase}'", f"Its nodes are {there}")
+            lacking = "abc"[number - 1] if point.phase.lower() == POSITIVE_SEQUENCE else point.phase
+            raise point.error(f"{point.at} has no phase '{lacking}'", f"Its nodes are {there}")
         conductors = self.conductors and [self.conductors[k] for k in chosen]
         return Place([self.nodes[k] for k in chosen], conductors, self.element, self.terminal)
 
@@ -66,7 +68,7 @@ def neutral_for(network: Network, point: Point, node: int) -> list[int]:
 
 
 def phase_numbers(network: Network, point: Point) -> tuple[int, ...]:
-    """No number for an empty phase, one for a conductor, two for a line-to-line voltage."""
+    """No number for an empty phase, one for a conductor, two for a line-to-line voltage, three for a sequence."""
     phase = point.phase.lower()
     if not phase:
         return ()
@@ -74,11 +76,14 @@ def phase_numbers(network: Network, point: Point) -> tuple[int, ...]:
         raise point.error(f"a balanced model has no phase '{point.phase}'", "Leave the phase empty")
     if phase.isascii() and phase.isdigit() and len(phase) < 9:
         return (int(phase),)
+    if phase == POSITIVE_SEQUENCE and point.kind in PHASORS and point.order == 1:
+        return tuple(_LETTERS.values())
     if phase in _TO_NEUTRAL and point.kind in ("v", "v_phasor"):
         return (_LETTERS[phase[0]],)
     if len(phase) == len(set(phase)) <= (2 if point.kind in ("v", "v_phasor") else 1) and set(phase) <= set(_LETTERS):
         return tuple(_LETTERS[letter] for letter in phase)
     raise point.error(
         f"'{point.phase}' is not a phase for kind {point.kind}",
-        "Use a, b, c or a node number; for a voltage also ab, bc or ca, and an, bn or cn",
+        "Use a, b, c or a node number; for a voltage also ab, bc or ca, and an, bn or cn; "
+        f"for a phasor of the fundamental, {POSITIVE_SEQUENCE} for its positive sequence",
     )

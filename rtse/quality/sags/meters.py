@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from rtse.arrays import Bools, Complexes, Floats, Ints, Sparse
 from rtse.estimation.measurements.meters import Meters
-from rtse.estimation.measurements.places import phase_of
+from rtse.estimation.measurements.places import POSITIVE_SEQUENCE, phase_of
 from rtse.network.model import Network
 from rtse.telemetry.points import Point
 
@@ -51,13 +51,14 @@ class Voltmeters:
         self.switching, scales = meters.switching, meters.scales
         self.point_count = len(points)
         real = ~np.isin([points[k].source for k in scales.point], ("pseudo", "scada") if live else "pseudo")
+        real &= np.array([points[k].phase.lower() != POSITIVE_SEQUENCE for k in scales.point], bool)
         kept = np.flatnonzero(meters.is_voltage & real & ~network.node_is_neutral[meters.node])
         self.point, self.node, self.to_pu = scales.point[kept], meters.node[kept], scales.to_pu[kept]
         self.ids = np.array([points[k].id for k in self.point], object)
         self.bus: Ints = network.node_bus[self.node]
         self.is_phasor = np.array([points[k].kind == "v_phasor" for k in self.point], bool)
         chosen = meters.select[meters.link[meters.link_ptr[scales.row[kept]]]]
-        self.forms: Sparse = sp.csr_array(chosen[:, : network.node_bus.size])
+        self.forms: Sparse = sp.csr_array(chosen[:, : network.node_bus.size].real)
         line_to_line = np.diff(self.forms.indptr) == 2
         self.nominal_pu: Floats = np.where(line_to_line, math.sqrt(3), 1.0) * nominal_levels(network)[self.node]
         self.phases = [
