@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -17,12 +17,14 @@ _SCHEMA = {
     "Properties": "keys 1 *bytes, values 2 *Value",
     "Metric": "name 1 bytes, alias 2 uint64, datatype 4 uint32, is_historical 5 bool, is_null 7 bool, "
     "properties 9 Properties, int_value 10 uint32, long_value 11 uint64, float_value 12 float, "
-    "double_value 13 double, boolean_value 14 bool",
+    "double_value 13 double, boolean_value 14 bool, template_value 18 Template",
+    "Template": "metrics 2 *Metric, template_ref 4 bytes, is_definition 5 bool",
     "Payload": "timestamp 1 uint64, metrics 2 *Metric, seq 3 uint64, uuid 4 bytes, body 5 bytes",
 }
 _SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}  # by datatype
 _BOOLEAN, _GOOD = 11, 192  # Sparkplug's data type, and its code for good quality
 _ASK_EVERY_S = 5.0  # for a rebirth, which makes a node send all that it has
+_TYPES = b"_types_/"  # the folder in which Ignition keeps its definitions
 Frame = tuple[str, dict[str, Any]]  # a device's name, and a payload but for its time
 
 
@@ -71,16 +73,19 @@ def rebirth_request(now: float) -> bytes:
     return payload_class()(timestamp=int(1000 * now), metrics=[metric]).SerializeToString()  # type: ignore[no-any-return]
 
 
+def _is_bad(metric: Any) -> bool:
+    """Null, or not of good quality."""
+    return metric.is_null or any(
+        key.lower() == b"quality"
+        and (value.int_value or value.long_value) & 0x3C0 != _GOOD
+        and value.string_value.lower() != b"good"
+        for key, value in zip(metric.properties.keys, metric.properties.values, strict=False)
+    )
+
+
 def _number(metric: Any, datatype: int) -> float | None:
-    """None for what is null, not a number, or not of good quality."""
-    for key, value in zip(metric.properties.keys, metric.properties.values, strict=False):
-        if (
-            key.lower() == b"quality"
-            and (value.int_value or value.long_value) & 0x3C0 != _GOOD
-            and value.string_value.lower() != b"good"
-        ):
-            return None
-    for name in ("float_value", "double_value", "boolean_value", "int_value", "long_value") * (not metric.is_null):
+    """None for what is bad, or not a number."""
+    for name in ("float_value", "double_value", "boolean_value", "int_value", "long_value") * (not _is_bad(metric)):
         if metric.HasField(name):
             number = getattr(metric, name)
             if type(number) is int and (bits := _SIGNED_BITS.get(datatype)):
@@ -89,15 +94,77 @@ def _number(metric: Any, datatype: int) -> float | None:
     return None
 
 
-@dataclass
+class _UnknownMetricError(LookupError):
+    pass
+
+
+@dataclass(eq=False)
+class _Metric:
+    """As its birth told it. A template's instance has `members`, and so has a device."""
+
+    path: bytes
+    point: str | None = None
+    datatype: int = 0
+    template: bytes = b""
+    members: dict[int | bytes, "_Metric"] = field(default_factory=dict)  # by alias and by name
+
+    def points(self) -> Iterator[str]:
+        yield from [self.point] if self.point else []
+        for member in dict.fromkeys(self.members.values()):
+            yield from member.points()
+
+
 class _Device:
-    known: dict[int | bytes, tuple[str | None, int]] = field(default_factory=dict)  # by alias and name: id, datatype
-    values: dict[str, float | None] = field(default_factory=dict)
+    """A member of a template's instance is named by its path, as a metric in a folder is: Feeder 1/Meter/MW."""
+
+    def __init__(self, path: str, ids: Collection[str], definitions: dict[bytes, Any], metrics: Iterable[Any]) -> None:
+        self._parts, self._ids, self._definitions = path.split("/"), ids, definitions
+        self.values: dict[str, float | None] = {}
+        self._root = _Metric(b"")
+        # A member may be sent outside its instance, by its path or its alias. None is an alias that several have.
+        self._anywhere: dict[int | bytes, _Metric | None] = {}
+        for metric in metrics:
+            if not metric.template_value.is_definition:
+                self._add(self._root, metric)
+
+    def _add(self, owner: _Metric, metric: Any) -> _Metric:
+        path = owner.path + b"/" * bool(owner.path) + metric.name
+        ids = ("/".join([*self._parts[k:], path.decode(errors="replace")]) for k in range(len(self._parts) + 1))
+        point = next((name for name in ids if name in self._ids), None)
+        added = _Metric(path, point, metric.datatype, metric.template_value.template_ref.removeprefix(_TYPES))
+        owner.members[metric.name] = self._anywhere[path] = added
+        if metric.HasField("alias"):
+            owner.members[metric.alias] = added
+            self._anywhere[metric.alias] = None if metric.alias in self._anywhere else added
+        for member in metric.template_value.metrics:
+            self._add(added, member)
+        return added
+
+    def _known(self, owner: _Metric, metric: Any) -> _Metric:
+        key = metric.name or metric.alias
+        if found := owner.members.get(key) or (owner is self._root and self._anywhere.get(key)):
+            return found
+        for defined in self._definitions.get(owner.template, ()):  # a member that the birth left out
+            if defined.name == key:
+                return self._add(owner, defined)
+        raise _UnknownMetricError
+
+    def changes(self, metrics: Iterable[Any], owner: _Metric | None = None) -> dict[str, float | None]:
+        """An instance may send only some of its members. If it is bad itself, so are they all."""
+        changed: dict[str, float | None] = {}
+        for metric in metrics:
+            if not (metric.is_historical or metric.template_value.is_definition):
+                known = self._known(owner or self._root, metric)
+                changed |= self.changes(metric.template_value.metrics, known)
+                changed |= dict.fromkeys(known.points()) if _is_bad(metric) else {}
+                changed |= {known.point: _number(metric, known.datatype)} if known.point else {}
+        return changed
 
 
 @dataclass
 class _Node:
     devices: dict[str, _Device] = field(default_factory=dict)  # "" is the node itself
+    definitions: dict[bytes, Any] = field(default_factory=dict)  # each template's members
     sequence: int | None = None  # None until its birth
     session: float | None = None
     asked: float = -math.inf
@@ -166,7 +233,7 @@ class Host:
             node.sequence = None
             return self._forget(name, node.devices, offline=True)
         if kind == "NBIRTH":
-            node.devices, node.session = {}, session
+            node.devices, node.definitions, node.session = {}, {}, session
         elif node.sequence is None:
             return []
         elif payload.seq != (node.sequence + 1) % 256:
@@ -174,25 +241,18 @@ class Host:
         node.sequence = payload.seq
         if kind == "DDEATH":
             return self._forget(name, [own], offline=True)
+        path = f"{name}/{own}".rstrip("/")
         if kind[1:] == "BIRTH" and len(node.devices) < MAX_DEVICES:
-            node.devices[own] = self._born(f"{name}/{own}".rstrip("/"), payload)
-        changed = {}
-        for metric in (metric for metric in payload.metrics if not metric.is_historical):
-            known = node.devices[own].known.get(metric.name or metric.alias) if own in node.devices else None
-            if known is None:
-                return self._doubt(name)
-            if known[0]:
-                changed[known[0]] = node.devices[own].values[known[0]] = _number(metric, known[1])
-        return [(f"{name}/{own}".rstrip("/"), {"values": changed})] if changed else []
-
-    def _born(self, path: str, payload: Any) -> _Device:
-        device, parts = _Device(), path.split("/")
-        for metric in payload.metrics:
-            ids = ("/".join([*parts[k:], metric.name.decode(errors="replace")]) for k in range(len(parts) + 1))
-            entry = device.known[metric.name] = next((name for name in ids if name in self._ids), None), metric.datatype
-            if metric.HasField("alias"):
-                device.known[metric.alias] = entry
-        return device
+            for metric in (metric for metric in payload.metrics if metric.template_value.is_definition):
+                node.definitions[metric.name.removeprefix(_TYPES)] = metric.template_value.metrics
+            node.devices[own] = _Device(path, self._ids, node.definitions, payload.metrics)
+        device = node.devices.get(own) or _Device(path, (), {}, ())
+        try:
+            changed = device.changes(payload.metrics)
+        except _UnknownMetricError:
+            return self._doubt(name)
+        device.values |= changed
+        return [(path, {"values": changed})] if changed else []
 
     def _doubt(self, name: str) -> list[Frame]:
         """A message was missed, so any value may be out of date."""
