@@ -17,29 +17,35 @@ def c37118(
     site_file: Annotated[Path | None, typer.Argument(metavar="[SITE.toml]")] = None,
     stream: Annotated[int, typer.Option("--id", min=0, max=65535, help="The stream's ID code.")] = 1,
     udp: Annotated[bool, typer.Option("--udp", help="Instead of TCP.")] = False,
-    listen: Annotated[int, typer.Option(min=0, max=65535, help="With --udp: the port that the PMU sends to.")] = 0,
+    listen: Annotated[int, typer.Option(min=0, max=65535, help="The UDP port that the PMU sends its data to.")] = 0,
+    unsolicited: Annotated[bool, typer.Option("--unsolicited", help="Send no commands; only listen.")] = False,
+    cfg3: Annotated[bool, typer.Option("--cfg3", help="Take names and scales from CFG-3, and not CFG-2.")] = False,
     write_points: Annotated[Path | None, typer.Option(help="Only write a starter points table of its phasors.")] = None,
 ) -> None:
     """Read an IEEE C37.118 stream, and publish the site's points as frames."""
     import asyncio
     from urllib.parse import urlsplit
 
-    from rtse.service.bridges.c37118 import Source, forward, starter_points
+    from rtse.service.bridges.c37118 import forward, starter_points
+    from rtse.service.bridges.pmu_link import Source
     from rtse.service.bridges.uplink import Uplink
     from rtse.service.daemon import run_until_stopped
     from rtse.site import load_settings
     from rtse.telemetry.snapshots import write_snapshot
 
+    udp |= unsolicited and bool(listen)
     try:
         parts = urlsplit(f"//{address}")
-        source = Source((parts.hostname or "").encode("idna").decode(), parts.port or 4712 + udp, stream, udp, listen)
+        host = (parts.hostname or "").encode("idna").decode()
+        source = Source(host, parts.port or 4712 + udp, stream, udp, listen, unsolicited, cfg3)
     except ValueError:
         source = Source("", 0, stream)
     if not source.host:
         raise bad_input(f"'{address}' is no address", "Write it like 10.0.0.7:4712")
-    if bool(site_file) == bool(write_points) or (listen and not udp):
+    if bool(site_file) == bool(write_points) or (unsolicited and udp and not listen):
         raise bad_input(
-            "these options do not go together", "Give a site file or --write-points; and --listen only with --udp"
+            "these options do not go together",
+            "Give a site file or --write-points; and --listen for an unsolicited UDP stream",
         )
     if write_points:
         refuse_to_overwrite(write_points)

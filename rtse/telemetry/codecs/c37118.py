@@ -8,15 +8,17 @@ from binascii import crc_hqx
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-DATA, CONFIGURATION, COMMAND = 0, 3, 4  # frame types
-STOP, START, SEND_CONFIGURATION = 1, 2, 5  # commands
+DATA, CONFIGURATION, COMMAND, CONFIGURATION_3 = 0, 3, 4, 5  # frame types
+STOP, START, SEND_CONFIGURATION, SEND_CONFIGURATION_3 = 1, 2, 5, 6  # commands
 POLAR, FLOAT_PHASORS, FLOAT_ANALOGS, FLOAT_FREQUENCY = 1, 2, 4, 8  # bits of FORMAT
 _HEAD = struct.Struct(">BBHHII")
 _ABSENT = -0x8000  # the standard's mark for a missing integer
 _DATA_ERROR, _UNSYNCHRONISED, _CHANGING = 0xC000, 0x3000, 0x0400  # bits of STAT
 _WORST_CLOCK, _WORST_PMU_CLOCK = 5, 3  # the codes for 10 microseconds; 26 would use up the standard's 1% of error
+_COMPONENTS = {0: "zero", 1: "pos", 2: "neg", 4: "a", 5: "b", 6: "c"}  # of a phasor, in CFG-3
+_LAST_FRAGMENT, _MOST_JOINED_BYTES = 0xFFFF, 1 << 24
 
 
 class FrameError(ValueError):
@@ -31,8 +33,9 @@ class Packet(NamedTuple):
     body: bytes
 
     def to_bytes(self) -> bytes:
+        of_2011 = self.kind == CONFIGURATION_3 or (self.kind, self.body) == (COMMAND, SEND_CONFIGURATION_3.to_bytes(2))
         head = _HEAD.pack(
-            0xAA, self.kind << 4 | 1, _HEAD.size + len(self.body) + 2, self.stream, self.second, self.fraction
+            0xAA, self.kind << 4 | 1 + of_2011, _HEAD.size + len(self.body) + 2, self.stream, self.second, self.fraction
         )
         return head + self.body + crc_hqx(head + self.body, 0xFFFF).to_bytes(2)
 
@@ -77,6 +80,40 @@ class Splitter:
         return found
 
 
+class Fragments:
+    """Joins the frames of a CFG-3 that is too long for one."""
+
+    def __init__(self) -> None:
+        self._joined, self._count = bytearray(), 0
+
+    def add(self, body: bytes) -> bytes | None:
+        """The whole, once its last part has come. Raises FrameError if a part was lost."""
+        index = int.from_bytes(body[:2])
+        if index <= 1:
+            self._joined, self._count = bytearray(), 0
+        elif (
+            not self._count or index not in (self._count + 1, _LAST_FRAGMENT) or len(self._joined) > _MOST_JOINED_BYTES
+        ):
+            self._count = 0
+            raise FrameError("a fragment of the CFG-3 is missing, or there are too many")
+        self._joined += body[2:]
+        self._count = 0 if index in (0, _LAST_FRAGMENT) else index
+        return None if self._count else bytes(self._joined)
+
+
+class PhasorChannel(NamedTuple):
+    name: str
+    is_current: bool
+    factor: complex  # from what is sent to volts or amperes
+    component: str = ""  # a phase or a sequence, if the configuration tells
+
+
+class AnalogChannel(NamedTuple):
+    name: str
+    scale: float = 1.0
+    offset: float = 0.0
+
+
 class Reading(NamedTuple):
     """One PMU's part of a data frame. Phasors are in volts or amperes; NaN is absent."""
 
@@ -94,8 +131,8 @@ class Station:
     name: str
     code: int
     form: int
-    phasors: tuple[tuple[str, bool, float], ...]  # name, whether a current, and volts or amperes a count
-    analogs: tuple[str, ...] = ()
+    phasors: tuple[PhasorChannel, ...]
+    analogs: tuple[AnalogChannel, ...] = ()
     bits: tuple[tuple[str, bool], ...] = ()  # sixteen a word, each with whether it is in use
     nominal_hz: int = 60
 
@@ -107,28 +144,66 @@ class Station:
             f">H{phasor * len(self.phasors)}2{frequency}{len(self.analogs)}{analog}{len(self.bits) // 16}H"
         )
 
-    def _phasor(self, one: float, other: float, step: float) -> complex:
+    def _phasor(self, one: float, other: float) -> complex:
         if self.form & FLOAT_PHASORS:
             finite = math.isfinite(one + other)
             return math.nan if not finite else cmath.rect(one, other) if self.form & POLAR else complex(one, other)
         if other == _ABSENT or one == _ABSENT:
             return math.nan
-        return cmath.rect(one * step, other / 1e4) if self.form & POLAR else complex(one, other) * step
+        return cmath.rect(one, other / 1e4) if self.form & POLAR else complex(one, other)
 
     def read(self, body: bytes, at: int, clock: int) -> Reading:
         stat, *numbers = self.layout.unpack_from(body, at)
         first = 2 * len(self.phasors) + 2
-        phasors = [self._phasor(*numbers[2 * k : 2 * k + 2], step) for k, (_, _, step) in enumerate(self.phasors)]  # type: ignore[call-arg]
+        phasors = [self._phasor(*numbers[2 * k : 2 * k + 2]) * own.factor for k, own in enumerate(self.phasors)]
         frequency, analogs = numbers[first - 2], numbers[first : first + len(self.analogs)]
         return Reading(
             phasors,
-            [math.nan if type(value) is int and value == _ABSENT else value for value in analogs],
+            [
+                math.nan if type(value) is int and value == _ABSENT else value * own.scale + own.offset
+                for value, own in zip(analogs, self.analogs, strict=True)
+            ],
             [word >> bit & 1 for word in numbers[first + len(self.analogs) :] for bit in range(16)],
             frequency if self.form & FLOAT_FREQUENCY else self.nominal_hz + frequency / 1000,
             not stat & _DATA_ERROR,
             not stat & _UNSYNCHRONISED and stat >> 6 & 7 <= _WORST_PMU_CLOCK and clock <= _WORST_CLOCK,
             bool(stat & _CHANGING),
         )
+
+
+class _Fields:
+    """A configuration's body, read from its start on. CFG-3 has longer names, and scales in floating point."""
+
+    def __init__(self, body: bytes, is_cfg_3: bool) -> None:
+        self._body, self._is_cfg_3, self.at = body, is_cfg_3, 0
+
+    def take(self, form: str) -> tuple[Any, ...]:
+        start, self.at = self.at, self.at + struct.calcsize(f">{form}")
+        return struct.unpack_from(f">{form}", self._body, start)
+
+    def _name(self) -> str:
+        (raw,) = self.take(f"{self.take('B')[0] if self._is_cfg_3 else 16}s")
+        return str(raw.decode("utf-8" if self._is_cfg_3 else "latin-1", "replace").replace("\0", " ").strip())
+
+    def _phasor(self, name: str, form: int) -> PhasorChannel:
+        if self._is_cfg_3:
+            kind, scale, angle_rad = self.take("2xBxff")
+            factor = cmath.rect(scale, -angle_rad) if math.isfinite(scale + angle_rad) else math.nan
+            return PhasorChannel(name, bool(kind & 8), factor, _COMPONENTS.get(kind & 7, ""))
+        (unit,) = self.take("I")
+        return PhasorChannel(name, bool(unit >> 24), 1.0 if form & FLOAT_PHASORS else (unit & 0xFFFFFF) / 1e5)
+
+    def station(self) -> Station:
+        name, (code, form, *counts, words) = self._name(), self.take("H16x4H" if self._is_cfg_3 else "5H")
+        labels = [[self._name() for _ in range(count)] for count in (*counts, 16 * words)]
+        phasors = tuple(self._phasor(label, form) for label in labels[0])
+        # CFG-2 leaves the meaning of an analog's unit to its user.
+        analogs = tuple(AnalogChannel(label, *self.take("ff" if self._is_cfg_3 else "4x")) for label in labels[1])
+        masks = self.take(f"{words}I")
+        bits = tuple((label, bool(masks[k // 16] >> k % 16 & 1)) for k, label in enumerate(labels[2]))
+        # Before FNOM, CFG-3 gives the PMU's place, its class, and delays that it has already made up for.
+        nominal, _ = self.take("21x2H" if self._is_cfg_3 else "2H")
+        return Station(name, code, form, phasors, analogs, bits, 50 if nominal & 1 else 60)
 
 
 @dataclass(frozen=True)
@@ -138,34 +213,16 @@ class Configuration:
     rate: int
 
     @classmethod
-    def of(cls, body: bytes) -> "Configuration":
-        """From a CFG-2. Raises FrameError."""
-        at = 0
-
-        def take(form: str) -> tuple:  # type: ignore[type-arg]
-            nonlocal at
-            at += struct.calcsize(f">{form}")
-            return struct.unpack_from(f">{form}", body, at - struct.calcsize(f">{form}"))
-
-        def names(count: int) -> list[str]:
-            return [take("16s")[0].decode("latin-1").replace("\0", " ").strip() for _ in range(count)]
-
+    def of(cls, body: bytes, is_cfg_3: bool = False) -> "Configuration":
+        """From a CFG-2, or the joined fragments of a CFG-3. Raises FrameError."""
+        fields = _Fields(body, is_cfg_3)
         try:
-            (base, count), stations = take("IH"), []
-            for _ in range(count):
-                (name,), (code, form, phasors, analogs, words) = names(1), take("5H")
-                labels = names(phasors), names(analogs), names(16 * words)
-                units, _, masks, (nominal, _) = take(f"{phasors}I"), take(f"{analogs}I"), take(f"{words}I"), take("2H")
-                channels = tuple(
-                    (label, bool(unit >> 24), (unit & 0xFFFFFF) / 1e5)
-                    for label, unit in zip(labels[0], units, strict=True)
-                )
-                bits = tuple((label, bool(masks[k // 16] >> k % 16 & 1)) for k, label in enumerate(labels[2]))
-                stations.append(Station(name, code, form, channels, tuple(labels[1]), bits, 50 if nominal & 1 else 60))
-            (rate,) = take("h")
+            base, count = fields.take("IH")
+            stations = [fields.station() for _ in range(count)]
+            (rate,) = fields.take("h")
         except struct.error:
             raise FrameError("the configuration is shorter than it says") from None
-        if at != len(body) or not base & 0xFFFFFF:
+        if fields.at != len(body) or not base & 0xFFFFFF:
             raise FrameError("the configuration is longer than it says, or has no time base")
         return cls(base & 0xFFFFFF, tuple(stations), rate)
 
@@ -184,7 +241,7 @@ class Configuration:
         found = []
         for station in self.stations:
             device = fresh(plain(station.name) or f"PMU{station.code}")
-            labels = [*(own[0] for own in station.phasors), *station.analogs, *(own[0] for own in station.bits)]
+            labels = [own[0] for channels in (station.phasors, station.analogs, station.bits) for own in channels]
             found.append((device, [fresh(f"{device}_{plain(label) or k + 1}") for k, label in enumerate(labels)]))
         return found
 

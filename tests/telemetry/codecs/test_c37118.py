@@ -9,6 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from structlog.testing import capture_logs
 
 from rtse.service.bridges.c37118 import Session, frames_of
 from rtse.telemetry.codecs import c37118
@@ -112,3 +113,60 @@ def test_an_absent_phasor_is_null():
     (frame,) = decoded([configuration_frame(c37118.POLAR, b"VA"), data_frame(0, -0x8000)])
     assert cmath.isnan(frame[2][0].phasors[0])
     assert frames_of(*frame, {"SUB-1_VA"})[0][1]["values"] == {"SUB-1_VA": None}
+
+
+def cfg_3_frames(form, scale, size=10_000):
+    """Three phasors, an analog and a word of bits, in fragments of this size."""
+
+    def name(text):
+        return bytes([len(text.encode())]) + text.encode()
+
+    body = struct.pack(">IH", 1000, 1) + name("Süd substation, bay 12") + struct.pack(">H16s4H", 7, b"g", form, 3, 1, 1)
+    body += b"".join(map(name, ["V positive sequence", "IB", "V0", "MW", "52A", *[""] * 15]))
+    body += b"".join(struct.pack(">HBBff", 0, kind, 0, scale, turn) for kind, turn in ((1, 0), (13, 0.5), (0, 0)))
+    body += struct.pack(">ffHH", 0.5, -10, 0, 1) + struct.pack(
+        ">3fc2i2Hh", *[np.inf] * 3, b"P", 40_000, 20_000, 1, 3, 50
+    )
+    parts = [body[at : at + size] for at in range(0, len(body), size)]
+    numbers = [*range(1, len(parts)), 0xFFFF] if parts[1:] else [0]
+    return [Packet(5, 7, 0, 0, n.to_bytes(2) + part).to_bytes() for n, part in zip(numbers, parts, strict=True)]
+
+
+def cfg_3_data(form):
+    return Packet(
+        0, 7, 100, 0, struct.pack(f">H6{'f' if form else 'h'}3hH", 0, 30, 40, 10, 0, 0, 0, 0, 0, 100, 1)
+    ).to_bytes()
+
+
+@pytest.mark.parametrize(("form", "scale"), [(0, 2.5), (c37118.FLOAT_PHASORS, 1)])
+@pytest.mark.parametrize("size", [10_000, 100, 7])
+def test_cfg_3(form, scale, size):
+    ((configuration, _, (reading,)),) = decoded([*cfg_3_frames(form, scale, size), cfg_3_data(form)])
+    assert configuration.ids[0][1][0] == "S-d-substation-bay-12_V-positive-sequence"
+    channels = [(own.is_current, own.component) for own in configuration.stations[0].phasors]
+    assert channels == [(False, "pos"), (True, "b"), (False, "zero")]
+    assert reading.phasors == pytest.approx([scale * (30 + 40j), cmath.rect(10 * scale, -0.5), 0])
+    assert (reading.analogs, reading.bits[:2], reading.frequency_hz) == ([40], [1, 0], 50)
+
+
+@pytest.mark.parametrize("lost", [0, 1, -2, -1])
+def test_a_cfg_3_that_lacks_a_fragment_is_not_used(lost):
+    whole, data = cfg_3_frames(0, 1, 40), cfg_3_data(0)
+    assert len(decoded([*(part for part in whole if part is not whole[lost]), data, *whole, data])) == 1
+
+
+def test_cfg_3_is_asked_for_only_if_cfg_2_does_not_come():
+    commands = []
+    session = Session(7, commands.append, ThrottledLog("test"))
+    for now in range(3):
+        session.keep_asking(now)
+    assert [(command[1], command[15]) for command in commands] == [(0x41, 5), (0x42, 6), (0x41, 5)]
+    session.feed(configuration_frame(c37118.POLAR, b"VA") + cfg_3_frames(0, 1)[0], 3)
+    assert session.configuration.ids == [("SUB-1", ["SUB-1_VA"])]
+
+
+def test_data_with_no_configuration_are_told_of():
+    session = Session(7, [].append, ThrottledLog("test"))
+    with capture_logs() as logs:
+        assert [session.feed(data_frame(1, 0), now) for now in range(5)] == [[]] * 5
+    assert [entry["event"] for entry in logs] == ["data come, but no configuration to read them by"]
