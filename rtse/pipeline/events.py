@@ -17,7 +17,7 @@ from rtse.quality.sags.detection import DetectedEvent, detect_events
 from rtse.quality.sags.events import EventContext, estimated, payload
 from rtse.quality.sags.result import customer_vm_pu
 from rtse.quality.sags.solver import SagSolver
-from rtse.quality.sags.store import EventStore
+from rtse.quality.sags.store import EventStore, ended
 from rtse.quality.sags.trigger import traces_of
 from rtse.site import Site
 from rtse.throttled_log import ThrottledLog
@@ -46,6 +46,9 @@ class EventStage:
         self._throttled_log = ThrottledLog(site.settings.name)
         self._steady: deque[_Steady] = deque(maxlen=200)
         self.unstored: deque[tuple[dict[str, Any], list[str], Floats]] = deque(maxlen=_MOST_UNSTORED)
+        self._untold: deque[dict[str, Any]] = deque(
+            maxlen=_MOST_UNSTORED
+        )  # interruptions after a fault, until they end
         self.counts: Counter[tuple[str, str]] = Counter()  # by kind and status
         self.store_failures = 0
         self.latest: dict[str, Any] | None = None
@@ -74,7 +77,10 @@ class EventStage:
 
         # The opening behind an interruption can be reported before a meter sees it, and be undone within the wait.
         cut_off = detected.kind == "interruption"
-        t = detected.t - self._site.settings.events.wait_s * cut_off
+        # In a reclosing, the statuses may not keep up with each shot.
+        t = (
+            closed.capture.first_t if detected.after_a_fault else detected.t
+        ) - self._site.settings.events.wait_s * cut_off
         settings = closed.settings_at(t)
         later = sorted({changed_t for changed_t, _, _ in closed.changes if changed_t > t and cut_off})
         afters = [self._solver.topology(closed.settings_at(moment)) for moment in (*later[:_MOST_SWITCHINGS], np.inf)]
@@ -100,13 +106,23 @@ class EventStage:
             structlog.get_logger().warning(event["category"], site=self._site.settings.name, id=event["id"], **details)
             self.unstored.append((event, service_names(self._site.network), customer_vm_pu(result)))
             self._write(detected.t)
-            messages.append(encoded(self._site, "out/events", event))
+            if detected.is_unended_trip:
+                self._untold.append(event)
+            else:
+                messages.append(encoded(self._site, "out/events", event))
         return messages
 
-    def end(self, from_t: float, end_t: float) -> None:
+    def end(self, from_t: float, end_t: float) -> list[Message]:
+        """The voltages that were still out of limits when the capture from this time closed are back."""
         self._write(end_t, (from_t, end_t))
+        event = next((event for event in self._untold if from_t - 1e-3 <= event["t"] <= end_t), None)
+        if event is None:
+            return []
+        self._untold.remove(event)
+        self.latest = ended(event, round(end_t - event["t"], 6))
+        return [encoded(self._site, "out/events", self.latest)]
 
-    def _write(self, now: float, ended: tuple[float, float] | None = None) -> None:
+    def _write(self, now: float, span: tuple[float, float] | None = None) -> None:
         """What cannot be written now is tried again with the next event."""
         if self._store is None:
             self.unstored.clear()
@@ -115,8 +131,8 @@ class EventStage:
             while self.unstored:
                 self._store.add(self._site.settings.name, *self.unstored[0])
                 self.unstored.popleft()
-            if ended:
-                self._store.end(self._site.settings.name, *ended)
+            if span:
+                self._store.end(self._site.settings.name, *span)
         except InputError as error:
             self.store_failures += 1
             self._throttled_log.warn(now, "event not stored yet", cause=str(error), waiting=len(self.unstored))

@@ -22,6 +22,7 @@ from rtse_sim.show import DEMO
 from rtse_sim.truth import open_grid
 from tests.faults import DEMO_METERS, during, pq_points
 from tests.networks import network_of, path_of
+from tests.records import Reclosing
 from tests.sites import T0, broker, demo_site, listening, metrics, rtse_process, run_rtse, until
 
 BUSES, STEP_S = DEMO_METERS.split(), 1 / 120
@@ -43,7 +44,8 @@ class Daemon:
             for closed in self.intake.closed_captures(received):
                 self.events += [json.loads(message.payload) for message in self.event_stage.process(closed)]
         while self.intake.trigger.ended:
-            self.event_stage.end(*self.intake.trigger.ended.pop())
+            messages = self.event_stage.end(*self.intake.trigger.ended.pop())
+            self.events += [json.loads(message.payload) for message in messages]
         return self.events
 
 
@@ -282,3 +284,42 @@ def test_any_mixture_of_frames_gives_sound_events(daemon, levels, seed):
         assert event["meters"]
         assert event["duration_s"] is None or event["duration_s"] > 0
         assert (event["fault"]["type"] is None) == (event["status"] not in ("ok", "bad_data", "partial"))
+
+
+def streamed(daemon, seed, batched):
+    """A reclosing behind the recloser, as its two meters and one upstream send it, each by a clock of its own."""
+    case, frames = Reclosing(seed), []
+    upstream = [(s, np.where(np.asarray(level) < 0.1, 1, (1 + np.asarray(level)) / 2)) for s, level in case.spans]
+    step_s, size = 0.5 / case.hz, 25 if batched else 1
+    for k, spans in ((1, upstream), (3, None), (4, None)):
+        read = case.rms(spans)
+        for n in range(0, len(read), size):
+            at_s, more = n * step_s + 0.001 * (k - 3), {"step_s": step_s} if batched else {}
+            frames.append(frame(k, at_s, read[n : n + size] if batched else read[n], size * step_s, **more))
+    return case.errors_in_cycles(daemon.hear(frames))
+
+
+@pytest.mark.parametrize("seed", [0, 1, 5, 7, 15])
+def test_seeded_interruptions(daemon, seed):
+    assert max(streamed(daemon, seed, batched=seed > 1)) < 1
+
+
+@pytest.mark.parametrize("dead_s", [5, 20])
+def test_the_interruption_after_a_fault_is_published_when_it_ends(daemon, levels, dead_s):
+    normal, faulted, cut_off, _ = levels
+    frames = stream([(0.2, normal), (0.2, faulted), (dead_s, cut_off), (0.2, normal)], 0.1)
+    sag, trip = daemon.hear(frames)
+    assert_located(sag, levels)
+    assert (trip["category"], trip["duration_s"]) == ("temporary interruption", pytest.approx(dead_s))
+    assert "opening of line.recloser" in trip["warnings"][-1]
+    assert {name[5:9] for name in trip["itic"]["below"]} == {"farm", "hill", "scho", "dair"}
+    stored = EventStore(daemon.event_stage._site.store_file).newest("demo", 2e9)[0][0]
+    assert (stored["category"], stored["duration_s"]) == (trip["category"], pytest.approx(dead_s))
+
+
+def test_each_shot_of_a_recloser_cuts_off_the_same_loads(daemon, levels):
+    normal, faulted, cut_off, _ = levels
+    frames = stream([(0.2, normal), *[(0.2, faulted), (2.5, cut_off)] * 2, (0.2, normal)], 0.1)
+    events = daemon.hear([status(-5, 1), *frames, status(0.5, 0), status(5.8, 1)])
+    assert [event["duration_s"] for event in events] == pytest.approx([0.2, 2.5] * 2)
+    assert [len(event["itic"]["below"]) for event in events[1::2]] == [7, 7]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from rtse.arrays import Complexes
 from rtse.quality.sags.meter_events import (
     APART_S,
     SAME_TIME_S,
+    STEADY_PU,
     MeterEvent,
     Trace,
     alike,
@@ -17,9 +18,9 @@ from rtse.quality.sags.meter_events import (
     held,
     meter_events_of,
 )
+from rtse.quality.sags.stages import Stage, stages_of
 from rtse.quality.sags.standards import INTERRUPTION_PU, kind_of
 
-_STEADY_PU = 0.03  # a voltage that moves less is between an event's transitions
 _MOST_INSTANTS = 2000  # a longer event is thinned to these, to bound the work
 
 
@@ -36,45 +37,47 @@ class DetectedEvent:
     views: tuple[MeterEvent, ...]
     values: Complexes
     out_of_time: tuple[str, ...]  # devices that saw it at another time than the rest
+    after_a_fault: bool = False  # an interruption that ended a sag
+
+    @property
+    def is_unended_trip(self) -> bool:
+        """The fault's own event says all that is known of it so far."""
+        return self.after_a_fault and self.ongoing
 
     @property
     def times_disagree(self) -> bool:
         return 2 * len(self.out_of_time) >= len({view.device for view in self.views})
 
 
+def _traces_of(devices: dict[str, list[Trace]], views: list[MeterEvent]) -> list[Trace]:
+    return [trace for device in dict.fromkeys(view.device for view in views) for trace in devices[device]]
+
+
 def _plateau(
-    devices: dict[str, list[Trace]], views: list[MeterEvent], until_t: float
-) -> tuple[float, float, float | None]:
-    """The first and last instants of the deepest steady part, and when only interruptions remained, if they did."""
-    traces = [trace for device in dict.fromkeys(view.device for view in views) for trace in devices[device]]
+    devices: dict[str, list[Trace]], views: list[MeterEvent], from_t: float, to_t: float
+) -> tuple[float, float]:
+    """The first and last instants of the deepest steady part between these times."""
+    traces = _traces_of(devices, views)
     inside = [
         trace.t[(trace.t >= view.t) & ((trace.t < view.end_t) | view.ongoing)]
         for view in views
         for trace in devices[view.device]
     ]
     t = np.unique(np.concatenate(inside))
-    t = t[t < until_t] if t[0] < until_t else t
+    t = t[between] if (between := (t >= from_t) & (t < to_t)).any() else t
     t = t[:: -(-t.size // _MOST_INSTANTS)]
     level = np.array([held(trace, t) for trace in traces])
-    device = np.array([trace.device for trace in traces])
-    dead = np.array([(level[device == own] < INTERRUPTION_PU).all(axis=0) for own in device])
-    low, high, hysteresis = np.array([trace[-3:] for trace in traces], float).T[:, :, None]
-    sagging = (~dead & ((level < low + hysteresis) | (level > high - hysteresis))).any(axis=0)
     moved = np.abs(np.array([held(trace, t - 0.0105) for trace in traces]) - level).max(axis=0)
     moving = np.abs(np.array([held(trace, t + 0.0105) for trace in traces]) - level).max(axis=0)
-    steady = (moved < _STEADY_PU) & (moving < _STEADY_PU)
-    # A voltage on its way to zero is no sag.
-    passing = (~sagging).any() and np.ptp(t[sagging]) < 0.021 if sagging.any() else True
-    sagging &= not (passing and not (sagging & steady).any() and (~sagging & steady).any())
-    # A voltage that is lost after the sag has settled was switched off, and the network is no longer the same.
-    settled = int(np.argmax(sagging & steady)) if (sagging & steady).any() else t.size - 1
-    lost = (level[:, settled:] < INTERRUPTION_PU) & (level[:, [settled]] > INTERRUPTION_PU + _STEADY_PU)
+    steady = (moved < STEADY_PU) & (moving < STEADY_PU)
+    # A voltage that is lost after the others have settled was switched off, and the network is no longer the same.
+    settled = int(np.argmax(steady)) if steady.any() else t.size - 1
+    lost = (level[:, settled:] < INTERRUPTION_PU) & (level[:, [settled]] > INTERRUPTION_PU + STEADY_PU)
     intact = np.append(np.ones(settled, bool), np.cumsum(lost.any(axis=0)) == 0)
-    best = int(np.lexsort((np.square(level - 1).sum(axis=0), steady, sagging, intact))[-1])
-    apart = np.flatnonzero(np.abs(level - level[:, [best]]).max(axis=0) > _STEADY_PU)
+    best = int(np.lexsort((np.square(level - 1).sum(axis=0), steady, intact))[-1])
+    apart = np.flatnonzero(np.abs(level - level[:, [best]]).max(axis=0) > STEADY_PU)
     first, last = apart[apart < best].max(initial=-1) + 1, apart[apart > best].min(initial=t.size) - 1
-    tripped = np.flatnonzero((~sagging & dead.any(axis=0))[best:])
-    return float(t[first]), float(t[last]), float(t[best + tripped[0]]) if tripped.size else None
+    return float(t[first]), float(t[last])
 
 
 def _reading(trace: Trace, first_t: float, last_t: float) -> complex:
@@ -90,14 +93,20 @@ def _reading(trace: Trace, first_t: float, last_t: float) -> complex:
 
 
 def _detected_event(
-    traces: Sequence[Trace], devices: dict[str, list[Trace]], clusters: list[list[MeterEvent]], others: list[MeterEvent]
+    traces: Sequence[Trace],
+    devices: dict[str, list[Trace]],
+    main: list[MeterEvent],
+    strays: list[MeterEvent],
+    until_t: float,
+    stage: Stage | None,
 ) -> DetectedEvent:
-    main = max(clusters, key=lambda cluster: len({view.device for view in cluster}))
-    until_t = min((view.t - 2 * SAME_TIME_S for view in others if view.t > main[0].t + APART_S), default=math.inf)
-    first_t, last_t, tripped_t = _plateau(devices, main, until_t)
+    """`strays` are the views of it at other times. With a `stage`, the event is only that part of the disturbance."""
+    first_t, last_t = _plateau(devices, main, *((stage.from_t, stage.to_t) if stage else (-math.inf, until_t)))
     there = [v for v in main if v.t <= last_t + SAME_TIME_S and v.end_t >= first_t - SAME_TIME_S * v.ongoing]
+    if stage and there:
+        main = [view for view in main if view in there or stage.from_t < view.t < stage.to_t]
     usual_s = float(np.median([view.duration_s for view in there or main]))
-    views = [view for cluster in clusters for view in cluster]
+    views = [*main, *strays]
     elsewhen = {view.device for view in views if view not in main or alike(view.duration_s, usual_s)}
     out_of_time = elsewhen - {view.device for view in there}
     timely = [view for view in main if view.device not in out_of_time] or main
@@ -106,11 +115,8 @@ def _detected_event(
     start_t = min(view.t for view in timely)
     end_t = max(view.end_t - view.resolution_s * (view.resolution_s > 2 * finest_s) for view in timely)
     ongoing = any(view.ongoing and view.end_t > end_t - SAME_TIME_S for view in timely)
-    interrupted = tripped_t is not None and tripped_t <= last_t
-    if tripped_t is not None and not interrupted:
-        end_t, ongoing = tripped_t, False  # the sag ended when the breaker opened
-    sagged, swelled = any(view.sag_phases for view in timely), any(view.swell_phases for view in timely)
-    kind = kind_of(0 if sagged else 1, 2 if swelled else 1, interrupted)
+    if stage:
+        start_t, end_t, ongoing = stage.t, stage.end_t, stage.ongoing
     values = [
         complex(math.nan) if t.device in out_of_time or not t.t.size else _reading(t, first_t, last_t) for t in traces
     ]
@@ -118,6 +124,11 @@ def _detected_event(
     known = duration_s > SAME_TIME_S or (duration_s > 0 and not ongoing)
     level = np.abs(values)
     low, high = np.array([trace[-3:-1] for trace in traces], float).T
+    sagged, swelled = any(view.sag_phases for view in timely), any(view.swell_phases for view in timely)
+    sagged &= not (stage and (level > high).any() and not (level < low).any())
+    kind = kind_of(0 if sagged else 1, 2 if swelled else 1, bool(stage and stage.interrupted))
+    if kind == "interruption":
+        low = np.fmax(INTERRUPTION_PU, np.fmin.reduce(level) + STEADY_PU)
     beyond, furthest = (level > high, np.fmax) if kind == "swell" else (level < low, np.fmin)
     return DetectedEvent(
         t=start_t,
@@ -132,6 +143,23 @@ def _detected_event(
     )
 
 
+def _events_of(
+    traces: Sequence[Trace], devices: dict[str, list[Trace]], clusters: list[list[MeterEvent]], others: list[MeterEvent]
+) -> list[DetectedEvent]:
+    """One disturbance is one event, unless the supply was lost in it."""
+    main = max(clusters, key=lambda cluster: len({view.device for view in cluster}))
+    strays = [view for cluster in clusters if cluster is not main for view in cluster]
+    until_t = min((view.t - 2 * SAME_TIME_S for view in others if view.t > main[0].t + APART_S), default=math.inf)
+    stages = []
+    if any(min(view.lowest_pu.values()) < INTERRUPTION_PU for view in main):
+        stages = stages_of(_traces_of(devices, main), main[0].t, max(view.end_t for view in main))
+    found = []
+    for stage in stages:
+        tripped = stage.interrupted and any(not other.interrupted and other.t < stage.t for other in stages)
+        found.append(replace(_detected_event(traces, devices, main, strays, until_t, stage), after_a_fault=tripped))
+    return found or [_detected_event(traces, devices, main, strays, until_t, None)]
+
+
 def detect_events(traces: Sequence[Trace]) -> list[DetectedEvent]:
     """In time order. Samples that are NaN are passed over."""
     traces = [trace._replace(t=trace.t[(good := ~np.isnan(trace.value))], value=trace.value[good]) for trace in traces]
@@ -142,5 +170,5 @@ def detect_events(traces: Sequence[Trace]) -> list[DetectedEvent]:
     views = [view for own in devices.values() for view in meter_events_of(own)]
     events = grouped(views)
     firsts = [event[0][0] for event in events]
-    found = [_detected_event(traces, devices, event, firsts[:k] + firsts[k + 1 :]) for k, event in enumerate(events)]
-    return sorted(found, key=lambda detected: detected.t)
+    found = [_events_of(traces, devices, event, firsts[:k] + firsts[k + 1 :]) for k, event in enumerate(events)]
+    return sorted((detected for own in found for detected in own), key=lambda detected: detected.t)

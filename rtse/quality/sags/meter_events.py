@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtse.arrays import Complexes, Floats
+from rtse.arrays import Bools, Complexes, Floats, Ints
 from rtse.quality.sags.standards import HYSTERESIS_PU, INTERRUPTION_PU, SAG_PU, SWELL_PU
 
 SAME_TIME_S, APART_S = 0.02, 1.0  # about a cycle; and the gap between separate events
+STEADY_PU = 0.03  # a voltage that moves less is between an event's transitions
 _DEEP_PU = 0.85  # clearly under the threshold of a sag
 
 
@@ -47,14 +48,23 @@ class MeterEvent:
         return self.t + self.duration_s
 
 
+def held_index(trace: Trace, t: Floats) -> Ints:
+    """Of the last sample at or before each time."""
+    return np.maximum(np.searchsorted(trace.t, t + 1e-5) - 1, 0)
+
+
 def held(trace: Trace, t: Floats) -> Floats:
-    """The magnitude of the last sample at or before each time."""
-    return np.abs(trace.value[np.maximum(np.searchsorted(trace.t, t + 1e-5) - 1, 0)])
+    return np.abs(trace.value[held_index(trace, t)])
 
 
-def _latched(begins: np.ndarray, lasts: np.ndarray) -> np.ndarray:
+def latched(begins: np.ndarray, lasts: np.ndarray) -> Bools:
     index = np.arange(begins.size)
     return np.maximum.accumulate(np.where(begins, index, -1)) > np.maximum.accumulate(np.where(lasts, -1, index))  # type: ignore[no-any-return]
+
+
+def spans(marked: np.ndarray) -> list[list[int]]:
+    """The first index of each run of marks, and the one after its last."""
+    return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2).tolist()  # type: ignore[no-any-return]
 
 
 def meter_events_of(traces: Sequence[Trace]) -> list[MeterEvent]:
@@ -63,9 +73,8 @@ def meter_events_of(traces: Sequence[Trace]) -> list[MeterEvent]:
     level = np.array([held(trace, t) for trace in traces])
     low, high, hysteresis = np.array([trace[-3:] for trace in traces], float).T[:, :, None]
     below, above = level < low, level > high
-    sagging = _latched(below.any(axis=0), (level < low + hysteresis).any(axis=0))
-    swelling = _latched(above.any(axis=0), (level > high - hysteresis).any(axis=0))
-    edges = np.flatnonzero(np.diff(sagging | swelling, prepend=False, append=False)).reshape(-1, 2)
+    sagging = latched(below.any(axis=0), (level < low + hysteresis).any(axis=0))
+    swelling = latched(above.any(axis=0), (level > high - hysteresis).any(axis=0))
     phases = np.array([trace.phase for trace in traces])
 
     def by_phase(values: Floats, pick: np.ufunc) -> dict[str, float]:
@@ -84,7 +93,7 @@ def meter_events_of(traces: Sequence[Trace]) -> list[MeterEvent]:
             by_phase(level[:, first:end], np.maximum),
             bool((level[:, first:end] < INTERRUPTION_PU).all(axis=0).any()),
         )
-        for first, end in edges.tolist()
+        for first, end in spans(sagging | swelling)
     ]
 
 
@@ -96,6 +105,8 @@ def _nested(cluster: list[MeterEvent]) -> list[list[MeterEvent]]:
     """Takes out the sags that came and went at other meters while some meter stayed out of limits."""
     start_t, end_t = cluster[0].t, max(view.end_t for view in cluster)
     inner = [view for view in cluster if view.t > start_t + APART_S and view.end_t < end_t and not view.ongoing]
+    if any(min(view.lowest_pu.values()) < INTERRUPTION_PU for view in cluster if view not in inner):
+        return [cluster]  # they are stages of a reclosing
     # A meter that hovers at the threshold sees no event of its own.
     deep = [part for part in _overlapping(inner) if min(min(view.lowest_pu.values()) for view in part) < _DEEP_PU]
     deep = [part for part in deep if max(view.duration_s for view in part) < (end_t - start_t) / 4]

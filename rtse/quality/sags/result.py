@@ -81,18 +81,24 @@ class SagResult:
 
     @cached_property
     def itic(self) -> dict[str, tuple[str, ...]] | None:
-        """The loads that fell below the ITIC curve, and those above it. None without a profile and a duration."""
-        if self._profile is None or self.duration_s is None:
+        """The loads that fell below the ITIC curve, and those above it. None without a duration.
+
+        Without a profile it is None too, unless the event cut loads off.
+        """
+        if self.duration_s is None or not (self._profile or self._before):
             return None
         topology, legs = self._topology, legs_of(self._topology.network)
         network = topology.network
         loads = np.flatnonzero((legs.kind == "load") & (self._before or topology).carrying[legs.conductor])
         across, node = legs.voltage[loads][:, : topology.live.size], network.conductors.node[legs.conductor[loads]]
-        # Between two phases the nominal voltage is root three, and across a centre tap two, times a node's.
-        normal = np.abs(across @ self._profile.normal) / np.maximum(np.abs(self._profile.normal[node]), 1e-9)
-        nominal_pu = np.select([normal > 1.87, normal > 1.37], [2, math.sqrt(3)], 1) * nominal_levels(network)[node]
-        vm_pu = self._profile.magnitude(across @ self._profile.voltage, node) / nominal_pu
-        outside = outside_itic(np.where(np.isnan(self.voltage[node]), np.nan, vm_pu), self.duration_s)
+        vm_pu = np.where(topology.live[node], np.nan, 0)
+        if self._profile:
+            # Between two phases the nominal voltage is root three, and across a centre tap two, times a node's.
+            normal = np.abs(across @ self._profile.normal) / np.maximum(np.abs(self._profile.normal[node]), 1e-9)
+            nominal_pu = np.select([normal > 1.87, normal > 1.37], [2, math.sqrt(3)], 1) * nominal_levels(network)[node]
+            size_pu = self._profile.magnitude(across @ self._profile.voltage, node) / nominal_pu
+            vm_pu = np.where(np.abs(self.voltage[node]) > 0, size_pu, vm_pu)
+        outside = outside_itic(vm_pu, self.duration_s)
         below, above = (tuple(network.element_names[np.unique(legs.element[loads[which]])]) for which in outside)
         return {"below": below, "above": above}
 

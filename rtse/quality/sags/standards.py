@@ -11,7 +11,7 @@ _ITIC = ((0.003, 0.0, 1.4), (0.02, 0.0, 1.2), (0.5, 0.7, 1.2), (10.0, 0.8, 1.1),
 
 
 def kind_of(lowest_pu: float, highest_pu: float, interrupted: bool) -> str | None:
-    """An interruption takes every phase of a meter; and a sag outranks the swell that it brings on other phases."""
+    """A sag outranks the swell that it brings on other phases."""
     return (
         "interruption" if interrupted else "sag" if lowest_pu < SAG_PU else "swell" if highest_pu > SWELL_PU else None
     )

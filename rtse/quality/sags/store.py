@@ -11,6 +11,7 @@ import numpy as np
 from rtse.arrays import Floats
 from rtse.database import Schema, transaction
 from rtse.errors import bad_input
+from rtse.quality.sags.standards import category
 
 _TABLES = (
     "CREATE TABLE node_lists (id INTEGER PRIMARY KEY, names TEXT NOT NULL UNIQUE)",
@@ -40,6 +41,12 @@ class StoredEvent(NamedTuple):
     kind: str
     names: tuple[str, ...]
     vm_pu: Floats  # of nominal, for each name; NaN where unknown
+
+
+def ended(event: dict[str, Any], duration_s: float) -> dict[str, Any]:
+    """The payload of an event that was ongoing, now that it is over."""
+    # It outlasted the wait, and only the shortest category is counted in cycles.
+    return event | {"duration_s": duration_s, "ongoing": False, "category": category(event["kind"], duration_s, 60)}
 
 
 class EventStore:
@@ -76,11 +83,12 @@ class EventStore:
                 WHERE site = ?1 AND t <= ?2 AND (?3 IS NULL OR id = ?3) ORDER BY t DESC LIMIT ?4"""
             rows = database.execute(query, [site, until_t, event_id, _MOST_LISTED]).fetchall()
             lists = {key: json.loads(names) for key, names in database.execute("SELECT * FROM node_lists")}
-        ends = ({"duration_s": duration_s, "ongoing": bool(ongoing)} for _, duration_s, ongoing, *_ in rows)
-        return [
-            (json.loads(zlib.decompress(row[0])) | end, lists[row[3]], np.frombuffer(row[4], "<f4").astype(float))
-            for row, end in zip(rows, ends, strict=True)
-        ]
+        found = []
+        for blob, duration_s, ongoing, key, vm_pu in rows:
+            event = json.loads(zlib.decompress(blob))
+            event = ended(event, duration_s) if event["ongoing"] and not ongoing else event
+            found.append((event, lists[key], np.frombuffer(vm_pu, "<f4").astype(float)))
+        return found
 
     def events(self, from_t: float, to_t: float, site: str | None = None) -> Iterator[StoredEvent]:
         with transaction(self.path, _SCHEMA, writing=False) as database:

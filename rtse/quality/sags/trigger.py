@@ -20,6 +20,7 @@ from rtse.telemetry.frames import Frame
 from rtse.telemetry.windows import Disturbance
 
 _TRANSIENT_S = 3.0  # longer than this, a voltage is the steady state
+_DEAD_TIME_S = 6.0  # most reclosers have closed again by then
 _RAMP_S = 0.035  # an RMS value is affected before and after it is beyond the thresholds
 _MOST_SAMPLES = 4_000_000  # bounds the memory under a flood
 _BLOCK_OVERHEAD = 30  # in samples, so that many small blocks count too
@@ -53,6 +54,7 @@ class Capture:
     first_t: float = math.inf
     last_t: float = -math.inf
     blocks: list[_Block] = field(default_factory=list)
+    live: float = -math.inf  # when a voltage that was neither normal nor dead last came
     after_t: float = -math.inf  # what came up to this time belongs to an earlier capture
 
 
@@ -86,10 +88,12 @@ class Trigger:
         self._keep(block)
         levels.follow(meter, t, value, outside, is_report)
         if self._unended:
+            low = np.flatnonzero((np.abs(value) < self._settings.sag_pu + self._settings.hysteresis_pu).any(axis=1))
+            back_t = float(t[-1] if is_report else t[min(low.max(initial=-1) + 1, t.size - 1)])
             for first_t, waiting in self._unended:
                 waiting[meter[levels.is_back(meter, float(t[-1]))]] = False
                 if not waiting.any():
-                    self.ended.append((first_t, float(t[-1])))
+                    self.ended.append((first_t, back_t))
             self._unended = [entry for entry in self._unended if entry[1].any()]
 
     def _triggered(self, block: _Block, level: Floats, outside: Bools) -> bool:
@@ -105,8 +109,9 @@ class Trigger:
             self._open = Capture(block.received, 0.0, low, high, after_t=after_t)
         capture, live = self._open, bool((outside & ~(level < INTERRUPTION_PU).all(axis=1, keepdims=True)).any())
         capture.first_t, capture.last_t = min(capture.first_t, first_t), max(capture.last_t, last_t)
-        # What is dead may stay so, and the fault that tripped it must not wait.
-        until = min(block.received, capture.opened + (LONG_S + 1 if live else _TRANSIENT_S))
+        capture.live = block.received if live else max(capture.live, capture.opened)
+        # What is dead may stay so, and the fault that tripped it must not wait for long.
+        until = min(block.received, capture.live + _DEAD_TIME_S, capture.opened + LONG_S + 1)
         capture.closes = max(capture.closes, until + self._settings.wait_s)
         if live:
             sudden = block.is_report or bool(self._levels.was_normal[block.meter].any())
