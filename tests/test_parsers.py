@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import rtse
 from rtse.flow.der_settings import read_der
-from rtse.network.readers.psse import prepared
+from rtse.network.readers.powsybl.psse import prepared_psse
 from rtse.placement.plans import read_costs
 from rtse.quality.harmonics.study import read_study
 from rtse.service.bridges.c37118 import Session, frames_of
@@ -92,8 +92,8 @@ FILES = {
     "norton.csv": (example("norton.csv"), lambda path: read_study(path.with_name("study.toml"))),
     "tables.m": ((DATA / "traps.m").read_bytes, rtse.load_network),
     "code.m": (lambda: ARITHMETIC, rtse.load_network),
-    "v35.raw": (lambda: shared("networks/psse/twoSubstations_rev35.raw").read_bytes(), prepared),
-    "v34.raw": (version_34, prepared),
+    "v35.raw": (lambda: shared("networks/psse/twoSubstations_rev35.raw").read_bytes(), prepared_psse),
+    "v34.raw": (version_34, prepared_psse),
     "record.cff": (lambda: shared("field/comtrade/sample_ascii.cff").read_bytes(), read_record),
     "frames.jsonl": (lambda: RECORDING * 3, recording),
     "frames.jsonl.gz": (lambda: gzip.compress(RECORDING * 3, mtime=0), recording),
