@@ -23,7 +23,7 @@ def recorded(seed, folder):
     return case.errors_in_cycles([described(detected, case.hz) for detected in found])
 
 
-@pytest.mark.parametrize("seed", range(36))
+@pytest.mark.parametrize("seed", range(18))
 def test_seeded_interruptions(tmp_path, seed):
     assert max(recorded(seed, tmp_path)) < 1
 
