@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+import rtse
 from rtse.cli.output import (
     NO_RESULT,
     AsJson,
@@ -16,6 +17,7 @@ from rtse.cli.output import (
     print_observability,
     some,
 )
+from rtse.errors import printable
 
 
 def check(
@@ -43,10 +45,12 @@ def check(
         return
     found = survey(site.network, site.points, site.settings.estimator)
     nodes, points, report = len(site.network.node_names), len(site.points), found.observability.to_dict()
+    flow = rtse.LoadFlow(site.network).solve()
+    warnings = [*[f"the model's load flow diverged: {flow.cause}"] * (flow.status != "ok"), *flow.warnings]
     if as_json:
         head = {"schema": 1, "site": site.settings.name, "nodes": nodes, "points": points, "status": found.status}
         more = {"deenergized": found.deenergized, "pseudo": found.pseudo, "hidden_regulators": found.hidden_regulators}
-        print_json({**head, **report, **more})
+        print_json({**head, **report, **more, "warnings": warnings})
     else:
         print(f"Site {site.settings.name}: {len(site.network.bus_names)} buses, {nodes} nodes, {points} points")
         if found.deenergized:
@@ -60,5 +64,7 @@ def check(
                 print("  They stand as in the model until the readings show otherwise.")
             else:
                 print("  They are taken to follow their own settings, and the uncertainty is in the voltages' sigmas.")
+        for warning in warnings:
+            print(f"Warning: {printable(warning)}")
     if found.status == "unobservable":
         raise typer.Exit(NO_RESULT)

@@ -11,9 +11,10 @@ from rtse.arrays import Bools, Complexes, Floats
 from rtse.errors import bad_input, suggest
 from rtse.flow.der_settings import DerSettings
 from rtse.flow.inverters import Inverters
+from rtse.flow.newton import Newton
 from rtse.flow.relays import Relays
 from rtse.flow.result import FlowResult, Solved
-from rtse.flow.solvers import CurrentInjection, Newton, Powers, Solution
+from rtse.flow.solvers import CurrentInjection, Powers, Solution
 from rtse.lru import LruCache
 from rtse.network.model import Network
 from rtse.network.topology import Taps, Topology
@@ -32,11 +33,18 @@ class LoadFlow:
     """Solves a network at its loads. Each solution starts from the last, taps and capacitors included.
 
     `der` holds IEEE 1547 settings, with the keys of a DER file. `controls` says whether regulators and capacitor
-    controls act; None leaves it to the model.
+    controls act, and `q_limits` whether a balanced case's machines keep within their reactive limits. None leaves
+    either to the model.
     """
 
     def __init__(
-        self, network: Network, *, der: Iterable[Any] = (), controls: bool | None = None, tolerance_pu: float = 1e-8
+        self,
+        network: Network,
+        *,
+        der: Iterable[Any] = (),
+        controls: bool | None = None,
+        tolerance_pu: float = 1e-8,
+        q_limits: bool | None = None,
     ) -> None:
         if not 0 < tolerance_pu < 1:
             raise bad_input(f"the tolerance is {tolerance_pu:g}", "Give a small positive number of pu")
@@ -46,6 +54,7 @@ class LoadFlow:
             raise bad_input(f"the DER settings are refused: {error}", "Use the keys of a DER file") from None
         self.network, self._tolerance_pu, self._inverters = network, tolerance_pu, Inverters(network, settings)
         self._controls = network.controls.enabled if controls is None else controls
+        self._q_limits = network.controls.q_limits if q_limits is None else q_limits
         kinds = np.array([element.demand.kind if element.demand else "" for element in network.elements])
         self._is_load, self._is_der = kinds == "load", np.isin(kinds, ("der", "storage"))
         self._nominal_pu: Any = np.add.reduceat(network.conductors.drawn_pu, network.conductors.first[:-1])
@@ -75,6 +84,7 @@ class LoadFlow:
         relays, tripped = Relays(held), np.zeros(self._inverters.element.size, bool)
         available_pu = self._inverters.available_pu * level[self._inverters.element]
         before, x = self._last or (None, None)
+        changed = held or tripped.size or network.corrections or (powers.load != 1).any() or (level != 1).any()
         try:
             for _ in range(_MOST_ROUNDS + tripped.size):
                 solver = self._solver(statuses, positions)
@@ -86,7 +96,7 @@ class LoadFlow:
                     statuses, positions = moved
                 elif not self._trip(vm_pu, tripped):
                     self._last = topology, x
-                    solved = Solved(solver, state, powers, self._inverters, tripped, self._controls)
+                    solved = Solved(solver, state, powers, self._inverters, tripped, self._controls, not changed)
                     return FlowResult("ok", self._steps, None, None, topology, solved)
             name = network.elements[relays.last_to_act].name
             raise _UnsettledError(f"the controls hunt, and {name} was still moving; widen its band or hold it", name)
@@ -137,7 +147,7 @@ class LoadFlow:
         def make() -> Solver:
             topology = Topology(self.network, closed, taps)
             if self.network.balanced:
-                return Newton(topology)
+                return Newton(topology, self._q_limits)
             if self._like and np.array_equal(self._like.topology.closed, closed):
                 return CurrentInjection(topology, self._like)
             self._like = CurrentInjection(topology)

@@ -7,8 +7,11 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from rtse.arrays import Bools, Complexes, Floats, jsonable
+from rtse.errors import some
 from rtse.flow.inverters import Inverters
-from rtse.flow.solvers import CurrentInjection, Newton, Powers
+from rtse.flow.newton import Newton
+from rtse.flow.solvers import CurrentInjection, Powers
+from rtse.flow.stored import departure, solved_nodes
 from rtse.network.flows import Flows
 from rtse.network.topology import Topology
 
@@ -20,6 +23,7 @@ class Solved(NamedTuple):
     inverters: Inverters
     tripped: Bools
     controlled: bool
+    as_modelled: bool  # with the model's own loads, statuses and taps
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,10 +96,43 @@ class FlowResult:
         ]
 
     @cached_property
+    def _machines(self) -> tuple[list[str], list[str]]:
+        """The machines that are at a reactive limit; and warnings of those that pass one, or miss their voltage."""
+        if (solved := self._solved) is None or not isinstance(solved.solver, Newton):
+            return [], []
+        network, machines, wires = self._topology.network, solved.solver.machines, self._topology.network.conductors
+        q_pu = solved.solver.reactive_pu(solved.state, solved.powers)
+        least, most = machines.limits_pu(self.vm_pu)
+        beyond_pu, margin_pu = np.maximum(q_pu - most, least - q_pu), 1e-3 * network.small_pu
+        missed = np.abs(self.vm_pu[machines.target] - machines.vm_pu) > 1e-6
+
+        def named(chosen: Bools | list[int]) -> list[str]:
+            own = machines.conductor[np.isin(wires.node[machines.conductor], machines.node[chosen])]
+            return network.element_names[wires.element[own]].tolist()  # type: ignore[no-any-return]
+
+        found = []
+        if (passed := beyond_pu > margin_pu).any():
+            worst = int(beyond_pu.argmax())
+            given, limit = network.base_mva * np.array([q_pu, np.clip(q_pu, least, most)])[:, worst]
+            remedy = "--q-limits holds them" if (passed & machines.can_be_limited).any() else "a slack bus is not held"
+            found.append(
+                f"a reactive limit is passed by {some(named(passed), 5)}; the worst is {some(named([worst]), 2)}, with "
+                f"{given:.4g} Mvar against {limit:.4g} ({remedy})"
+            )
+        if (unheld := missed & (beyond_pu < -margin_pu)).any():
+            found.append(f"{some(named(unheld), 5)} could not hold a remote bus, and each holds its own as stored")
+        return named(solved.solver.q_limits & machines.can_be_limited & (beyond_pu > -margin_pu)), found
+
+    @cached_property
     def warnings(self) -> tuple[str, ...]:
+        network = self._topology.network
         if (solved := self._solved) is None:
-            return ()
-        network, found = self._topology.network, []
+            return (*network.warnings, *network.controls.notes)
+        known = solved_nodes(self._topology) & solved.as_modelled
+        far = departure(self._topology, self.voltage, known) if known.any() else None
+        # Where the stored solution is met, what was left out has shown itself to be of no account.
+        notes = network.controls.notes if far or not known.any() else ()
+        found = [*network.warnings, *filter(None, [far]), *notes, *self._machines[1]]
         if isinstance(solved.solver, CurrentInjection):
             loads = solved.solver.loads
             size = np.abs(loads.across @ solved.state[: self._topology.live.size]) / loads.rated_pu
@@ -132,6 +169,7 @@ class FlowResult:
             "losses": jsonable(flows.losses()),
             "der": self.der,
             "taps": self.taps,
+            "at_q_limit": self._machines[0],
             "open": list(self._topology.configuration.open),
             "iterations": self.iterations,
             "warnings": list(self.warnings),

@@ -1,9 +1,22 @@
-"""The settings of the relays that move taps and switch capacitors."""
+"""The settings of the relays that move taps and switch capacitors, and of the machines that hold voltages."""
 
+import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from rtse.arrays import Ints
+
+
+class VoltageControl(NamedTuple):
+    """Of a machine in a balanced network. Reactive power is positive when it is given out."""
+
+    vm_pu: float
+    is_slack: bool = False  # it holds its angle too, and balances its island
+    q_min_pu: float = -math.inf
+    q_max_pu: float = math.inf
+    node: int | None = None  # whose voltage it holds, if not its own
+    share: float = math.nan  # its weight among the machines that hold that voltage
+    is_susceptance: bool = False  # its limits are those at 1 pu, and go with the square of the voltage
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,3 +66,5 @@ class Controls:
     capacitors: tuple[CapacitorRelay, ...] = ()
     enabled: bool = True
     unmodelled: tuple[str, ...] = ()  # what they control stays as the model's own solution leaves it
+    q_limits: bool = False  # whether machines keep within their reactive limits
+    notes: tuple[str, ...] = ()  # how else a load flow may differ from that of the model's own program

@@ -121,7 +121,7 @@ def model_value(network: Network, element: Element, terminal: int, kind: str) ->
         return impedance_pu(element).real if kind == "r" else impedance_pu(element).imag
     if kind == "charging" and _has_impedance(element) and element.straight:
         return float((_y_pu(element) - series_admittance(element)).imag.sum())
-    if kind == "tap" and terminal in element.taps:
+    if kind == "tap" and terminal in element.taps and not element.taps[terminal].shunt_pu:
         return element.taps[terminal].ratio(element.taps[terminal].position)
     if kind in ("magnetizing", "core_loss") and _has_impedance(element):
         return element.rating_mva

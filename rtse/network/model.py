@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from rtse.arrays import Bools, Complexes, Floats, Ints, Sparse
-from rtse.network.controls import Controls
+from rtse.network.controls import Controls, VoltageControl
+from rtse.network.taps import TapChanger
 
 if TYPE_CHECKING:
     from rtse.network.corrections import Correction
@@ -25,26 +26,6 @@ class Role(IntEnum):
     BRANCH = 0  # passive, with known admittances: lines, switches, transformers, shunts
     INJECTION = 1  # draws or feeds an unknown current: loads and DER
     SOURCE = 2  # an injection that can energise an island
-
-
-@dataclass(frozen=True)
-class TapChanger:
-    """Positions are steps from neutral."""
-
-    position: float
-    lowest: float
-    highest: float
-    step_pu: float
-    neutral_pu: float
-
-    def ratio(self, position: float) -> float:
-        return self.neutral_pu + position * self.step_pu
-
-    def position_of(self, ratio: float) -> float:
-        return float((ratio - self.neutral_pu) / self.step_pu)
-
-    def within_range(self, position: float) -> float:
-        return min(max(position, self.lowest), self.highest)
 
 
 class VoltageLaw(NamedTuple):
@@ -125,7 +106,7 @@ class Element:
     demand: Demand | None = None
     length_m: float = 0.0  # of a line; 0 where the model gives no unit
     line_type: str = ""  # the name of its code or geometry, where the model gives one
-    holds: tuple[float, bool] | None = None  # in a balanced load flow: the voltage in pu, and whether its angle too
+    holds: VoltageControl | None = None  # in a balanced load flow
     rating: Rating | None = None
 
 
@@ -151,6 +132,8 @@ class Network:
     elements: Sequence[Element] = field(repr=False)
     frequency_hz: float = field(default=60.0, repr=False)
     node_va_deg: Floats | None = field(default=None, repr=False)  # those stored with a balanced case
+    node_is_solved: Bools | None = field(default=None, repr=False)  # where those voltages are the model's own
+    warnings: tuple[str, ...] = field(default=(), repr=False)  # what the file holds and this does not
     controls: Controls = field(default=Controls(), repr=False)
     file: Path | None = field(default=None, repr=False)  # it is read again for the admittances at harmonic orders
     corrections: "tuple[Correction, ...]" = field(default=(), repr=False)  # by which it differs from that file

@@ -178,13 +178,18 @@ class Topology:
         network, wires = self.network, self.network.conductors
         y_pu = wires.y_pu
         if self.taps:
-            scale = np.ones(wires.node.size)
+            scale, stepped_pu = np.ones(wires.node.size), np.zeros(wires.node.size, complex)
             for (element, terminal), position in self.taps.items():
                 changer = network.elements[element].taps[terminal]
-                scale[wires.of(element, terminal)] = changer.ratio(changer.position) / changer.ratio(position)
+                if changer.shunt_pu:
+                    scale[wires.of(element)], stepped_pu[wires.of(element)] = 0, changer.admittance_pu(position)
+                else:
+                    scale[wires.of(element, terminal)] = changer.ratio(changer.position) / changer.ratio(position)
             tapped = diagonal(np.isin(wires.element, [element for element, _ in self.taps]))
             untapped = tapped @ wires.y_untapped_pu
             y_pu = diagonal(scale) @ (y_pu - untapped) @ diagonal(scale) + untapped
+            if stepped_pu.any():
+                y_pu = y_pu + diagonal(stepped_pu)
 
         branch = wires.role == Role.BRANCH
         working = _marked(len(network.elements), wires.element[self.carrying & (wires.node != GROUND)])[wires.element]

@@ -11,9 +11,17 @@ _MEMORY = 6  # iterates: older ones add little, and worsen the conditioning
 
 
 def anderson(
-    following: Callable[[Complexes], Complexes], x: Complexes, watched: slice, tolerance: float, most_steps: int
-) -> tuple[Complexes, Floats, int]:
-    """For a smooth map. Returns its last value, how far that moved each watched entry, and the number of steps."""
+    following: Callable[[Complexes], Complexes],
+    x: Complexes,
+    watched: slice,
+    tolerance: float,
+    most_steps: int,
+    is_round_off: Callable[[Complexes, Complexes], bool] | None = None,
+) -> tuple[Complexes, Floats | None, int]:
+    """For a smooth map. Returns its last value; unless that has settled, how far it moved; and the number of steps.
+
+    Where the moves stop shrinking, `is_round_off` is asked whether an argument and its value differ only by that.
+    """
     values: list[Complexes] = []
     moves: list[Floats] = []
     gram, least = np.zeros((0, 0)), np.inf
@@ -21,8 +29,10 @@ def anderson(
         value = following(x)
         move = value[watched] - x[watched]
         moved = np.abs(move)
-        if not (largest := moved.max(initial=0)) > tolerance or not np.isfinite(largest):
+        if not np.isfinite(largest := moved.max(initial=0)):
             return value, moved, steps
+        if largest <= tolerance or (largest > least / 2 and is_round_off and is_round_off(x, value)):
+            return value, None, steps
         kept = 0 if largest > 2 * least else min(len(values), _MEMORY - 1)  # a kink has made the history useless
         first, least = len(values) - kept, min(least, largest) if kept else largest
         values, moves = [*values[first:], value], [*moves[first:], move.view(np.float64)]

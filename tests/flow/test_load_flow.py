@@ -184,3 +184,24 @@ def test_the_command(command, tmp_path):
 def test_bad_options(command, options, message):
     code, out, error = command("flow", path_of("demo"), *options)
     assert (code, out, message in error) == (2, "", True)
+
+
+@pytest.mark.parametrize("ppm", [0.001, 0])
+def test_a_load_flow_that_has_reached_round_off_has_converged(tmp_path, ppm):
+    """Behind each delta winding next to nothing holds the voltage to earth, which wanders by far over the tolerance."""
+
+    def line_voltages(ppm):
+        lines = ["new circuit.a basekv=12.47 bus1=n0"]
+        for k in range(1, 30):
+            lines += [
+                f"new line.l{k} bus1=n{k - 1} bus2=n{k} length=0.1 units=km",
+                f"new transformer.t{k} buses=[n{k} v{k}] conns=[wye delta] kvs=[12.47 .48] kvas=[750 750] ppm={ppm}",
+                f"new line.v{k} bus1=v{k} bus2=w{k} length={0.0005 + k * 1e-5} units=km c1=0 c0=0",
+                f"new load.d{k} bus1=w{k} conn=delta kv=.48 kw={200 + 3 * k} vminpu=.8",
+            ]
+        (tmp_path / "a.dss").write_text("\n".join([*lines, "set voltagebases=[12.47 .48]", "calcv"]))
+        result = rtse.LoadFlow(rtse.load_network(tmp_path / "a.dss")).solve()
+        assert result.status == "ok"
+        return np.diff(result.voltage.reshape(-1, 3))
+
+    np.testing.assert_allclose(line_voltages(ppm), line_voltages(1), atol=1e-6)

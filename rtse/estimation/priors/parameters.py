@@ -19,7 +19,8 @@ from rtse.estimation.priors.controls import capacitor_relays, regulated_voltages
 from rtse.estimation.priors.kinds import Kind
 from rtse.network.earthing import service_voltages
 from rtse.network.legs import legs_of
-from rtse.network.model import GROUND, Role, TapChanger
+from rtse.network.model import GROUND, Role
+from rtse.network.taps import TapChanger
 from rtse.network.topology import Sensitivities, Topology, Winding
 from rtse.numerics.sparse import diagonal
 
@@ -144,14 +145,16 @@ class Parameters:
         regulated = [(k, next(iter(e.taps))) for k, e in enumerate(elements) if e.is_regulator]
         moving = dict.fromkeys([*reversed(declared), *regulated])
         taken = {element for element, _ in moving}
-        windings = [*moving, *((k, min(e.taps)) for k, e in enumerate(elements) if e.taps and k not in taken)]
+        fixed = [(k, min(e.taps)) for k, e in enumerate(elements) if e.taps and self._spans[k] and k not in taken]
+        windings = [*moving, *fixed]
         ids = self._add(Kind.OFF_LOAD_TAP, np.array([k for k, _ in windings], np.int64)).tolist()
         self.winding: dict[int, Winding] = dict(zip(ids, windings, strict=True))
         self.tap_point: dict[int, Control] = {k: declared[w] for k, w in self.winding.items() if w in declared}
         self.on_load: list[int] = ids[: len(moving)]
         of_winding = dict(zip(windings, ids, strict=True))
         self.regulated: list[int] = [of_winding.get(w, -1) for w in regulated_voltages(self.network).windings]
-        spans = [self.network.conductors.of(*winding) for winding in windings]
+        self._stepped = [k for k, (element, _) in self.winding.items() if not self._spans[element]]  # switched shunts
+        spans = [self.network.conductors.of(*winding) if self._spans[winding[0]] else () for winding in windings]
         self._tapped = np.array([k for span in spans for k in span], np.int64), np.repeat(ids, [len(s) for s in spans])
 
     def _add_shunts_and_switches(self) -> None:
@@ -245,6 +248,8 @@ class Parameters:
         # A winding's voltage and its current are both divided by its ratio.
         tapped, parameters = self._tapped[0], self._tapped[1].astype(np.int64)
         entries.append((tapped, parameters, -current[tapped]))
+        stepped, slope_pu = wires.first[self.element[self._stepped]], [self._slope(k, topology) for k in self._stepped]
+        entries.append((stepped, np.array(self._stepped, np.int64), (landed * topology.carrying)[stepped] * slope_pu))
         conductors, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
         currents = matrix(conductors, columns, values, current.size)
         if (column[parameters] >= 0).any():
@@ -266,6 +271,12 @@ class Parameters:
         is_empty[topology.zero_injection] = True  # at any other node, the model's own injection takes it up
         loads = matrix(ends, np.tile(ids, 2), np.append(drawn, -drawn) * is_empty[ends], topology.live.size)
         return Sensitivities(currents.tocsr(), loads, matrix(rows, parameters, closed, series))
+
+    def _slope(self, tap: int, topology: Topology) -> complex:
+        """What a switched shunt's admittance gains for a share of its made-up ratio."""
+        changer, ratio = self.changer(tap), self.ratio(tap, topology)
+        ends = changer.lowest, changer.highest
+        return ratio * complex(*np.diff([*map(changer.admittance_pu, ends)]) / np.diff([*map(changer.ratio, ends)]))
 
     def _magnetising(self, voltage: Complexes) -> Complexes:
         """By conductor, the lagging current with which each transformer would draw its rating."""

@@ -1,14 +1,17 @@
 """Readers of other programs' network models. A file's extension chooses among them."""
 
+import logging
 from functools import lru_cache
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rtse.errors import bad_input
+from rtse.errors import bad_input, printable
 
 if TYPE_CHECKING:
     from rtse.network.model import Network
+
+_LOG = logging.getLogger(__name__)
 
 
 def network_format(path: Path) -> str:
@@ -21,17 +24,23 @@ def network_format(path: Path) -> str:
 
 def load_network(path: str | PathLike[str]) -> "Network":
     """Read a model, whose extension says what it is. Raises InputError if it cannot be used."""
-    file = Path(path)
+    network = _read(Path(path))
+    for warning in network.warnings:
+        _LOG.warning("%s: %s", path, printable(warning))
+    return network
+
+
+def _read(file: Path) -> "Network":
     if network_format(file) == "opendss":
         from rtse.network.readers.opendss.reader import read_opendss
 
         return read_opendss(file)
     if network_format(file) == "powsybl":
-        from rtse.network.readers.powsybl import read_powsybl
+        from rtse.network.readers.powsybl.reader import read_powsybl
 
         return read_powsybl(file)
     if network_format(file) == "pandapower":
-        from rtse.network.readers.pandapower import read_net
+        from rtse.network.readers.pandapower.reader import read_net
 
         return read_net(file)
     from rtse.network.readers.matpower.reader import read_matpower

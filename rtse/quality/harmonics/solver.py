@@ -104,7 +104,7 @@ class HarmonicFlow:
         with np.errstate(all="ignore"):
             x, moved_pu, _ = anderson(following, self._start, slice(0, nodes), _TOLERANCE_PU, _MOST_STEPS)
             x = following(x)
-        if not moved_pu.max() < 100 * _TOLERANCE_PU:
+        if moved_pu is not None and not moved_pu.max() < 100 * _TOLERANCE_PU:
             name = self.topology.network.node_names[int(moved_pu.argmax())]
             raise NoSolutionError(f"no solution was found with the devices, and node {name} was still moving")
         emitted[:, emitters.devices] += (count * (self._y @ (self._ports @ x))).reshape(orders.size, -1)

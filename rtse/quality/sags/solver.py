@@ -42,7 +42,8 @@ class SagSolver:
             raise bad_input(f"the fault resistance is {fault_ohm:g}", "Give a positive number of ohms")
         self.network, self.meters = network, meters
         self._method, self._fault_ohm = method, fault_ohm
-        self._tapped = [control.winding for control in self.meters.switching.controls if control.winding]
+        windings = [control.winding for control in self.meters.switching.controls if control.winding]
+        self._tapped = [(k, end) for k, end in windings if not network.elements[k].taps[end].shunt_pu]
         self._topologies: LruCache[bytes, Topology] = LruCache(_CACHED_TOPOLOGIES)
         self._studies: LruCache[bytes, tuple[ShortCircuit, Response]] = LruCache(_CACHED_TOPOLOGIES)
 
@@ -51,12 +52,14 @@ class SagSolver:
 
     def study(self, topology: Topology) -> tuple[ShortCircuit, Response]:
         """The short-circuit study of a topology. Taps act as corrections to it, so only a switching needs a new one."""
+        elements = self.network.elements
+        steps = {(k, end): step for (k, end), step in topology.taps.items() if elements[k].taps[end].shunt_pu}
 
         def make() -> tuple[ShortCircuit, Response]:
-            study = ShortCircuit(Topology(self.network, topology.closed), self.meters.forms)
+            study = ShortCircuit(Topology(self.network, topology.closed, steps), self.meters.forms)
             return study, Response(study, self._tapped)
 
-        return self._studies.get(topology.closed.tobytes(), make)
+        return self._studies.get(topology.closed.tobytes() + repr(steps).encode(), make)
 
     def prepare(self, topology: Topology) -> None:
         """Make the study, and have the kernel compiled, ahead of an event."""

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from rtse.errors import bad_input
 from rtse.network.readers import network_format
 from rtse_sim.truth.grid import Grid
 
@@ -12,8 +11,10 @@ def open_grid(path: Path) -> Grid:
         from rtse_sim.truth.opendss import OpenDssGrid
 
         return OpenDssGrid(path)
-    if network_format(path) != "matpower":
-        raise bad_input("the simulator solves only OpenDSS and MATPOWER models", "Give it one of those", path)
-    from rtse_sim.truth.matpower import MatpowerGrid
+    if network_format(path) == "matpower":
+        from rtse_sim.truth.matpower import MatpowerGrid
 
-    return MatpowerGrid(path)
+        return MatpowerGrid(path)
+    from rtse_sim.truth.elements import ElementGrid
+
+    return ElementGrid(path)

@@ -17,7 +17,7 @@ from rtse.errors import InputError, bad_input
 from rtse.telemetry.points import DISCRETE, PHASORS, UNIT_SIZE, Point
 
 HIDDEN_KVAR_PER_KW = 0.33  # a power factor of 0.95
-_TO_NEUTRAL = ("an", "bn", "cn")
+_TO_NEUTRAL, _POSITIVE = ("an", "bn", "cn"), "pos"
 
 
 class NoSolutionError(RuntimeError):
@@ -179,6 +179,9 @@ class Grid(ABC):
             conductors = zip(port.numbers, port.voltage, port.current, strict=True)
             power = sum(v * i.conjugate() for number, v, i in conductors if number in wanted)
             value, base = complex(power.real if point.kind == "p" else power.imag), self.base_va
+        elif point.phase == _POSITIVE:
+            own, base = (port.current, port.base_a) if point.kind.startswith("i") else (port.voltage, port.base_v)
+            value = sum(own[port.numbers.index(k + 1)] * cmath.rect(1 / 3, k * math.tau / 3) for k in range(3))
         elif point.kind.startswith("i"):
             value, base = port.current[port.numbers.index(wanted[0])], port.base_a
         else:
@@ -197,7 +200,7 @@ class Grid(ABC):
 
 
 def phase_numbers(point: Point) -> list[int]:
-    phase = point.phase.removesuffix("n")
+    phase = "abc" if point.phase == _POSITIVE else point.phase.removesuffix("n")
     return [int(phase)] if phase.isdigit() else ["abc".index(letter) + 1 for letter in phase]
 
 

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from rtse.arrays import Complexes, Floats
+from rtse.network.readers import load_network
 from rtse.network.readers.opendss.engine import SMALL_PU, harmonics_mode, solved_engine
 from rtse.network.readers.opendss.library import DSSException
 from rtse.telemetry.points import Point, split_at
@@ -17,6 +19,7 @@ from rtse_sim.truth.faults import LineFault, faulted
 from rtse_sim.truth.grid import HIDDEN_KVAR_PER_KW, Connection, Grid, NoSolutionError, Port, phase_numbers
 
 _INJECTING = ("vsource", "isource", "load", "generator", "pvsystem", "storage", "indmach012", "vccs")
+_ANY_NODES = range(1, 10)
 _HIGHEST_NEUTRAL_PU = 0.3  # a node numbered above 3 may also be a phase of a second circuit
 
 
@@ -29,7 +32,7 @@ class OpenDssGrid(Grid):
     base_va = 1e6
 
     def __init__(self, path: Path) -> None:
-        self._engine = solved_engine(path)
+        self._path, self._engine = path, solved_engine(path)
         circuit = self.circuit = self._engine.ActiveCircuit
         self._element = circuit.ActiveCktElement
         self._loads = [(load.Name, load.kW, load.kvar) for load in circuit.Loads]
@@ -242,9 +245,15 @@ class OpenDssGrid(Grid):
             self.circuit.Enable(name)
         self.solve()
 
+    @cached_property
+    def _filled_base_kv(self) -> dict[str, float]:
+        network = load_network(self._path)
+        return dict(zip(network.bus_names, network.bus_base_kv.tolist(), strict=True))
+
     def _base_v(self, bus: str) -> float:
-        self.circuit.SetActiveBus(bus)
-        return 1000 * float(self.circuit.ActiveBus.kVBase) or 1.0
+        """The engine gives no base to a bus beyond a disabled switch, so that takes the reader's."""
+        base_kv = float(self.circuit.ActiveBus.kVBase) if self.circuit.SetActiveBus(bus) >= 0 else 0
+        return 1000 * (base_kv or self._filled_base_kv.get(bus.lower(), 0)) or 1.0
 
     def voltages(self) -> dict[str, complex]:
         base_v = {bus: self._base_v(bus) for bus in self.circuit.AllBusNames}
@@ -272,7 +281,8 @@ class OpenDssGrid(Grid):
         return self._in_pu(bus, numbers, volts, amps)
 
     def _bus_port(self, bus: str) -> Port:
-        self.circuit.SetActiveBus(bus)
+        if self.circuit.SetActiveBus(bus) < 0:  # only disabled elements touch it, as at a tie to the next feeder
+            return self._in_pu(bus, list(_ANY_NODES), *np.zeros((2, len(_ANY_NODES)), complex))
         numbers, volts = list(self.circuit.ActiveBus.Nodes), _complexes(self.circuit.ActiveBus.Voltages)
         amps = np.zeros(len(numbers), complex)
         for name in self._injecting.get(bus, ()):

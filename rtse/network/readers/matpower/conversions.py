@@ -59,7 +59,7 @@ class Conversions:
 
     def _part(self, node: ast.expr) -> tuple[Floats, Any]:
         match node:
-            case ast.Call(ast.Attribute(ast.Name(), name), [rows, columns], []):
+            case ast.Call(ast.Attribute(ast.Name(), name) | ast.Name(name), [rows, columns], []):
                 table = self._tables[name]
                 return table, np.ix_(
                     *(self._indices(part, size) for part, size in zip((rows, columns), table.shape, strict=True))

@@ -7,8 +7,11 @@ import numpy as np
 
 from rtse.arrays import Ints
 from rtse.errors import bad_input
-from rtse.network.model import STIFF_PU, Demand, Element, Network, Rating, Role, Series, TapChanger
+from rtse.network.controls import Controls, VoltageControl
+from rtse.network.model import STIFF_PU, Demand, Element, Network, Rating, Role, Series
+from rtse.network.readers.balanced import listed
 from rtse.network.readers.matpower.tables import TAP_STEP_PU, Case, Table, read_case
+from rtse.network.taps import TapChanger
 
 _PQ, _SLACK, _ISOLATED = 1, 3, 4  # MATPOWER's bus types
 _TAP_STEPS = 32  # either way
@@ -39,7 +42,7 @@ def _network(case: Case, path: Path) -> Network:
     if not (case.bus["type"] == _SLACK).any():
         raise bad_input("there is no slack bus", "Give one bus the type 3", path)
     names = [str(int(number)) for number in index]
-    count = len(names)
+    count, links = len(names), [f"dcline.{k + 1}" for k in np.flatnonzero(case.dcline["status"])]
     return Network(
         name=path.stem,
         balanced=True,
@@ -54,6 +57,9 @@ def _network(case: Case, path: Path) -> Network:
         node_vm_pu=case.bus["vm"],
         elements=[*_branches(case, index), *_generators(case, index, names), *_demand(case, index, names)],
         node_va_deg=case.bus["va"],
+        node_is_solved=np.ones(count, bool),
+        warnings=listed("These tables are not read", case.unread),
+        controls=Controls(notes=listed("These DC lines are fixed powers, and hold no voltage", links)),
         file=path.resolve(),
     )
 
@@ -114,7 +120,7 @@ def _generators(case: Case, index: dict[float, int], names: list[str]) -> Iterat
     drawn_pu = -(table["pg"] + 1j * table["qg"])[:, None] / case.base_mva
     # A slack bus balances the system whether or not the case gives it a machine.
     for bus in np.setdiff1d(np.flatnonzero(case.bus["type"] == _SLACK), nodes[in_service]):
-        held = float(case.bus["vm"][bus]), True
+        held = VoltageControl(float(case.bus["vm"][bus]), True)
         yield Element(f"slack.{names[bus]}", Role.SOURCE, np.array([[bus]]), np.ones((1, 1), bool), holds=held)
     for k in np.lexsort((-capacity_mw * (kind != _SLACK), nodes.ravel() * (kind == _SLACK), kind != _SLACK)):
         role = Role.SOURCE if kind[k] == _SLACK or capacity_mw[k] > 0 else Role.INJECTION
@@ -122,7 +128,11 @@ def _generators(case: Case, index: dict[float, int], names: list[str]) -> Iterat
         closed = in_service[k].reshape(1, 1)
         # A machine that holds a voltage has no reactive power to expect.
         demand = Demand("der", complex(drawn_pu[k, 0])) if kind[k] == _PQ else None
-        name, holds = f"gen.{k + 1}", None if demand else (float(table["vg"][k]), bool(kind[k] == _SLACK))
+        least, most = (float(table[limit][k]) / case.base_mva for limit in ("qmin", "qmax"))
+        name, holds = (
+            f"gen.{k + 1}",
+            None if demand else VoltageControl(float(table["vg"][k]), bool(kind[k] == _SLACK), least, most),
+        )
         yield Element(
             name, role, nodes[k], closed, rating_mva=rating_mva, drawn_pu=drawn_pu[k], demand=demand, holds=holds
         )

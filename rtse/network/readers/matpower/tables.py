@@ -11,6 +11,7 @@ from rtse.arrays import Floats
 from rtse.errors import InputError, bad_input
 from rtse.files import read_text
 from rtse.network.readers.matpower.conversions import Conversions
+from rtse.network.taps import USUAL_STEP_PU
 
 # The leading columns of each table, in MATPOWER's order.
 COLUMNS = {
@@ -19,12 +20,17 @@ COLUMNS = {
     "branch": ("from", "to", "r", "x", "b", "rate_a", "rate_b", "rate_c", "ratio", "shift_deg", "status"),
     "dcline": ("from", "to", "status", "pf", "pt", "qf", "qt"),
 }
-TAP_STEP_PU = 0.00625  # a case gives ratios but no steps, so a tap point counts in these, from a ratio of 1
+TAP_STEP_PU = USUAL_STEP_PU  # a case gives ratios but no steps, so a tap point counts in these, from a ratio of 1
 _MAY_BE_INFINITE = {"qmax", "qmin", "pmax", "pmin", "rate_a", "rate_b", "rate_c", "vmax", "vmin", "mbase"}
+# Tables of names, or for an optimal power flow.
+_OF_NO_ACCOUNT = re.compile(
+    r"areas?|\w*cost\w*|bus_\w+|gen(type|fuel|id)|[AlNuH]|fparm|Cw|z[0lu]|(reserves|if|softlims|order)\b.*"
+)
 _COMMENT = re.compile(r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$|('[^'\n]*')|[%#][^\n]*", re.MULTILINE | re.DOTALL)
 _STATEMENT = re.compile(
     r"[\s;,]*(?:function\b[^\n]*|(?:end|endfunction|return)\b"
-    r"|\w+\.(?P<name>[\w.]+)\s*=\s*(?:\[(?P<table>[^\]]*)\]|\{[^}]*\}|(?P<scalar>[^;\n\[{]+))(?=[ \t]*(?:[;,\n]|$)))"
+    r"|(?:\w+\.|(?=(?:baseMVA|bus|gen|branch|areas?|gencost)\b))"  # format 1 has plain variables, not a struct
+    r"(?P<name>[\w.]+)\s*=\s*(?:\[(?P<table>[^\]]*)\]|\{[^}]*\}|(?P<scalar>[^;\n\[{]+))(?=[ \t]*(?:[;,\n]|$)))"
 )
 _CODE = re.compile(r"[\s;,]*+((?:\.\.\.[^\n]*\n|[^;\n])++)")
 _BLOCK = re.compile(r"[\s;,]*+if (\w+) *\n(.*?)\n\s*end\b", re.DOTALL)
@@ -52,6 +58,7 @@ class Case:
     gen: Table
     branch: Table
     dcline: Table
+    unread: tuple[str, ...]  # other tables, as the extensions of MATPOWER add them
 
     @property
     def small_pu(self) -> float:
@@ -64,7 +71,7 @@ def read_case(path: Path) -> Case:
     text = read_text(path, only_ascii_matters=True)
     text = _COMMENT.sub(lambda found: "''" if found[1] else "\n" * found[0].count("\n"), text)
     tables: dict[str, Table] = {}
-    base_mva = None
+    base_mva, unread = None, []
     position, line = 0, 1
     values: dict[str, Floats] = {}
     code = Conversions(values, {})
@@ -85,6 +92,8 @@ def read_case(path: Path) -> Case:
                 raise bad_input(f"'{name}' is computed, not written as a table", _SAVE_SOLVED, path, start)
             else:
                 tables[name] = _table(name, statement["table"], path, start)
+        elif len((statement["table"] or "").split()) > 1 and not _OF_NO_ACCOUNT.fullmatch(name):
+            unread.append(name)
         line += text.count("\n", position, statement.end())
         position = statement.end()
     if rest := text[position:].lstrip(" \t\n;,"):
@@ -96,9 +105,9 @@ def read_case(path: Path) -> Case:
         raise bad_input(cause, _SAVE_SOLVED, path, line)
     missing = [name for name in ("bus", "gen", "branch") if name not in tables] + ["baseMVA"] * (base_mva is None)
     if base_mva is None or missing:
-        raise bad_input(f"mpc.{missing[0]} is missing", "Give a MATPOWER case in format version 2", path)
+        raise bad_input(f"mpc.{missing[0]} is missing", "Give a MATPOWER case in format 1 or 2", path)
     dcline = tables.get("dcline") or _table("dcline", "", path, 0)
-    return Case(base_mva, tables["bus"], tables["gen"], tables["branch"], dcline)
+    return Case(base_mva, tables["bus"], tables["gen"], tables["branch"], dcline, tuple(unread))
 
 
 def _worked_out(code: Conversions, text: str, position: int) -> int | None:

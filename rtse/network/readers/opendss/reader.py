@@ -20,12 +20,12 @@ from rtse.network.model import (
     Role,
     Series,
     Spectrum,
-    TapChanger,
     VoltageLaw,
     spectrum_of,
 )
 from rtse.network.readers.opendss.controls import controls_of, settings_of
 from rtse.network.readers.opendss.engine import SMALL_PU, as_input_errors, harmonics_mode, solved_engine
+from rtse.network.taps import TapChanger
 
 BASE_MVA = 1.0  # of one conductor
 _ROLES = {
@@ -84,6 +84,7 @@ def read_opendss(path: Path) -> Network:
             base_kv[k] = circuit.ActiveBus.kVBase
             if circuit.ActiveBus.Coorddefined:
                 xy[k] = circuit.ActiveBus.x, circuit.ActiveBus.y
+        is_solved = bool(circuit.Solution.Converged)
         relays, controls_are_on = settings_of(circuit)
         raws = list(_close_everything(circuit, path))
         _read_primitives(circuit, raws, _spectra(engine))
@@ -125,6 +126,7 @@ def read_opendss(path: Path) -> Network:
         node_vm_pu=node_v / node_base_v,
         elements=[_element(raw, node_index, node_base_v, path) for raw in raws],
         frequency_hz=frequency_hz,
+        node_is_solved=is_solved & (node_v > 0),
         file=path.resolve(),
     )
     return replace(network, controls=controls_of(network, relays, controls_are_on))
