@@ -13,7 +13,7 @@ import numpy as np
 
 from rtse.arrays import Floats
 from rtse.errors import bad_input
-from rtse.files import read_bytes, unmarked
+from rtse.files import named_code_page, read_bytes, unmarked
 from rtse.telemetry.codecs.comtrade_samples import ANALOG_TYPES, Rows, ascii_rows, binary_rows, missing, times_s
 
 SUFFIXES = (".cfg", ".cff")
@@ -59,7 +59,7 @@ class Record:
 def _decoded(raw: bytes) -> str:
     """The standard asks for ASCII, and devices use their country's code page. A wrong guess garbles only names."""
     raw = unmarked(raw)
-    for encoding in ("utf-8", "gb2312"):
+    for encoding in ("utf-8", named_code_page() or "gb2312"):
         try:
             return raw.decode(encoding)
         except UnicodeDecodeError:
