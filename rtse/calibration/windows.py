@@ -22,7 +22,7 @@ from rtse.estimation.priors.uncertainty import Free, Uncertainty
 from rtse.estimation.problem import Problem, Scan, Solver
 from rtse.estimation.solvers.fit import Fit
 from rtse.estimation.solvers.gauss_newton import LEAST_DAMPING
-from rtse.estimation.solvers.quasi_newton import BfgsFactor
+from rtse.estimation.solvers.chord import ChordFactor
 from rtse.network.legs import legs_of
 from rtse.network.model import HOURS
 from rtse.numerics.triangle import Factor, solve_gain
@@ -182,9 +182,8 @@ class Batch:
     def _linear(self) -> tuple[Floats, Floats, Factor]:
         """The rows' values, the Jacobian and its factor, at the central window's state."""
         assert self.fit
-        h, slope = self.problem.model.evaluate(self.fit.state, self.fit.readings)
-        data = self.problem.model.jacobian(slope)
-        return h, data, self.problem.wls.factor_of(self.fit, data, h)
+        factor, data = self.problem.wls.linearisation_of(self.fit)
+        return self.problem.model.evaluate(self.fit.state, self.fit.readings)[0], data, factor
 
     def _optimum(self, readings: Readings) -> Complexes | None:
         """From the central window's state. That is so near that whole Gauss-Newton steps seldom overshoot."""
@@ -193,13 +192,12 @@ class Batch:
         state = start = wls.align_phasors(self.fit.state, readings)
         for _ in range(_MOST_STEPS):
             h, slope = model.evaluate(state, readings)
-            factor, step, _ = model.factorize(
-                model.jacobian(slope), readings, h, model.violations(state, h), LEAST_DAMPING
-            )
+            data = model.jacobian(slope)
+            factor, step, _ = model.factorize(data, readings, h, model.violations(state, h), LEAST_DAMPING)
             if not np.abs(step[: model.topology.live.size]).max() < _LONGEST_STEP_PU:
                 break
-            state = state + step
-            if found := wls.gauss_newton.on_cached_factor(state, readings, BfgsFactor.of(factor, state[:0])):
+            chord, state = ChordFactor(factor, model.form_values(state, model.weighted_forms), data), state + step
+            if found := wls.gauss_newton.on_cached_factor(state, readings, chord, is_near=True):
                 return found[0]
         return wls.gauss_newton.run(start, readings)
 

@@ -167,7 +167,7 @@ class Solver:
         observable = covariance.observable & (fit.covariance.observable if fit else covariance.well_determined)
         if (observable == covariance.observable).all():
             return False
-        self._covariances.put(_pattern(readings), replace(covariance, observable=observable))
+        self._covariances.put(_pattern(readings), replace(covariance, observable=observable, everywhere=False))
         self._cached_pseudo_weights.forget(_pattern(readings))
         return True
 

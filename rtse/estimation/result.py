@@ -126,7 +126,9 @@ class Result:
     @cached_property
     def voltage(self) -> Complexes:
         """Complex, per unit, with each island's reference at angle zero."""
-        return self._by_node(self._fit and self._fit.state[: len(self.node_names)]).astype(complex, copy=False)
+        if (fit := self._fit) and fit.covariance.everywhere:
+            return fit.state[: fit.covariance.observable.size].copy()
+        return self._by_node(fit and fit.state[: len(self.node_names)]).astype(complex, copy=False)
 
     @cached_property
     def vm_pu(self) -> Floats:

@@ -102,3 +102,28 @@ def _scatter(work: Floats, x: Floats, col: Ints, first: int, n: int) -> None:
     j = as_int64(0)
     while j < n:
         x[at(col[at(first + j)])], j = work[at(j)], opaque_increment(j)
+
+
+@non_allocating
+def add_row(factor: Factor, row: Floats, squared_weight: float) -> None:
+    """Change the factor to that of a matrix with this row more, or with a negative weight less. `row` is spoilt.
+
+    This is method C1 of Gill, Golub, Murray and Saunders. The row must lie on the pattern that was factorised.
+    """
+    left = squared_weight
+    col_ptr, col, _, pivots, value_ptr, value, sigma = factor
+    for f in range(pivots.size):
+        first, start = col_ptr[at(f)], value_ptr[at(f)]
+        n = col_ptr[f + 1] - first
+        for j in range(pivots[f]):
+            own = at(col[at(first + j)])
+            entry = row[own]
+            if entry != 0.0:
+                gain = 1 + left * (entry * sigma[own]) ** 2
+                share = left * entry * sigma[own] ** 2 / gain
+                left, sigma[own] = left / gain, sigma[own] / np.sqrt(gain)
+                for k in range(j + 1, n):
+                    other, place = at(col[at(first + k)]), at(start + k - (j & ~3))
+                    rest = row[other] + entry * value[place]
+                    row[other], value[place] = rest, value[place] - share * rest
+            start += row_width(n, j)

@@ -39,14 +39,14 @@ class Deviations:
         solver = Solver(meters := Meters(network, base, np.inf), topology, options)
         values = as_if_read(solver.plain.model, solver.plain.cold, len(base))
         problem = solver.pose(Scan(values, np.ones(len(base)), meters.switching.standing))
-        fit, bfgs = problem.wls.linearised(problem.readings)
+        fit, chord = problem.wls.linearised(problem.readings)
         if not fit.covariance.complete:
             lost = np.array(network.node_names)[~fit.covariance.observable]
             cause = f"the existing meters leave {lost.size} nodes unobservable, such as {lost[0]}"
             raise bad_input(
                 cause, "Give at least a voltage and the powers at the head; rtse check shows what is lacking"
             )
-        self._factor, points = bfgs.factor, [*watched, *(point for own in candidates for point in own)]
+        self._factor, points = chord.factor, [*watched, *(point for own in candidates for point in own)]
         model = MeasurementModel(
             Meters(network, points, np.inf), problem.wls.model.topology, options, problem.wls.model.pseudo_injections
         )

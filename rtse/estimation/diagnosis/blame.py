@@ -40,9 +40,7 @@ class _Influence:
 
     def __init__(self, wls: Wls, fit: Fit) -> None:
         model = wls.model
-        h, slope = model.evaluate(fit.state, fit.readings)
-        data = model.jacobian(slope)
-        self._factor = wls.factor_of(fit, data, h)
+        self._factor, data = wls.linearisation_of(fit)
         self._jacobian = model.matrix(data, model.metered.stop)
         self.weight: Floats = (fit.readings.weight * model.informative)[model.metered]
 

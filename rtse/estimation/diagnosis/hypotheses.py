@@ -204,6 +204,22 @@ class Solutions:
             solution = attempt(solver.pose(scan, dormant, uncertainty, scatter))
         return solution
 
+    def like(self, last: Solution, scan: Scan) -> Solution | None:
+        """As `solve` gives it, where the last window needed only its readings and this one has as many. Or else None."""
+        problem = last.processor.problem
+        readings = problem.wls.model.readings(scan.values, scan.sigma_factor)
+        if readings.tally.tobytes() != problem.readings.tally.tobytes():
+            return None
+        processor = BadDataProcessor(Problem(problem.solver, problem.wls, readings), last.processor.threshold)
+        cleaned = processor.first()
+        is_firm = cleaned.fit and cleaned.fit.covariance.all_well_determined
+        return Solution(scan, last.hypothesis, processor, cleaned) if is_firm else None
+
+    @property
+    def needs_only_readings(self) -> bool:
+        """Of the window that was last kept."""
+        return self._spare_meters[0] >= 0
+
     def without_pseudo(self, failed: Solution) -> Solution:
         """The last resort, where no state fits the pseudo-measurements."""
         processor = BadDataProcessor(failed.problem.solver.plain_problem(failed.scan, failed.hypothesis.uncertainty))

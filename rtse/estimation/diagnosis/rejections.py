@@ -29,10 +29,10 @@ _WIDENED = "the readings contradict the pseudo-measurements, whose sigmas were w
 class Rejections:
     """Each step solves again. A rejected reading is dormant: it keeps its row, with no weight."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, threshold: float | None = None) -> None:
         self.problem, self._wls, self._model = problem, problem.wls, problem.wls.model
         self._options, self._meters = self._model.options, self._model.meters
-        self.threshold = residual_threshold(problem.readings.rows_in_use(), self._options.confidence)
+        self.threshold = threshold or residual_threshold(problem.readings.rows_in_use(), self._options.confidence)
 
     def first(self, known: Sequence[Suspect] = ()) -> Cleaned:
         """One solve, without the meters already known to be bad."""

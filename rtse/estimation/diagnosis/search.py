@@ -56,12 +56,15 @@ class Diagnosis:
         self._tried: set[Control] = set()  # in vain, on a misfit that is still there
         self._wait = self._next_wait = 0  # windows, before a misfit that a search could not explain gets another
         self._concluded = self._memory.last  # what its assessment is of
+        self._ordinary: Solution | None = None  # the last window, if it passed with nothing wrong or left out
         self._failed = 0  # windows running, by chi-square
 
     def resume(self, memory: Memory) -> None:
         """Go on from this memory, which another diagnosis may have been keeping."""
         if memory.last is not self._concluded:
             self._assessment, self._rivals, self._wait = None, (), 0
+        if memory is not self._memory:
+            self._ordinary = None
         self._memory = memory
 
     def solver(self, scan: Scan, memory: Memory) -> Solver:
@@ -74,14 +77,23 @@ class Diagnosis:
 
     def run(self, scan: Scan, by_l1: bool) -> Verdict:
         solutions, memory = self._solutions, self._memory
-        solution = self.as_remembered(scan, memory)
+        last, self._ordinary, solution = self._ordinary, None, None
+        if last and scan.settings is last.scan.settings and memory.last is last.hypothesis:
+            solutions.budget.renew(self._meters.network.node_bus.size)
+            if (solution := solutions.like(last, scan)) and self._is_like(solution, last):
+                self._ordinary = solution
+                return Verdict(solution, self._assessment, self._rivals)
+        solution = solution or self.as_remembered(scan, memory)
         while memory.readmit_agreeing(solution):
             solution = solutions.solve(scan, memory.hypothesis(scan), memory.suspects(scan))
         solution = memory.with_current_residuals(self._relinearised(self._referenced(solution)))
         self._assessment = self._assessment and self._assessment.carried_to(solution)
         due = self._is_due(solution)
         if not due and solution.passes and not solution.cleaned.suspects and solution.hypothesis is memory.last:
-            solutions.keep(solution)  # as most windows are
+            solutions.keep(solution)
+            is_plain = not (solution.hypothesis.statuses or solution.hypothesis.supplied or solution.problem.uses_pseudo)
+            if is_plain and solutions.needs_only_readings and not (memory.bad_meters or self._failed):
+                self._ordinary = solution
             self._next_wait, self._concluded = 0, memory.last
             return Verdict(solution, self._assessment, self._rivals)
 
@@ -103,6 +115,15 @@ class Diagnosis:
         memory.learn(found)
         self._concluded = memory.last
         return Verdict(found, self._assessment if found.fit else None, self._rivals)
+
+    def _is_like(self, solution: Solution, last: Solution) -> bool:
+        """Whether a window passes its tests on the same variances as an ordinary one before it, as most do."""
+        fit, then = solution.cleaned.fit, last.cleaned.fit
+        assert fit
+        assert then
+        assert self._assessment
+        passes = fit.worst <= solution.processor.threshold and not self._fails_chi_square(fit)
+        return passes and fit.covariance is then.covariance and self._assessment.still_holds(solution)
 
     def _is_due(self, solution: Solution) -> bool:
         """Whether a search is, even if the window passes its tests."""

@@ -20,6 +20,7 @@ ALONG = 5  # a phasor's parts along and across its reading, over the forms (phas
 ACROSS = 6
 REAL = 7
 IMAGINARY = 8
+NEW, NEAR, LATER = range(3)  # the stages of an iteration on a kept factor
 
 
 class Rows(NamedTuple):
@@ -36,6 +37,7 @@ class Rows(NamedTuple):
     link: Ints
     offsets: Ints  # the forms that are frame offsets
     pairs: Ints  # most weighted rows, as (P row, Q row, voltage form, current form)
+    magnitudes: Ints  # the weighted ones, as (row, form)
     singles: Ints  # the other weighted rows
 
 
@@ -70,26 +72,32 @@ def _row(rows: Rows, r: int, u: Complexes, target: Floats, direction: Complexes,
             total += v.real * by_v.real + v.imag * by_v.imag
             k = opaque_increment(k + 1)
         return total
-    value = u[at(link[at(first)])]
+    value, slope[at(at0)], by_offset = _of_one_form(rows, r, u, target, direction)
+    if ALONG <= kind <= ACROSS:
+        slope[at(at0 + 1)] = by_offset
+    return value
+
+
+@inlined
+def _of_one_form(rows: Rows, r: int, u: Complexes, target: Floats, direction: Complexes) -> tuple[float, complex, float]:
+    """A row that is no power: its value, its slope, and a phasor's slope by its frame offset."""
+    kind, first = rows.kind[at(r)], rows.link_ptr[at(r)]
+    value = u[at(rows.link[at(first)])]
     if kind <= CURVATURE:
         size = size_of(value)
         unit = _times(1 / size, value) if size > 0 else 1 + 0j
         if kind == MAGNITUDE:
-            slope[at(at0)] = unit
-            return size
+            return size, unit, 0.0
         bend = 1.0
         if kind == CURVATURE and target[r - 1] > 0:
             bend = np.sqrt(1 - target[r - 1] / size) if size > target[r - 1] else 0.0
-        slope[at(at0)] = complex(-bend * unit.imag, bend * unit.real)
-        return 0.0
+        return 0.0, complex(-bend * unit.imag, bend * unit.real), 0.0
     if kind <= ACROSS:
-        axis = direction[at(r)] * u[at(link[at(first + 1)])]
+        axis = direction[at(r)] * u[at(rows.link[at(first + 1)])]
         axis = complex(-axis.imag, axis.real) if kind == ACROSS else axis
         part = np.conj(axis) * value
-        slope[at(at0)], slope[at(at0 + 1)] = axis, -part.imag
-        return part.real  # type: ignore[no-any-return]
-    slope[at(at0)] = 1 + 0j if kind == REAL else 1j
-    return value.real if kind == REAL else value.imag  # type: ignore[no-any-return]
+        return part.real, axis, -part.imag
+    return (value.real, 1 + 0j, 0.0) if kind == REAL else (value.imag, 1j, 0.0)
 
 
 @inlined
@@ -108,51 +116,89 @@ def evaluate(rows: Rows, u: Complexes, target: Floats, direction: Complexes, h: 
 def form_gradient(
     rows: Rows,
     u: Complexes,
-    powers_at: Complexes,
+    then: Complexes,
     target: Floats,
     direction: Complexes,
     weight: Floats,
     h: Floats,
-    slope: Complexes,
+    before: Floats,
+    second_order: Floats,
+    stage: int,
     descent: Complexes,
 ) -> float:
     """Overwrite h with the weighted rows' values, and `descent` with their residuals' weighted pull on each form.
 
-    The powers' slopes are taken where the forms have the values `powers_at`. `slope` is scratch, for one row.
+    A power or magnitude is linear about the forms' values `then`, but for a term that goes into `second_order`. What that term has
+    gained since `before` is the passing part of its residual, which pulls through the slopes of `then`. At the `stage`
+    of a NEW window, `before` is instead the last window's residuals, which are taken to last; at a NEAR start all does.
     Returns the objective.
     """
     link, objective = rows.link, 0.0
     descent[:] = 0
     for pair in range(rows.pairs.shape[0]):
         p, q, v, i = at(rows.pairs[pair, 0]), at(rows.pairs[pair, 1]), at(rows.pairs[pair, 2]), at(rows.pairs[pair, 3])
-        power = u[v] * np.conj(u[i])
-        h[p], h[q], error = power.real, power.imag, complex(target[p], target[q]) - power
+        by_v, by_i, power = u[v] - then[v], u[i] - then[i], u[v] * np.conj(u[i])
+        product, error = by_v * np.conj(by_i), complex(target[p], target[q]) - power
+        passing = complex(_passing(stage, error.real, before[p], product.real), _passing(stage, error.imag, before[q], product.imag))
+        h[p], h[q], second_order[p], second_order[q] = power.real, power.imag, product.real, product.imag
         force = complex(weight[p] ** 2 * error.real, weight[q] ** 2 * error.imag)
+        passing = complex(weight[p] ** 2 * passing.real, weight[q] ** 2 * passing.imag)
         objective += force.real * error.real + force.imag * error.imag
-        descent[v] += force * powers_at[i]
-        descent[i] += np.conj(force) * powers_at[v]
+        descent[v] += force * u[i] - passing * by_i
+        descent[i] += np.conj(force) * u[v] - np.conj(passing) * by_v
+    for k in range(rows.magnitudes.shape[0]):
+        r, f = at(rows.magnitudes[k, 0]), at(rows.magnitudes[k, 1])
+        size, size_then = size_of(u[f]), size_of(then[f])
+        unit = _times(1 / size, u[f]) if size > 0 else 1 + 0j
+        turn = unit - (_times(1 / size_then, then[f]) if size_then > 0 else 1 + 0j)
+        h[r], second_order[r], square = size, turn.real * u[f].real + turn.imag * u[f].imag, weight[r] ** 2
+        pull = square * (target[r] - size)
+        passes = square * _passing(stage, target[r] - size, before[r], second_order[r])
+        objective += pull * (target[r] - size)
+        descent[f] += _times(pull, unit) - _times(passes, turn)
     for single in rows.singles:
-        r = as_int64(single)
-        value = h[at(r)] = _row(rows, r, u, target, direction, slope, as_int64(0))
-        if rows.kind[at(r)] <= REACTIVE:
-            _row(rows, r, powers_at, target, direction, slope, as_int64(0))
-        scale, first = weight[at(r)] ** 2 * (target[at(r)] - value), as_int64(rows.link_ptr[at(r)])
-        objective += scale * (target[at(r)] - value)
-        k, end = first, rows.link_ptr[at(r + 1)]
-        while k < end:
-            descent[at(link[at(k)])] += _times(scale, slope[at(k - first)])
-            k = opaque_increment(k)
+        r = at(single)
+        first, last, square = as_int64(rows.link_ptr[r]), rows.link_ptr[at(single + 1)] - 1, weight[r] ** 2
+        second_order[r] = 0.0
+        if rows.kind[r] > REACTIVE:
+            h[r], slope, by_offset = _of_one_form(rows, as_int64(single), u, target, direction)
+            pull = square * (target[r] - h[r])
+            descent[at(link[at(first)])] += _times(pull, slope)
+            descent[at(link[at(last)])] += pull * by_offset
+        else:
+            axis = 1 + 0j if rows.kind[r] == ACTIVE else 1j
+            total, product = -u[at(link[at(last)])] if (last - first) & 1 == 0 else 0j, 0j
+            for k in range(first, last, 2):
+                v, i = at(link[at(k)]), at(link[at(k + 1)])
+                total, product = total + u[v] * np.conj(u[i]), product + (u[v] - then[v]) * np.conj(u[i] - then[i])
+            h[r], second_order[r] = (total * np.conj(axis)).real, (product * np.conj(axis)).real
+            pull = square * (target[r] - h[r])
+            force = _times(pull, axis)
+            passing = _times(square * _passing(stage, target[r] - h[r], before[r], second_order[r]), axis)
+            for k in range(first, last, 2):
+                v, i = at(link[at(k)]), at(link[at(k + 1)])
+                descent[v] += force * u[i] - passing * (u[i] - then[i])
+                descent[i] += np.conj(force) * u[v] - np.conj(passing) * (u[v] - then[v])
+            if (last - first) & 1 == 0:
+                descent[at(link[at(last)])] -= force
+        objective += pull * (target[r] - h[r])
     return objective
 
 
+@inlined
+def _passing(stage: int, residual: float, before: float, second_order: float) -> float:
+    return before - second_order if stage == LATER else residual - before if stage == NEW else 0.0
+
+
 @non_allocating
-def gradient(rows: Rows, descent: Complexes, out: Complexes) -> None:
-    """Overwrite `out` with F' pull."""
+def gradient(rows: Rows, descent: Complexes, out: Floats) -> None:
+    """Overwrite `out` with F' pull, its real and imaginary parts interleaved."""
     out[:], k = 0, at(0)
     for f in range(descent.size):
         on_form, end = descent[f], at(rows.form_ptr[f + 1])
         while k < end:
-            out[at(rows.form_col[k])] += np.conj(rows.form_value[k]) * on_form
+            pull, j = np.conj(rows.form_value[k]) * on_form, at(2 * rows.form_col[k])
+            out[j], out[j + at(1)] = out[j] + pull.real, out[j + at(1)] + pull.imag
             k = opaque_increment(k)
 
 

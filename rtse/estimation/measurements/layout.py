@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtse.arrays import Ints, Sparse
-from rtse.estimation.measurements.kernels import ACTIVE, REACTIVE, Rows
+from rtse.estimation.measurements.kernels import ACTIVE, MAGNITUDE, REACTIVE, Rows
 from rtse.numerics.sparse import stacked
 
 
@@ -34,8 +34,10 @@ class Layout:
         kind, link = np.concatenate(self._kinds).astype(np.int8), np.concatenate(self._links).astype(np.int32)
         indptr, indices = forms.indptr.astype(np.int32), forms.indices.astype(np.int32)
         pairs = _pairs(kind[:weighted], link_ptr, link)
-        singles = np.delete(np.arange(weighted, dtype=np.int32), pairs[:, :2].ravel())
-        return forms, Rows(indptr, indices, forms.data, kind, link_ptr, link, offsets, pairs, singles)  # type: ignore[arg-type]
+        sized = np.flatnonzero(kind[:weighted] == MAGNITUDE).astype(np.int32)
+        singles = np.delete(np.arange(weighted, dtype=np.int32), np.append(pairs[:, :2], sized))
+        groups = pairs, np.column_stack([sized, link[link_ptr[sized]]]), singles
+        return forms, Rows(indptr, indices, forms.data, kind, link_ptr, link, offsets, *groups)  # type: ignore[arg-type]
 
 
 def _pairs(kind: np.ndarray, link_ptr: np.ndarray, link: np.ndarray) -> np.ndarray:

@@ -149,7 +149,6 @@ class MeasurementModel:
             self._blank_weight[self.controls] = priors.controlled / regulated.sigma_pu
         self._was_regular = True
         self.phasor_rows = np.flatnonzero(meters.kind == kernels.ALONG)
-        self.most_links = int(np.diff(self.rows.link_ptr).max(initial=0))
 
     def blank_readings(self) -> Readings:
         """Only what is assumed has any weight."""

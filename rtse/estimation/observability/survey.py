@@ -37,9 +37,9 @@ def survey(network: Network, points: Sequence[Point], options: Options) -> Surve
     values = as_if_read(solver.plain.model, solver.plain.cold, len(points))
     problem = solver.pose(Scan(values, np.ones(len(points)), meters.switching.standing))
     wls, readings = problem.wls, problem.readings
-    fit, bfgs = wls.linearised(readings)
-    wls.gauss_newton.on_cached_factor(wls.cold, readings, bfgs)
-    cached = CachedFactor(wls.model, fit.covariance, bfgs)
+    fit, chord = wls.linearised(readings)
+    wls.gauss_newton.on_cached_factor(wls.cold, readings, chord)
+    cached = CachedFactor(wls.model, fit.covariance, chord, readings)
     cached.differs_by(readings), cached.is_still_valid(wls.cold, 1), settled(0.0, 0.0, 0.0, 0)
     drift(fit.h, fit.h, np.ones(fit.h.size, bool))
     interior_point_fit(wls.model, wls.cold, readings, absolute=False, bounded=False)

@@ -1,11 +1,15 @@
 """A factor and its variances, kept from window to window for as long as they are true and worth having."""
 
+from copy import copy
+
+import numpy as np
+
 from rtse.arrays import Bools, Complexes, Floats
 from rtse.estimation.measurements.kernels import size_of
 from rtse.estimation.measurements.model import MeasurementModel
 from rtse.estimation.measurements.readings import Readings
-from rtse.estimation.solvers.fit import Covariance
-from rtse.estimation.solvers.quasi_newton import BfgsFactor
+from rtse.estimation.solvers.fit import Covariance, reweighted
+from rtse.estimation.solvers.chord import ChordFactor
 from rtse.numerics.jit import non_allocating
 
 # How far things may move from where the variances were worked out.
@@ -13,13 +17,38 @@ _STATE_DRIFT_PU = 0.05
 _WEIGHT_DRIFT = 0.25  # a share of a weight: beyond it, the cached variances are too far off
 _NEGLIGIBLE_SHARE, _MOST_NEGLIGIBLE_ROWS = 0.05, 100  # rows with so little say may drift further
 MOST_USES = 1000  # windows, so that slow drift cannot go on unchecked
+_FRESH_PU = 0.002  # a move this small changes no variance by a hundredth
+_MOST_UPDATES = 24  # of rank one; with more, a new factor is cheaper
 _RENEWAL_STEPS = 40  # about what a new factor and its variances cost
 
 
 class CachedFactor:
-    def __init__(self, model: MeasurementModel, covariance: Covariance, bfgs: BfgsFactor) -> None:
-        self._model, self.covariance, self.bfgs = model, covariance, bfgs
+    """`made_with` is the readings of the window in which it was factorised."""
+
+    def __init__(self, model: MeasurementModel, covariance: Covariance, chord: ChordFactor, made_with: Readings) -> None:
+        self._model, self.covariance, self.chord, self.made_with = model, covariance, chord, made_with
         self._uses, self._all_steps, self._recent_steps = 0, 0, 0.0
+
+    def updated_for(self, readings: Readings) -> "CachedFactor | None":
+        """With these readings' weights, if few differ and every node stays well determined."""
+        model, then = self._model, self.covariance
+        changed = model.informative & (np.abs(readings.weight - then.weight) > _WEIGHT_DRIFT * then.weight)
+        changed[1:] |= changed[:-1] & ~model.informative[1:]  # an ammeter's second row
+        # A phasor's rows lie along and across its reading, so one that had none then has no slopes.
+        unplaced = (self.made_with.weight[model.phasor_rows] == 0) & changed[model.phasor_rows]
+        if np.count_nonzero(changed) > _MOST_UPDATES or unplaced.any() or not (then.regular and then.all_well_determined):
+            return None
+        found = reweighted(model, then, self.chord, np.where(changed, readings.weight, then.weight))
+        if found is None or not found[0].all_well_determined:
+            return None
+        other = copy(self)
+        other.covariance, other.chord = found
+        return other
+
+    def is_fresh_at(self, state: Complexes, readings: Readings) -> bool:
+        """Whether it was made in this window, and so near this state that its variances are the state's own."""
+        same_window = self.made_with.target is readings.target and self.made_with.direction is readings.direction
+        return same_window and _distance_pu(state, self.covariance.state, self.covariance.observable.size) < _FRESH_PU
 
     def differs_by(self, readings: Readings) -> int:
         """How many rows have another weight. The variances hold only if none has."""

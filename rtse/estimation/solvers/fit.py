@@ -1,7 +1,8 @@
 """What the selected inverse says of a state: variances, redundancy, and which nodes are observable."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,19 +11,21 @@ from rtse.estimation.measurements.model import NULL_SPACE_PU, MeasurementModel
 from rtse.estimation.measurements.readings import Readings
 from rtse.estimation.observability.decoupled import Decoupled
 from rtse.estimation.solvers.gauss_newton import LEAST_DAMPING
-from rtse.estimation.solvers.quasi_newton import BfgsFactor
+from rtse.estimation.solvers.chord import ChordFactor
 from rtse.network.topology import Topology
 from rtse.network.zones import bus_edges
 from rtse.numerics.inverse import row_variances
 from rtse.numerics.jit import non_allocating
 from rtse.numerics.sparse import components
 from rtse.numerics.symbolic import times
+from rtse.numerics.triangle import add_row, solve_gain
 
 _UNOBSERVABLE_SIGMA_PU = 0.25  # beyond this the linearisation behind a sigma means nothing
 _WEAK_PU = 0.02  # a node this uncertain may well have a second solution
 _FLOATING_SIGMA_PU = 0.05  # a magnitude known this well is published even with no angle
 _UNLIKELY_PU, _UNPHYSICAL_PU = 1.5, 2.5  # only the false root of some barely observable node lies out here
 _BARELY_SEEN = 0.1  # a parameter with less redundancy shows better in the readings' own residuals
+_SPARE = 0.01  # the least redundancy of a reading that is taken out of a kept factor; with less, digits are lost
 _CRITICAL = 1e-6  # share of a reading's variance that shows in its residual
 
 
@@ -42,6 +45,7 @@ class Covariance:
     floating_island: Ints  # by node: the number of its observable island, if that is not tied to the reference; else -1
     null_space: Complexes  # (state, 2): random moves that no reading would notice
     regular: bool  # whether those are all negligible, in the currents too
+    everywhere: bool  # whether every node is live and observable
     parameters: slice  # the rows of their priors
     of_readings: int  # the rows that count towards chi-square
 
@@ -107,7 +111,7 @@ def _misfit(target: Floats, h: Floats, weight: Floats, scale: Floats, of_reading
 
 def analyse(
     model: MeasurementModel, decoupled: Decoupled | None, state: Complexes, readings: Readings, solved: bool = True
-) -> tuple[Fit, BfgsFactor]:
+) -> tuple[Fit, ChordFactor]:
     """The fit at a state, and a factor to keep for the next window.
 
     The estimates `h` include the linearised step that is still to go, so its residuals can be tested even where
@@ -118,9 +122,6 @@ def analyse(
     data, violations = model.jacobian(slope), model.violations(state, h)
     factor, step, null_space, regular = model.undamped(data, readings, h, violations)
     variance = row_variances(model.tree, factor, data, model.has_variance)
-    redundancy = np.where(readings.weight > 0, 1 - variance[:rows] * readings.weight**2, 0.0)
-    redundancy[(redundancy < _CRITICAL) | ~model.informative] = 0
-
     if not regular:
         whole = model.jacobian(model.evaluate(state, readings)[1])
         factor = model.factorize(whole, readings, h, violations, LEAST_DAMPING)[0]
@@ -129,8 +130,7 @@ def analyse(
         turn = np.ones(state.size, complex)
         turn[: live.size] = np.where(np.abs(state[: live.size]) > 0.1, state[: live.size], 1)
         null_space = null_space + turn[:, None] * more
-    sigma_pu = np.zeros((live.size, 2))
-    sigma_pu[live] = np.sqrt(variance[model.probes]).reshape(-1, 2)
+    sigma_pu = _sigmas_pu(model, variance)
     total_sigma_pu, to_go_pu = np.hypot(*sigma_pu.T), np.abs(step[: live.size])
     observable = (np.maximum(*np.abs(null_space[: live.size].T)) < NULL_SPACE_PU) & (
         total_sigma_pu < _UNOBSERVABLE_SIGMA_PU
@@ -147,29 +147,67 @@ def analyse(
             model.topology, state, null_space, ~observable & steady & (sigma_pu[:, 0] < _FLOATING_SIGMA_PU)
         )
 
-    of_readings = float(redundancy[model.metered].sum() + redundancy[model.parameters].sum())
-    unbalance = float(redundancy[model.unbalance].sum())
-    # The default sigma of the supply is generous, so its rows add next to nothing to chi-square until it is learnt.
-    learnt = bool(model.priors and model.priors.unbalance_pu > model.options.source_unbalance_pu)
     covariance = Covariance(
-        state=state,
-        weight=readings.weight,
-        variance=variance[:rows],
-        redundancy=redundancy,
-        dof=round(of_readings + unbalance * learnt),
-        expected=of_readings + unbalance + float(redundancy[model.levels.start :].sum()),
-        vm_sigma_pu=sigma_pu[:, 0],
-        va_sigma_rad=np.minimum(sigma_pu[:, 1] / np.maximum(np.abs(state[: live.size]), 1e-12), np.pi),
+        **_spreads(model, state, readings.weight, variance),
         observable=observable,
         floating_island=floating_island,
         null_space=null_space,
         regular=regular,
+        everywhere=bool((observable & live).all()),
         parameters=model.parameters,
         of_readings=model.levels.start,
     )
     still_to_go = times(model.tree, data, step.view(np.float64), rows) * (readings.weight > 0)
     fit = Fit(state, readings, h[:rows] + still_to_go, covariance, fresh=True, to_go_pu=to_go_pu.max())
-    return fit, BfgsFactor.of(factor, model.form_values(state, model.weighted_forms))
+    return fit, ChordFactor(factor, model.form_values(state, model.weighted_forms), data, variance)
+
+
+def _sigmas_pu(model: MeasurementModel, variance: Floats) -> Floats:
+    """By node: along its voltage, and across it."""
+    sigma_pu = np.zeros((model.topology.live.size, 2))
+    sigma_pu[model.topology.live] = np.sqrt(variance[model.probes]).reshape(-1, 2)
+    return sigma_pu
+
+
+def _spreads(model: MeasurementModel, state: Complexes, weight: Floats, variance: Floats) -> dict[str, Any]:
+    """The fields of a `Covariance` that follow from every row's variance."""
+    redundancy, sigma_pu = 1 - variance[: weight.size] * weight**2, _sigmas_pu(model, variance)
+    redundancy[~((redundancy >= _CRITICAL) & (weight > 0) & model.informative)] = 0
+    of_readings = float(redundancy[model.metered].sum() + redundancy[model.parameters].sum())
+    unbalance = float(redundancy[model.unbalance].sum())
+    # The default sigma of the supply is generous, so its rows add next to nothing to chi-square until it is learnt.
+    learnt = bool(model.priors and model.priors.unbalance_pu > model.options.source_unbalance_pu)
+    return {
+        "state": state,
+        "weight": weight,
+        "variance": variance[: weight.size],
+        "redundancy": redundancy,
+        "dof": round(of_readings + unbalance * learnt),
+        "expected": of_readings + unbalance + float(redundancy[model.levels.start :].sum()),
+        "vm_sigma_pu": sigma_pu[:, 0],
+        "va_sigma_rad": np.minimum(sigma_pu[:, 1] / np.maximum(np.abs(state[: len(sigma_pu)]), 1e-12), np.pi),
+    }
+
+
+def reweighted(
+    model: MeasurementModel, covariance: Covariance, chord: ChordFactor, weight: Floats
+) -> tuple[Covariance, ChordFactor] | None:
+    """At the same state with a few other weights, by a rank-one change for each; None if one is all but critical."""
+    assert chord.variance is not None
+    tree, variance = model.tree, chord.variance.copy()
+    factor = chord.factor._replace(value=chord.factor.value.copy(), sigma=chord.factor.sigma.copy())
+    change = weight**2 - covariance.weight**2
+    for r in sorted(np.flatnonzero(change).tolist(), key=lambda r: change[r] < 0):
+        if not _SPARE < (gain := 1 + change[r] * variance[r]) < 1 / _SPARE**2:
+            return None
+        row, entries = np.zeros(factor.sigma.size), slice(*tree.indptr[r : r + 2])
+        row[tree.indices[entries]] = chord.data[entries]
+        solve_gain(factor, move := row.copy())
+        variance[: model.probes.stop] -= change[r] / gain * times(tree, chord.data, move, model.probes.stop) ** 2
+        add_row(factor, row, change[r])
+    variance *= model.has_variance & (variance > 0)
+    other = replace(covariance, **_spreads(model, covariance.state, weight, variance))
+    return other, chord._replace(factor=factor, variance=variance)
 
 
 def _floating_islands(topology: Topology, state: Complexes, null_space: Complexes, candidates: Bools) -> Ints:

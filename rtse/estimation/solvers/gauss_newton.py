@@ -7,7 +7,7 @@ from rtse.estimation.measurements import kernels
 from rtse.estimation.measurements.model import MeasurementModel
 from rtse.estimation.measurements.readings import Readings
 from rtse.estimation.solvers.budget import Budget
-from rtse.estimation.solvers.quasi_newton import BfgsFactor, iterate
+from rtse.estimation.solvers.chord import ChordFactor, history_for, iterate
 from rtse.numerics.triangle import Factor, solve_gain
 
 # At damping 1, a step is held to about a plausible change in each voltage and branch current.
@@ -21,17 +21,20 @@ class GaussNewton:
     def __init__(self, model: MeasurementModel, budget: Budget) -> None:
         self._model, self._budget = model, budget
         self._nodes = model.topology.live.size
+        self._history = history_for(model.topology.size, model.weighted)
+        self._limits = self._nodes, model.options.tolerance_pu, min(model.options.max_iterations, _MOST_CACHED_STEPS)
         self.iterations = 0  # a running count
         self.closest: Complexes | None = None  # where the last run ended, if it met the constraints but not its optimum
 
     def on_cached_factor(
-        self, start: Complexes, readings: Readings, bfgs: BfgsFactor
+        self, start: Complexes, readings: Readings, chord: ChordFactor, is_near: bool = False
     ) -> tuple[Complexes, Floats] | None:
-        """The optimum and the weighted rows' estimates there, or None if the factor is too old to reach it."""
-        state, h, model = start.copy(), np.empty(readings.weight.size), self._model
-        limits = model.options.tolerance_pu, min(model.options.max_iterations, _MOST_CACHED_STEPS)
-        sizes = model.weighted_forms, model.most_links, self._nodes
-        converged, steps = iterate(model.rows, bfgs, state, *readings[:3], h, *sizes, *limits)
+        """The optimum and the weighted rows' estimates there, or None if the factor is too old to reach it.
+
+        A start that `is_near` already fits these readings, but for a last correction.
+        """
+        state, h = start.copy(), np.empty(readings.weight.size)
+        converged, steps = iterate(self._model.rows, *chord[:2], state, *readings[:3], h, self._history, is_near, *self._limits)
         self.iterations += steps
         return (state, h) if converged else None
 
@@ -70,8 +73,10 @@ class GaussNewton:
                 return state + step
             last_step_pu = step_pu
             near = step_pu < 0.02 and damping <= 1 and not roughly
-            if near and (finished := self.on_cached_factor(state + step, readings, BfgsFactor.of(factor, state[:0]))):
-                return finished[0]
+            if near:
+                chord = ChordFactor(factor, model.form_values(state, model.weighted_forms), data)
+                if finished := self.on_cached_factor(state + step, readings, chord, is_near=True):
+                    return finished[0]
 
             trial = self._turned(state, step) if step_pu > 0.05 and model.topology.network.balanced else state + step
             trial, trial_h, trial_slope = self._corrected(trial, readings, factor, data, objectives[-1] - fall / 2)

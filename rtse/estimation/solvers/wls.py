@@ -4,14 +4,14 @@ import numpy as np
 
 from rtse.arrays import Complexes, Floats
 from rtse.estimation.measurements import kernels
-from rtse.estimation.measurements.model import MeasurementModel
+from rtse.estimation.measurements.model import NULL_SPACE_PU, MeasurementModel
 from rtse.estimation.measurements.readings import Readings
 from rtse.estimation.observability.decoupled import Decoupled
 from rtse.estimation.solvers.budget import Budget
 from rtse.estimation.solvers.cached_factor import CachedFactor
 from rtse.estimation.solvers.fit import Covariance, Fit, analyse
 from rtse.estimation.solvers.gauss_newton import GaussNewton
-from rtse.estimation.solvers.quasi_newton import BfgsFactor
+from rtse.estimation.solvers.chord import ChordFactor
 from rtse.network.start import cold_state
 from rtse.numerics.factor import factorize
 from rtse.numerics.triangle import Factor
@@ -46,19 +46,19 @@ class Wls:
         if not self.model.topology.references.size:
             return self.linearised(readings)[0]
         steps, cached = self.gauss_newton.iterations, self._cached_for(readings)
+        if not cached and hint is None:
+            cached = self._updated_for(readings)
         analysed = None if cached or hint is not None else self._on_factor_of_other_weights(readings)
         if analysed is None:
             state, h = self._optimum(readings, cached, hint)
             if state is None:
                 return None
-            if (
-                cached
-                and h is not None
-                and cached.is_still_valid(state, self.gauss_newton.iterations - steps)
-                and not fresh
-            ):
-                self._last = state, cached.covariance
-                return Fit(state, readings, h, cached.covariance, False, self.gauss_newton.iterations - steps)
+            steps_taken = self.gauss_newton.iterations - steps
+            if cached and h is not None:
+                is_fresh = cached.is_fresh_at(state, readings)
+                if is_fresh or (cached.is_still_valid(state, steps_taken) and not fresh):
+                    self._last = state, cached.covariance
+                    return Fit(state, readings, h, cached.covariance, is_fresh, steps_taken)
             analysed = analyse(self.model, self.decoupled, state, readings)
         return self._cache(*analysed, cached, self.gauss_newton.iterations - steps)
 
@@ -73,12 +73,21 @@ class Wls:
                 return cached
         return None
 
-    def _cache(self, fit: Fit, bfgs: BfgsFactor, replaced: CachedFactor | None, iterations: int) -> Fit:
+    def _updated_for(self, readings: Readings) -> CachedFactor | None:
+        if not self._cached or not (other := self._cached[0].updated_for(readings)):
+            return None
+        if self.decoupled and (blind := self.decoupled.null_space(readings)) is not None:
+            other = other if np.abs(blind[: self.model.topology.first_offset]).max() < NULL_SPACE_PU else None
+        self._cached = [other, *self._cached][:_MOST_CACHED] if other else self._cached
+        self.budget.spend(0.5)
+        return other
+
+    def _cache(self, fit: Fit, chord: ChordFactor, replaced: CachedFactor | None, iterations: int) -> Fit:
         self.budget.spend(2)
         if fit.objective < _DISTORTED + 2 * fit.covariance.dof:
             self._last = fit.state, fit.covariance
             others = (other for other in self._cached if other is not replaced)
-            self._cached = [CachedFactor(self.model, fit.covariance, bfgs), *others][:_MOST_CACHED]
+            self._cached = [CachedFactor(self.model, fit.covariance, chord, fit.readings), *others][:_MOST_CACHED]
         fit.iterations = iterations
         return fit
 
@@ -101,15 +110,15 @@ class Wls:
             if (
                 cached
                 and same_null_space
-                and (found := self.gauss_newton.on_cached_factor(start, readings, cached.bfgs))
+                and (found := self.gauss_newton.on_cached_factor(start, readings, cached.chord))
             ):
                 return found
             if last.complete:
                 state = self.gauss_newton.run(start, readings)
         return self._from_cold(readings) if state is None else state, None
 
-    def _on_factor_of_other_weights(self, readings: Readings) -> tuple[Fit, BfgsFactor] | None:
-        """BFGS learns a few changes of weight in about as many steps.
+    def _on_factor_of_other_weights(self, readings: Readings) -> tuple[Fit, ChordFactor] | None:
+        """Mixing learns a few changes of weight in about as many steps.
 
         Where a lost reading was all but critical, the old factor makes a long way look short. So the new one has the
         last word on whether this is the optimum.
@@ -122,22 +131,24 @@ class Wls:
             or cached.differs_by(readings) > _FEW_ROWS
         ):
             return None
-        if (found := self.gauss_newton.on_cached_factor(state, readings, BfgsFactor.of(*cached.bfgs[:2]))) is None:
+        if (found := self.gauss_newton.on_cached_factor(state, readings, cached.chord)) is None:
             return None
-        fit, bfgs = analyse(self.model, self.decoupled, found[0], readings)
-        found = self.gauss_newton.on_cached_factor(fit.state, readings, BfgsFactor.of(bfgs.factor, state[:0]))
+        fit, chord = analyse(self.model, self.decoupled, found[0], readings)
+        found = self.gauss_newton.on_cached_factor(fit.state, readings, chord, is_near=True)
         if found is None or not fit.covariance.regular:
             return None
         if fit.covariance.complete and fit.to_go_pu < _STILL_FRESH_PU:
-            return Fit(found[0], readings, found[1], fit.covariance, fresh=True), bfgs
+            return Fit(found[0], readings, found[1], fit.covariance, fresh=True), chord
         return analyse(self.model, self.decoupled, found[0], readings)
 
-    def factor_of(self, fit: Fit, data: Floats, h: Floats) -> Factor:
-        """Undamped, at a fit's own state, where the rows have the Jacobian `data` and the values `h`."""
+    def linearisation_of(self, fit: Fit) -> tuple[Factor, Floats]:
+        """The undamped factor and the Jacobian, at a fit's own state."""
         for cached in self._cached:
             if fit.fresh and cached.covariance is fit.covariance and cached.covariance.regular:
-                return cached.bfgs.factor
-        return self.model.factorize(data, fit.readings, h, self.model.violations(fit.state, h), None)[0]
+                return cached.chord.factor, cached.chord.data
+        h, slope = self.model.evaluate(fit.state, fit.readings)
+        data = self.model.jacobian(slope)
+        return self.model.factorize(data, fit.readings, h, self.model.violations(fit.state, h), None)[0], data
 
     def start(self, readings: Readings) -> Complexes:
         """The last state that fitted, or else the cold one."""
@@ -166,7 +177,7 @@ class Wls:
         state[electrical] *= np.exp(-1j * state[offsets].real)[topology.island[topology.state_node]]
         return state
 
-    def linearised(self, readings: Readings) -> tuple[Fit, BfgsFactor]:
+    def linearised(self, readings: Readings) -> tuple[Fit, ChordFactor]:
         """The fit of the model linearised at the cold start. It always exists, so it can show why `solve` failed."""
         start = self.align_phasors(self.cold, readings)
         return analyse(self.model, self.decoupled, start, readings, solved=False)
