@@ -20,9 +20,9 @@ from rtse.estimation.priors.parameters import OperatingPoint, parameters_of
 from rtse.estimation.priors.pseudo import hour_of, metered_legs
 from rtse.estimation.priors.uncertainty import Free, Uncertainty
 from rtse.estimation.problem import Problem, Scan, Solver
+from rtse.estimation.solvers.chord import ChordFactor
 from rtse.estimation.solvers.fit import Fit
 from rtse.estimation.solvers.gauss_newton import LEAST_DAMPING
-from rtse.estimation.solvers.chord import ChordFactor
 from rtse.network.legs import legs_of
 from rtse.network.model import HOURS
 from rtse.numerics.triangle import Factor, solve_gain

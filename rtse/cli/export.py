@@ -6,18 +6,26 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from rtse.arrays import jsonable
 from rtse.errors import as_text, bad_input, needing
 
 _NUMBERS = ("vm_pu", "va_deg", "vm_sigma_pu", "va_sigma_deg")
 _HEADER = ("t", "status", "node", *_NUMBERS, "pseudo")
 _ROWS_AT_ONCE = 200_000  # bounds the memory of a long replay
-Write = Callable[[dict[str, Any]], None]
+Write = Callable[[dict[str, Any]], None]  # takes a state, whose nodes may be arrays
 
 
 def _columns(state: dict[str, Any]) -> list[list[Any]]:
     nodes = state["nodes"]
     count = len(nodes["name"])
-    return [[state["t"]] * count, [state["status"]] * count, nodes["name"], *(nodes[key] for key in _HEADER[3:])]
+    return [
+        [state["t"]] * count,
+        [state["status"]] * count,
+        nodes["name"],
+        *(jsonable(nodes[key]) for key in _HEADER[3:]),
+    ]
 
 
 @contextmanager
@@ -39,19 +47,33 @@ def _parquet(path: Path) -> Iterator[Write]:
         import pyarrow as pa
         from pyarrow.parquet import ParquetWriter
     types = pa.float64(), pa.string(), pa.string(), *[pa.float64()] * len(_NUMBERS), pa.bool_()
-    schema, waiting = pa.schema(zip(_HEADER, types, strict=True)), []
-    with path.open("xb") as file, ParquetWriter(file, schema) as writer:
+    schema, waiting = pa.schema(zip(_HEADER, types, strict=True)), list[dict[str, Any]]()
+
+    def table() -> Any:
+        """A replay's states all have the same nodes."""
+        names = waiting[0]["nodes"]["name"]
+        state, node = np.divmod(np.arange(len(waiting) * len(names)), len(names))
+        columns = [pa.array([own[key] for own in waiting], schema.field(key).type).take(state) for key in _HEADER[:2]]
+        columns.append(pa.array(names, pa.string()).take(node))
+        for key in _NUMBERS:
+            numbers = np.array([own["nodes"][key] for own in waiting], float).ravel()
+            columns.append(pa.array(numbers, mask=~np.isfinite(numbers)))
+        columns.append(pa.array(np.array([own["nodes"]["pseudo"] for own in waiting], bool).ravel()))
+        waiting.clear()
+        return pa.Table.from_arrays(columns, schema=schema)
+
+    with path.open("xb") as file, ParquetWriter(file, schema, use_dictionary=list(_HEADER[:3])) as writer:
 
         def write(state: dict[str, Any]) -> None:
-            waiting.append(pa.record_batch(_columns(state), schema=schema))
-            if len(waiting) * waiting[0].num_rows > _ROWS_AT_ONCE:
-                writer.write_table(pa.Table.from_batches(waiting))
-                waiting.clear()
+            waiting.append({key: state[key] for key in ("t", "status", "nodes")})
+            if len(waiting) * len(state["nodes"]["name"]) > _ROWS_AT_ONCE:
+                writer.write_table(table())
 
         try:
             yield write
         finally:
-            writer.write_table(pa.Table.from_batches(waiting, schema))
+            if waiting:
+                writer.write_table(table())
 
 
 @contextmanager

@@ -5,7 +5,7 @@ import math
 import sys
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
@@ -94,15 +94,18 @@ def replay(
     http: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="For --serve; else a free port.")] = None,
 ) -> None:
     """Run a recording or a historian's export through the daemon's pipeline, with no broker; or publish it to one."""
-    from rtse.estimation.result import has_state
+    from rtse.cli.export import exporting
+    from rtse.estimation.result import has_state, node_columns
     from rtse.files import code_page, named_code_page
-    from rtse.service.archive import play, replayed_on_dask
-    from rtse.service.daemon import run_until_stopped
     from rtse.service.exports import table_entries
     from rtse.service.replay import Span, entries_of, replayed, warm_up_from
-    from rtse.service.web.recorded import reviewing
     from rtse.telemetry.historian import is_table
     from rtse.telemetry.recording import in_time_order
+
+    if publish or dask or serve:  # these take half a second to load
+        from rtse.service.archive import play, replayed_on_dask
+        from rtse.service.daemon import run_until_stopped
+        from rtse.service.web.recorded import reviewing
 
     options = estimator_options(trust_model, settings)
     if publish and (as_json or messages or output or store or dask or options):
@@ -139,20 +142,33 @@ def replay(
     with reviewing(site) if serve else nullcontext() as review:
         site, solved = review.site if review else site, deque["Outcome"](maxlen=1)
 
+        summary, with_states = Counter[str](), bool(as_json or messages or dask)
+
+        def take(state: dict[str, Any]) -> None:
+            summary[state["status"]] += 1
+            if write:
+                write(state)
+
         def watch(outcome: "Outcome") -> None:
-            solved.extend([outcome] * has_state(outcome.result))
+            result = outcome.result
+            solved.extend([outcome] * has_state(result))
+            if not with_states:
+                take({"t": result.t, "status": result.status, "nodes": node_columns(result) if write else None})
             if review:
                 review.add(outcome)
 
-        with _progress(size, shown=not ((as_json or messages) and sys.stdout.isatty())) as progress:
+        with (
+            _progress(size, shown=not ((as_json or messages) and sys.stdout.isatty())) as progress,
+            exporting(output) if output else nullcontext() as write,
+        ):
             from_t = warm_up_from(site, span)
             entries = _counted(rows, progress) if tables else entries_of(site, files, from_t, on_fault, progress)
             if publish:
                 run_until_stopped(play(site, entries, span, speed))
                 return
-            found = replayed(site, entries, span, on_fault, watch)
+            found = replayed(site, entries, span, on_fault, watch, with_states)
             found = replayed_on_dask(load, files, span, dask, on_fault, progress) if dask else found
-            summary = _written(review.noting(found) if review else found, as_json, messages, output)
+            summary.update(_printed(review.noting(found) if review else found, as_json, messages, take))
         on_fault.finish()
         windows = ", ".join(f"{count} {own}" for own, count in summary.items() if own not in ("alarms", "events"))
         totals = f"Windows: {windows or 'none'}. Alarms raised: {summary['alarms']}. Events: {summary['events']}."
@@ -165,39 +181,33 @@ def replay(
             run_until_stopped(review.serve(address, solved[0] if solved else None))
 
 
-def _written(
-    found: "Iterator[tuple[float, Message]]", as_json: bool, messages: bool, output: Path | None
+def _printed(
+    found: "Iterator[tuple[float, Message]]", as_json: bool, messages: bool, take: Callable[[dict[str, Any]], None]
 ) -> Counter[str]:
+    """Counts the alarms and events. `take` is given each state."""
     import msgspec
 
-    from rtse.cli.export import exporting
     from rtse.telemetry.commands import answer_in_words
     from rtse.telemetry.recording import Entry, line_of
 
     summary = Counter[str]()
-    with ExitStack() as stack:
-        write = stack.enter_context(exporting(output)) if output else None
-        for due, message in found:
-            kind, body, text = message.topic.rpartition("/")[2], msgspec.json.decode(message.payload), None
-            if kind == "state":
-                summary[body["status"]] += 1
-                if write:
-                    write(body)
-            elif kind == "alarms":
-                summary[kind] += body["state"] == "raised"
-                text = f"{body['state']:8}{body['type']}: {body['message']}"
-            elif kind == "commands":
-                text = answer_in_words(body)
-            elif kind == "events":
-                summary[kind] += 1
-                places = [candidate["element"] for candidate in body["fault"]["candidates"]]
-                text = f"event   {body['category']}, {body['status']}" + "".join(
-                    f", likeliest at {p}" for p in places[:1]
-                )
-            if messages or (as_json and kind == "state"):
-                sys.stdout.buffer.write(
-                    line_of(Entry(due, message.topic, message.payload)) if messages else message.payload + b"\n"
-                )
-            elif text and not as_json:
-                print(f"{datetime.fromtimestamp(body['t'], UTC):%Y-%m-%d %H:%M:%S}  {printable(text)}")
+    for due, message in found:
+        kind, body, text = message.topic.rpartition("/")[2], msgspec.json.decode(message.payload), None
+        if kind == "state":
+            take(body)
+        elif kind == "alarms":
+            summary[kind] += body["state"] == "raised"
+            text = f"{body['state']:8}{body['type']}: {body['message']}"
+        elif kind == "commands":
+            text = answer_in_words(body)
+        elif kind == "events":
+            summary[kind] += 1
+            places = [candidate["element"] for candidate in body["fault"]["candidates"]]
+            text = f"event   {body['category']}, {body['status']}" + "".join(f", likeliest at {p}" for p in places[:1])
+        if messages or (as_json and kind == "state"):
+            sys.stdout.buffer.write(
+                line_of(Entry(due, message.topic, message.payload)) if messages else message.payload + b"\n"
+            )
+        elif text and not as_json:
+            print(f"{datetime.fromtimestamp(body['t'], UTC):%Y-%m-%d %H:%M:%S}  {printable(text)}")
     return summary

@@ -225,14 +225,7 @@ class Result:
             "status": self.status,
             "settling": self.settling,
             "method": self.method,
-            "nodes": {
-                "name": list(self.node_names),
-                "vm_pu": jsonable(self.vm_pu),
-                "va_deg": jsonable(np.angle(self.voltage, deg=True)),
-                "vm_sigma_pu": jsonable(self.vm_sigma_pu),
-                "va_sigma_deg": jsonable(self.va_sigma_deg),
-                "pseudo": jsonable(self.pseudo),
-            },
+            "nodes": jsonable(node_columns(self)),
             "chi2": jsonable(asdict(self.chi2)),
             "bad_data": [jsonable(asdict(reading)) for reading in self.bad_data],
             "excluded": list(self.excluded),
@@ -252,6 +245,18 @@ class Result:
             "warnings": list(self.warnings),
             "notes": list(self.notes),
         }
+
+
+def node_columns(result: Result) -> dict[str, Any]:
+    """The `nodes` of a state, as arrays. For rtse's own packages."""
+    return {
+        "name": list(result.node_names),
+        "vm_pu": result.vm_pu,
+        "va_deg": np.angle(result.voltage, deg=True),
+        "vm_sigma_pu": result.vm_sigma_pu,
+        "va_sigma_deg": result.va_sigma_deg,
+        "pseudo": result.pseudo,
+    }
 
 
 def amended(result: Result, is_judged: bool = True, added: AddedVariance | None = None, **fields: Any) -> Result:

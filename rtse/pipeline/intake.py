@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtse.arrays import Floats
+from rtse.arrays import Floats, Ints
 from rtse.pipeline.commands import check_command, commanded_values
 from rtse.quality.sags.trigger import Capture, Trigger
 from rtse.site import Site
@@ -52,18 +52,19 @@ class Intake:
         meters = site.voltmeters
         self._switching = meters.switching
         self._settings = np.full(self._switching.point.size, np.nan)
-        self._settings_t = np.full(self._settings.size, -np.inf)
+        self._settings_t = [-math.inf] * self._settings.size
         self._changes: deque[tuple[float, int, float]] = deque(maxlen=_MOST_CHANGES)
         standing = np.full(len(site.points), np.nan)
         standing[self._switching.point] = self._switching.standing
-        self._is_setting = ~np.isnan(standing)
+        self._slot = np.full(len(site.points), -1)  # by point: its place among the statuses and taps
+        self._slot[self._switching.point] = np.arange(self._settings.size)
         self._throttled_log = ThrottledLog(settings.name)
         self.aligner = Aligner(
             site.points, settings.window, standing, settings.estimator.fixed_reference, settings.devices
         )
         self.commands = self.aligner.commands = CommandBook(partial(check_command, site))
         self._marked_for, self._commanded = self.commands.in_force, list[int]()
-        self.trigger = Trigger(meters, len(site.points), settings.events)
+        self.trigger = Trigger(meters, settings.events)
         self.aligner.disturbances = self.trigger.disturbances
         self._closed_captures: list[ClosedCapture] = []
         self.frames: Counter[tuple[str, str]] = Counter()  # by source and outcome
@@ -76,6 +77,10 @@ class Intake:
         """Have the kernels compiled or loaded, which the event loop cannot wait for. It spoils this intake."""
         frame = Frame("", 0.0, np.arange(len(self._points)), np.ones(len(self._points), complex))
         self._file(frame, 0.0)
+        self._file(replace(frame, t=self._site.settings.window.seconds / 2), 0.0)
+        self._file(replace(frame, duration_s=1.0), 0.0)
+        self.aligner.finish()
+        self.aligner.advance(self.aligner.last_deadline)
         learnt_period_s(1.0, 1.0)
 
     def checkpoint(self) -> tuple[dict[str, float], dict[str, str]]:
@@ -115,10 +120,12 @@ class Intake:
 
     def receive(self, topic: str, payload: bytes, received: float, retained: bool = False) -> list[Window]:
         """Take one message, and return the windows that closed before it came."""
-        windows, outcome = self.aligner.advance(received), "empty"
-        self._close_capture(received)
+        aligner, outcome = self.aligner, "empty"
+        windows = aligner.advance(received) if aligner.deadline <= received else []
+        if self.trigger.closes <= received:
+            self._close_capture(received)
         try:
-            frames, faults = self._gateways.frames(topic, payload, self.aligner.field_time(received), self._decoder)
+            frames, faults = self._gateways.frames(topic, payload, aligner.field_time(received), self._decoder)
         except MalformedFrameError as error:
             frames, faults, outcome = [], [], "malformed"
             self._throttled_log.warn(received, "malformed frame dropped", topic=topic[:200], cause=str(error))
@@ -137,17 +144,18 @@ class Intake:
         t = self.aligner.field_time(received)
         frame.t = self._last_stamp_t = self._last_stamp_t + _TICK_S if 0 <= self._last_stamp_t - t < 1 else t
         if frame.is_retained and settings_for(frame.device, self._device_tables).reporting != "exception":
-            status = self._is_setting[frame.point]  # an analogue value could be of any age
+            status = self._slot[frame.point] >= 0  # an analogue value could be of any age
             frame.point, frame.values = frame.point[status], frame.values[status]
         return frame
 
     def _take(self, frame: Frame, received: float) -> str:
-        if has_settings := np.count_nonzero(self._is_setting[frame.point]):
-            frame = self._screened(frame)
+        settings = None if frame.is_analogue else self._settings_in(frame)
         outcome = self._file(frame, received)
-        if has_settings and not frame.duration_s and outcome in ("accepted", "late"):
-            self._note_settings(frame, outcome)
-        self._count(frame, outcome, received)
+        if settings and not frame.duration_s and outcome in ("accepted", "late"):
+            self._note_settings(*settings, frame.t, outcome)
+        self.aligner.readings["received"] += frame.point.size
+        if frame.bad_quality or frame.unknown or frame.invalid or outcome not in ("accepted", "empty"):
+            self._count_faults(frame, outcome, received)
         return outcome
 
     def count(self, topic: str, outcome: str, device: str = "") -> None:
@@ -180,47 +188,45 @@ class Intake:
         return replace(frame, point=frame.point[kept], values=frame.values[kept], samples=samples)
 
     def _file(self, frame: Frame, received: float) -> str:
-        if frame.point.size and not frame.is_retained and not self._is_average(frame.device):
-            self.trigger.add(self._without_commanded(frame), received)
-        if (
-            frame.duration_s and frame.point.size
-        ):  # a report is no steady state, and its stamp says nothing of the field's time
+        is_live = len(frame.point) and not frame.is_retained
+        if is_live and not (self._device_tables and self._is_average(frame.device)):
+            self.trigger.add(self._without_commanded(frame) if self.commands.in_force else frame, received)
+        # A report is no steady state, and its stamp says nothing of the field's time.
+        if frame.duration_s and frame.point.size:
             return "accepted"
         outcome = self.aligner.add(frame, received)
-        if outcome not in ("overflow", "empty") and not frame.is_retained and self._is_expected(frame.device):
-            self._senders[int(frame.point[0])] = frame.device
+        if is_live and outcome != "overflow" and self.aligner.devices.by_name[frame.device].is_expected:
+            self._senders[frame.point.item(0)] = frame.device
         return outcome
 
-    def _is_expected(self, name: str) -> bool:
-        return self.aligner.devices.by_name[name].is_expected
-
     def _is_average(self, name: str) -> bool:
-        if not self._device_tables:
-            return False
         known = self.aligner.devices.by_name.get(name)
         return (known.settings if known else settings_for(name, self._device_tables)).reporting == "interval"
 
-    def _note_settings(self, frame: Frame, outcome: str) -> None:
-        own = self._is_setting[frame.point] & ~np.isnan(frame.values)
-        slots, values = np.searchsorted(self._switching.point, frame.point[own]), frame.values.real[own] + 0.0
-        # A stamp far behind the last one is a clock that was set back.
-        last_t = self._settings_t[slots]
-        newer = (frame.t >= last_t) | (outcome == "accepted" and last_t > frame.t + 60)
-        for slot in slots[newer & (values != self._settings[slots])].tolist():
-            self._changes.append((frame.t, slot, float(self._settings[slot])))
-        self._settings[slots[newer]], self._settings_t[slots[newer]] = values[newer], frame.t
+    def _settings_in(self, frame: Frame) -> tuple[Ints, Floats] | None:
+        """Its statuses and taps. One that is impossible is struck out, lest it displace the last good one."""
+        slots = self._slot[frame.point]
+        own = ((slots >= 0) & (frame.values == frame.values)).nonzero()[0]
+        slots, values = slots[own], frame.values.real[own] + 0.0
+        if values.tobytes() != self._settings[slots].tobytes():
+            possible = self._switching.possible(values, slots)
+            frame.values[own[~possible]] = np.nan
+            frame.invalid = [*frame.invalid, *(self._points[k].id for k in frame.point[own[~possible]])]
+            slots, values = slots[possible], values[possible]
+        return (slots, values) if slots.size else None
 
-    def _screened(self, frame: Frame) -> Frame:
-        """An impossible status or tap must not displace the last good one."""
-        settings = np.flatnonzero(self._is_setting[frame.point] & ~np.isnan(frame.values))
-        which = np.searchsorted(self._switching.point, frame.point[settings])
-        impossible = settings[~self._switching.possible(frame.values.real[settings], which)]
-        frame.values[impossible] = np.nan
-        return replace(frame, invalid=[*frame.invalid, *(self._points[k].id for k in frame.point[impossible])])
+    def _note_settings(self, slots: Ints, values: Floats, t: float, outcome: str) -> None:
+        for slot, value in zip(slots.tolist(), values.tolist(), strict=True):
+            # A stamp far behind the last one is a clock that was set back.
+            if t >= (last_t := self._settings_t[slot]) or (outcome == "accepted" and last_t > t + 60):
+                if value != (earlier := self._settings.item(slot)):
+                    self._changes.append((t, slot, earlier))
+                    self._settings[slot] = value
+                self._settings_t[slot] = t
 
-    def _count(self, frame: Frame, outcome: str, received: float) -> None:
+    def _count_faults(self, frame: Frame, outcome: str, received: float) -> None:
         readings, throttled_log = self.aligner.readings, self._throttled_log
-        readings["received"] += frame.point.size + len(frame.unknown)
+        readings["received"] += len(frame.unknown)
         readings["bad_quality"] += frame.bad_quality
         for problem, ids, event in (
             ("unknown_id", frame.unknown, "ids not in the points table ignored"),

@@ -20,6 +20,7 @@ Watch = Callable[[Outcome], None]
 _WARM_UP_S = 70.0  # an event can be open for a minute
 _MOST_SILENCE_S = 86400.0  # in the daemon's own recordings; a longer one is more likely a file that is missing
 _MOST_SILENT_WINDOWS = 100  # replayed in a gap, so that a long one costs little
+_NO_CHECKPOINT = Checkpoint()
 
 
 class Span(NamedTuple):
@@ -63,8 +64,11 @@ def entries_of(
 class _Run:
     """From one start of the daemon to its stop. Windows wait as they did there, since a later mark may skip them."""
 
-    def __init__(self, site: Site, checkpoint: Checkpoint, now: float, live: bool, span: Span, watch: Watch) -> None:
-        self.pipeline, self._live, self._span, self._watch = Pipeline(site), live, span, watch
+    def __init__(
+        self, site: Site, checkpoint: Checkpoint, now: float, live: bool, span: Span, watch: Watch, states: bool
+    ) -> None:
+        self.pipeline, self._live, self._span, self._watch, self._states = Pipeline(site), live, span, watch, states
+        self._lag = 4 * MOST_WAITING_WINDOWS * live
         self.pipeline.restore(checkpoint, now)
         self.aligner = self.pipeline.intake.aligner
         self._from_t = warm_up_from(site, span)
@@ -109,15 +113,25 @@ class _Run:
                 outcome = self.pipeline.solve(work)
                 if due >= self._span.from_t:
                     self._watch(outcome)
-                found = [*filter(None, [outcome.topology, *outcome.alarms, outcome.state, outcome.harmonics])]
+                state = outcome.state if self._states else None
+                found = [*filter(None, [outcome.topology, *outcome.alarms, state, outcome.harmonics])]
             else:
                 found = (work() or []) if due >= self._span.from_t else []
             yield from ((due, message) for message in found if due >= self._span.from_t)
 
+    def has_work(self, now: float) -> bool:
+        trigger = self.pipeline.intake.trigger
+        return (
+            self.aligner.deadline <= now
+            or trigger.closes <= now
+            or len(self.waiting) > self._lag
+            or bool(trigger.ended)
+        )
+
     def until(self, now: float) -> Iterator[tuple[float, Message]]:
         while True:
             self.catch_up(now)
-            yield from self.messages(keep=4 * MOST_WAITING_WINDOWS * self._live)
+            yield from self.messages(keep=self._lag)
             if self.aligner.deadline > now:
                 return
 
@@ -131,30 +145,41 @@ class _Run:
 
 
 def replayed(
-    site: Site, entries: Iterator[Entry], span: Span, on_fault: OnFault, watch: Watch = lambda _: None
+    site: Site,
+    entries: Iterator[Entry],
+    span: Span,
+    on_fault: OnFault,
+    watch: Watch = lambda _: None,
+    states: bool = True,
 ) -> Iterator[tuple[float, Message]]:
-    """Each message that the daemon would publish, with when. `watch` is given each window's outcome."""
+    """Each message that the daemon would publish, with when; the states only if they are wanted, since they are large.
+
+    `watch` is given each window's outcome.
+    """
     commands = site.topic("command")
     marks, is_input, run, now = site.topic("daemon/"), site.gateways.is_input, None, 0.0
     for entry in entries:
-        kind = entry.topic.removeprefix(marks) if entry.topic.startswith(marks) else None
-        try:
-            checkpoint = (
-                msgspec.json.decode(entry.payload, type=Checkpoint) if kind in ("start", "checkpoint") else Checkpoint()
-            )
-            skipped = msgspec.json.decode(entry.payload, type=list[float]) if kind == "skipped" else []
-        except (msgspec.MsgspecError, ValueError, RecursionError) as error:
-            on_fault(Fault(f"a {kind} mark cannot be read ({error})", "It is skipped"))
-            continue
+        kind, checkpoint, skipped = None, _NO_CHECKPOINT, None
+        if entry.topic.startswith(marks):
+            kind = entry.topic.removeprefix(marks)
+            try:
+                if kind in ("start", "checkpoint"):
+                    checkpoint = msgspec.json.decode(entry.payload, type=Checkpoint)
+                elif kind == "skipped":
+                    skipped = msgspec.json.decode(entry.payload, type=list[float])
+            except (msgspec.MsgspecError, ValueError, RecursionError) as error:
+                on_fault(Fault(f"a {kind} mark cannot be read ({error})", "It is skipped"))
+                continue
         if run and kind == "start":
             yield from run.end(now, stopped=True)
             run = None
         now = entry.received
         if run is None and (kind in ("start", "checkpoint") or entry.topic == commands or is_input(entry.topic)):
-            run = _Run(site, checkpoint, now, kind is not None, span, watch)
+            run = _Run(site, checkpoint, now, kind is not None, span, watch, states)
         if run is None:
             continue
-        yield from run.until(min(now, span.to_t))
+        if run.has_work(now):
+            yield from run.until(min(now, span.to_t))
         if skipped:
             run.skip(skipped)
         if kind == "stop":
@@ -168,7 +193,7 @@ def replayed(
         elif entry.topic == commands:
             run.command(entry)
         elif is_input(entry.topic):
-            windows = run.pipeline.intake.receive(entry.topic, entry.payload, now, entry.retained)
-            run.waiting += ((now, window) for window in windows)
+            for window in run.pipeline.intake.receive(entry.topic, entry.payload, now, entry.retained):
+                run.waiting.append((now, window))
     if run:
         yield from run.end(now, stopped=now >= span.to_t)

@@ -36,7 +36,7 @@ class FieldClock:
         advancing, steady = t > last_t, abs(lead_s - last_lead_s) <= self._max_skew_s
         if (advancing or not steady) and len(self._last) < _MOST_TOPICS:
             self._last[topic] = t, lead_s
-        if not self.agrees(t, received):
+        if abs(lead_s - self.offset_s) > self._max_skew_s:
             running = advancing and (steady or self._last_agreed < 0)
             self._doubts += running
             unopposed = self._doubts >= _DOUBTS and received - self._last_agreed > self._max_skew_s
@@ -48,9 +48,11 @@ class FieldClock:
         if t > device.newest_t:
             device.newest_t = t
             if advancing:
-                self.withdraw(device)
+                if device.lead_s is None:
+                    self._voters.add(device)
+                else:
+                    del self._leads_s[bisect_left(self._leads_s, device.lead_s)]
                 device.lead_s = lead_s
-                self._voters.add(device)
                 insort(self._leads_s, lead_s)
                 # The lower median, since waiting for a slow device loses nothing.
                 self.offset_s = self._leads_s[(len(self._leads_s) - 1) // 2]

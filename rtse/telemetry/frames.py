@@ -6,13 +6,13 @@ import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import msgspec
 import numpy as np
 
 from rtse.arrays import Complexes, Floats, Ints
-from rtse.telemetry.points import PHASORS, Point
+from rtse.telemetry.points import DISCRETE, PHASORS, Point
 from rtse.telemetry.stamps import LAST_T
 
 MAX_PAYLOAD_BYTES = 8_000_000  # bounds the work of decoding one frame
@@ -21,11 +21,14 @@ FRAME_SOURCES = ("scada", "pmu", "pq")
 _MOST_SAMPLES = 1_000_000  # in one batch; bounds the memory
 _REPORT_SAMPLES = 12  # that stand for an event report, so that it is detected as a batch is
 _NUMBERS, _LARGEST = (float, int), 1e100
+_MOST_LAID_OUT = 1_000_000  # ids in all the layouts that are kept; bounds the memory
+_RAD_PER_DEG = math.pi / 180
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _STEPS = bytes.maketrans(b"[]{}", b"\x01\xff\x01\xff")
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 Read = Callable[[Any], complex | None]  # None for a value of the wrong form
 _Span = Annotated[float, msgspec.Meta(ge=1e-4, le=86400)]
+_Number = Annotated[float, msgspec.Meta(gt=-_LARGEST, lt=_LARGEST)]
 
 
 class MalformedFrameError(ValueError):
@@ -41,11 +44,27 @@ class _Payload(msgspec.Struct):
     offline: Any = None
 
 
+class _Plain(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+    """Nearly every frame: a stamp, and nothing but numbers and phasors."""
+
+    t: float | str
+    values: dict[str, float | tuple[_Number, _Number]]  # msgspec 0.23 crashes if the float has bounds too
+
+
+class _Layout(NamedTuple):
+    """What follows from the ids of a plain frame, which a device sends again and again."""
+
+    point: Ints
+    is_phasor: list[bool] | None  # None if none is
+    is_analogue: bool
+
+
 @dataclass(slots=True, eq=False)
 class Frame:
     """`values` are complex, in the points' units; NaN says that the point has no good reading now.
 
     A batch has `samples`, of which `t` and `values` are the last. An event report's values held for `duration_s`.
+    Frames with the same ids share one `point`, so it must not be changed in place.
     """
 
     device: str  # "source/name"
@@ -61,6 +80,7 @@ class Frame:
     offline: bool = False  # the device is known to be gone
     topic: str = ""  # that it came on; empty if its stamp must have no say in the field's time
     is_retained: bool = False  # by the broker, so that it is no sign of life
+    is_analogue: bool = False  # known to hold no status and no tap
 
     def series(self) -> tuple[Floats, Complexes]:
         """Any frame as samples and their times. A report's last sample marks its end."""
@@ -95,27 +115,57 @@ class FrameDecoder:
         self._points: dict[str, tuple[int, Read]] = {
             point.id: (index, _READERS.get(point.kind, _number)) for index, point in enumerate(points)
         }
-        self._scalars = {point.id: index for index, point in enumerate(points) if point.kind not in PHASORS}
+        self._kinds = [point.kind for point in points]
+        self._layouts: dict[tuple[str, ...], _Layout] = {}
+        self._laid_out = 0
         self._scaling = None
         if any(point.factor != 1 or point.offset for point in points):
             self._scaling = np.array([point.factor for point in points]), np.array([point.offset for point in points])
-        self._json = msgspec.json.Decoder(_Payload)
-
-    def _plain_numbers(self, entries: dict[str, Any]) -> tuple[Ints, Complexes] | None:
-        """A scan with nothing amiss, read without a turn of Python for each value."""
-        raw = list(entries.values())
-        if not raw or type(raw[0]) is list or set(map(type, raw)).difference(_NUMBERS):
-            return None
-        point = list(map(self._scalars.get, entries))
-        if None in point or not -_LARGEST < min(raw) <= max(raw) < _LARGEST:
-            return None
-        return np.array(point, np.int64), np.array(raw, float).astype(complex)
+        self._json, self._plain_json = msgspec.json.Decoder(_Payload), msgspec.json.Decoder(_Plain)
 
     def decode(self, topic: str, payload: bytes) -> Frame:
         """Raises MalformedFrameError. One faulty value costs only that value."""
-        frame = self._as_sent(topic, payload)
+        device = topic.removeprefix(self._prefix)
+        source, _, name = device.partition("/")
+        if source not in FRAME_SOURCES or not name or len(name) > 200:
+            raise MalformedFrameError(f"the topic is not {self._prefix}<scada|pmu|pq>/<device>")
+        frame = self._plain(device, payload) or self._in_full(device, source, payload)
         frame.topic = topic
-        return self._scaled(frame)
+        return self._scaled(frame) if self._scaling else frame
+
+    def _plain(self, device: str, payload: bytes) -> Frame | None:
+        """None if anything in it needs a closer look."""
+        if len(payload) > MAX_PAYLOAD_BYTES:
+            return None
+        try:
+            body = self._plain_json.decode(payload)
+            ids, raw = tuple(body.values), list[Any](body.values.values())
+            point, is_phasor, is_analogue = self._layouts.get(ids) or self._layout(ids)
+            if is_phasor:
+                raw = [
+                    cmath.rect(value[0], value[1] * _RAD_PER_DEG) if is_phasor[k] else value
+                    for k, value in enumerate(raw)
+                ]
+            if max(map(abs, raw)) >= _LARGEST:
+                return None
+            values = np.fromiter(raw, complex, len(raw))
+        except (ValueError, KeyError, TypeError, msgspec.MsgspecError):  # also for an unknown id, or a wrong form
+            return None
+        frame = Frame(device, _seconds(body.t), point, values)
+        frame.is_analogue = is_analogue
+        return frame
+
+    def _layout(self, ids: tuple[str, ...]) -> _Layout:
+        point = [self._points[key][0] for key in ids]
+        kinds = [self._kinds[k] for k in point]
+        is_phasor = [kind in PHASORS for kind in kinds]
+        if self._laid_out > _MOST_LAID_OUT:
+            self._layouts, self._laid_out = {}, 0
+        self._laid_out += len(ids) + 10
+        layout = _Layout(
+            np.array(point, np.int64), is_phasor if any(is_phasor) else None, set(kinds).isdisjoint(DISCRETE)
+        )
+        return self._layouts.setdefault(ids, layout)
 
     def frame_of(self, device: str, t: float, entries: dict[str, Any], distrusted: Collection[str]) -> Frame:
         """From values by their ids, spelt as in a frame."""
@@ -128,11 +178,7 @@ class FrameDecoder:
             frame.samples = None if frame.samples is None else frame.samples * factor + offset
         return frame
 
-    def _as_sent(self, topic: str, payload: bytes) -> Frame:
-        device = topic.removeprefix(self._prefix)
-        source, _, name = device.partition("/")
-        if source not in FRAME_SOURCES or not name or len(name) > 200:
-            raise MalformedFrameError(f"the topic is not {self._prefix}<scada|pmu|pq>/<device>")
+    def _in_full(self, device: str, source: str, payload: bytes) -> Frame:
         check_size(payload)
         try:
             body = self._json.decode(payload.removeprefix(b"\xef\xbb\xbf"))
@@ -141,8 +187,6 @@ class FrameDecoder:
         t, step_s, duration_s = _seconds(body.t), 0.0, 0.0
         if source == "pq":
             step_s, duration_s = _span("step_s", body.step_s), _span("duration_s", body.duration_s)
-        if not (body.quality or step_s) and (numbers := self._plain_numbers(body.values)):
-            return Frame(device, t, *numbers, duration_s=duration_s, offline=body.offline is True)
         distrusted = {key for key, quality in (body.quality or {}).items() if str(quality).lower() != "good"}
         frame = self._read(device, t, dict.fromkeys(distrusted) | body.values, distrusted, step_s)
         if frame.samples is None:

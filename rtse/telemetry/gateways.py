@@ -243,7 +243,7 @@ class Gateways:
 
         Raises MalformedFrameError.
         """
-        if (gateway := self.of_topic(topic)) is None:
+        if not self._gateways or (gateway := self.of_topic(topic)) is None:
             return [decoder.decode(topic, payload)], []
         grouped: dict[tuple[float, str], tuple[dict[str, Any], set[str]]] = {}
         faults = []

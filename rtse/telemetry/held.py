@@ -44,6 +44,16 @@ def _note_stamps(
     return repeats, behind, shortest_s
 
 
+@short_kernel
+def _first_of_each(t: Floats, point: Ints, seen_t: Floats) -> Bools:
+    first = np.empty(t.size, np.bool_)
+    for k in range(t.size):
+        first[k], seen_t[point[k]] = seen_t[point[k]] != t[k], t[k]
+    for k in range(t.size):
+        seen_t[point[k]] = np.nan
+    return first
+
+
 class HeldReadings:
     def __init__(self, discrete: Bools, widen_s: float, hold_s: float) -> None:
         self._discrete, self._widen_s, self._hold_s = discrete, widen_s, hold_s
@@ -51,6 +61,7 @@ class HeldReadings:
         self.sender = np.full(discrete.size, -1)
         self.repeated = np.zeros(discrete.size, bool)  # as of the last frame noted
         self._period_s, self._zeros = np.zeros(discrete.size), np.zeros(discrete.size)
+        self._seen_t = np.full(discrete.size, np.nan)
         self.forget()
 
     def forget(self) -> None:
@@ -71,6 +82,10 @@ class HeldReadings:
         if period_s < math.inf and device.settings.reporting == "scan":
             device.period_s = period_s
         return repeats, behind
+
+    def first_of_each(self, t: Floats, point: Ints) -> Bools:
+        """Of readings in time order, those that do not repeat an earlier one's time and point."""
+        return _first_of_each(t, point, self._seen_t)
 
     def take(self, t: Floats, point: Ints, values: Complexes) -> None:
         """Readings in time order. Each is held unless a newer one is."""

@@ -1,10 +1,12 @@
 """A window's stream of synchrophasors, reduced to one phasor a point."""
 
-from itertools import pairwise
+import cmath
+import math
 
 import numpy as np
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
+from rtse.numerics.jit import short_kernel
 
 _SAME_INSTANT_S = 1e-5  # above the rounding of a time stamp, and far below a frame's period
 _SAME_HARMONIC_S = 2e-3  # in which order 25 turns a degree, at 0.05 Hz off nominal
@@ -35,47 +37,98 @@ class PhasorReducer:
         self._last = np.zeros(steady.size, complex)
         self.slip_rad_s = np.nan
 
-    def reduce(self, t: Floats, point: Ints, samples: Complexes) -> tuple[Ints, Complexes]:
-        """From samples in time order to the distinct points and their median phasors."""
+    def reduce(self, t: Floats, point: Ints, samples: Complexes, readings: Complexes) -> None:
+        """From samples in time order, which it spoils, write each point's median phasor into `readings`."""
         if not self._already_referred:
-            self._measure_slip(t, point, samples)
+            self.slip_rad_s = _slip(t, point, samples, self._steady, self._last_t, self._last, self.slip_rad_s)
         if t[0] == t[-1]:  # a window for each frame
-            return point, samples
+            readings[point] = samples
+            return
         if not self._already_referred:
-            samples = self._turn_back(t, point, samples)
-        points, magnitude = medians(point, np.abs(samples))
-        centre = np.zeros(self._steady.size, complex)
-        np.add.at(centre, point, np.exp(1j * np.angle(samples)))
-        _, from_centre = medians(point, np.angle(samples * centre[point].conj()))
-        return points, magnitude * np.exp(1j * (np.angle(centre[points]) + from_centre))
+            _turn_back(t, point, samples, self._steady, np.zeros(readings.size, complex), self.slip_rad_s)
+        _median_phasors(point, samples, np.argsort(point), readings)
 
-    def _measure_slip(self, t: Floats, point: Ints, samples: Complexes) -> None:
-        order = np.argsort(point, kind="stable")
-        order = order[self._steady[point[order]]]
-        t, point, samples = t[order], point[order], samples[order]
-        follows = np.append(False, point[1:] == point[:-1])[: point.size]
-        elapsed_s = t - np.where(follows, np.roll(t, 1), self._last_t[point])
-        turned = samples * np.where(follows, np.roll(samples, 1), self._last[point]).conj()
-        usable = (elapsed_s > _SAME_INSTANT_S) & (elapsed_s < 5) & (turned != 0)
-        if usable.any():
-            self.slip_rad_s = float(np.median(np.angle(turned[usable]) / elapsed_s[usable]))
-        self._last_t[point], self._last[point] = t, samples
 
-    def _turn_back(self, t: Floats, point: Ints, samples: Complexes) -> Complexes:
-        samples = samples.copy()
-        first_seen = np.zeros(self._steady.size, complex)
-        turn_rad, last_t = 0.0, t[0]
-        for start, end in pairwise([0, *(np.flatnonzero(np.diff(t) > _SAME_INSTANT_S) + 1), t.size]):
-            now, points = samples[start:end], point[start:end]
-            turned = now * first_seen[points].conj()
+@short_kernel
+def _median(values: Floats, count: int) -> float:
+    """Of the first `count`, which it reorders, by Hoare's selection."""
+    low, high, middle = 0, count - 1, count // 2
+    while low < high:
+        pivot, left, right = values[middle], low, high
+        while left <= right:
+            while values[left] < pivot:
+                left += 1
+            while values[right] > pivot:
+                right -= 1
+            if left <= right:
+                values[left], values[right] = values[right], values[left]
+                left, right = left + 1, right - 1
+        low, high = left if right < middle else low, right if middle < left else high
+    below = values[middle] if count % 2 else values[0]
+    for k in range(middle):
+        below = values[k] if values[k] > below else below
+    return (below + values[middle]) / 2  # type: ignore[no-any-return]
+
+
+@short_kernel
+def _slip(
+    t: Floats, point: Ints, samples: Complexes, steady: Bools, last_t: Floats, last: Complexes, slip_rad_s: float
+) -> float:
+    """The median rate at which the points have turned since their last samples; `slip_rad_s` if none tells."""
+    rates, count = np.empty(t.size), 0
+    for k in range(t.size):
+        p = point[k]
+        if steady[p]:
+            elapsed_s, turned = t[k] - last_t[p], samples[k] * last[p].conjugate()
+            if _SAME_INSTANT_S < elapsed_s < 5 and turned != 0:
+                rates[count] = cmath.phase(turned) / elapsed_s
+                count += 1
+            last_t[p], last[p] = t[k], samples[k]
+    return _median(rates, count) if count else slip_rad_s
+
+
+@short_kernel
+def _turn_back(t: Floats, point: Ints, samples: Complexes, steady: Bools, first: Complexes, slip_rad_s: float) -> None:
+    """`first` is room for each point's first sample."""
+    angles, turn_rad, last_t, start = np.empty(t.size), 0.0, t[0], 0
+    while start < t.size:
+        end, count, centre = start + 1, 0, 0j
+        while end < t.size and t[end] - t[end - 1] <= _SAME_INSTANT_S:
+            end += 1
+        for k in range(start, end):
             # A dead bus's angle is noise; it must not outvote the live ones.
-            turned = turned[np.abs(now) > 0.5 * np.abs(first_seen[points])]
-            if (turned := turned[turned != 0]).size:
-                centre = np.exp(1j * np.angle(turned)).sum()
-                turn_rad = float(np.angle(centre) + np.median(np.angle(turned * centre.conj())))
-            else:  # no point in common with an earlier instant
-                turn_rad += float(np.nan_to_num(self.slip_rad_s)) * (t[start] - last_t)
-            now *= np.exp(-1j * turn_rad)
-            new = self._steady[points] & (first_seen[points] == 0)
-            first_seen[points[new]], last_t = now[new], t[start]
-        return samples
+            if abs(samples[k]) > 0.5 * abs(first[point[k]]) > 0:
+                turned = samples[k] * first[point[k]].conjugate()
+                angles[count], centre, count = cmath.phase(turned), centre + turned / abs(turned), count + 1
+        if count:
+            turn_rad = _median_angle(angles, count, centre)
+        elif not math.isnan(slip_rad_s):  # no point in common with an earlier instant
+            turn_rad += slip_rad_s * (t[start] - last_t)
+        back = complex(math.cos(turn_rad), -math.sin(turn_rad))
+        for k in range(start, end):
+            samples[k] *= back
+            if steady[point[k]] and first[point[k]] == 0:
+                first[point[k]] = samples[k]
+        last_t, start = t[start], end
+
+
+@short_kernel
+def _median_angle(angles_rad: Floats, count: int, centre: complex) -> float:
+    """Taken about the direction `centre`, so that the cut at 180 degrees does not part them."""
+    centre_rad = cmath.phase(centre)
+    for k in range(count):
+        angles_rad[k] = (angles_rad[k] - centre_rad + math.pi) % math.tau - math.pi
+    return centre_rad + _median(angles_rad, count)
+
+
+@short_kernel
+def _median_phasors(point: Ints, samples: Complexes, by_point: Ints, readings: Complexes) -> None:
+    sizes, angles, count, centre = np.empty(point.size), np.empty(point.size), 0, 0j
+    for k in range(point.size):
+        own, sample = point[by_point[k]], samples[by_point[k]]
+        sizes[count], angles[count] = abs(sample), cmath.phase(sample)
+        centre += sample / sizes[count] if sizes[count] else 1.0
+        count += 1
+        if k + 1 == point.size or point[by_point[k + 1]] != own:
+            size, angle = _median(sizes, count), _median_angle(angles, count, centre)
+            readings[own], count, centre = complex(size * math.cos(angle), size * math.sin(angle)), 0, 0j

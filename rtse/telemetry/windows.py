@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ Seconds = Annotated[float, Meta(ge=0.001, le=1e6)]
 _MOST_PENDING_READINGS = 5_000_000  # bounds the memory under a flood
 _FRAME_OVERHEAD = 25  # the memory that a frame takes, in readings
 _MOST_WINDOWS_AT_ONCE = 100  # a longer gap is a jump of the clock, and is passed over
+_NO_FRAME = 0.0, np.zeros(0, np.int64), np.zeros(0, complex)
 
 
 class WindowSettings(Struct, frozen=True, kw_only=True):
@@ -78,6 +80,10 @@ class Aligner:
         """`standing` holds each status and tap as the model has it, with one entry a point."""
         self._settings, self._any_declared = settings, bool(devices)
         self._wait_s = settings.seconds / 4 if settings.wait_s is None else settings.wait_s
+        # A stamp on a boundary may have been rounded down to the millisecond.
+        self._rounding_s = min(1e-3, settings.seconds / 20)
+        # One arrival time far ahead, as from a damaged recording, must not leave every later frame late.
+        self._overrun_s = 2 * (settings.max_skew_s + settings.seconds) + self._wait_s
         self._clock, self.devices = FieldClock(settings.max_skew_s), Devices(devices, settings.stale_s)
         kind = np.array([point.kind for point in points])
         source = np.array([point.source for point in points])
@@ -120,8 +126,7 @@ class Aligner:
         return now + self._clock.offset_s
 
     def _index(self, t: float) -> int:
-        # A stamp on a boundary may have been rounded down to the millisecond.
-        return math.floor((t + min(1e-3, self._settings.seconds / 20)) / self._settings.seconds)
+        return math.floor((t + self._rounding_s) / self._settings.seconds)
 
     def start(self, now: float) -> None:
         """Begin the windows even if no frame has told the time, so that silence is reported."""
@@ -141,12 +146,12 @@ class Aligner:
         for device, frame, received in early:
             if self._clock.agrees(frame.t, received) or frame.t < self.field_time(received):
                 device.skew_s = 0.0
-                self._file(device, frame, received)
+                self._file(device, frame, self._clock.agrees(frame.t, received))
 
     @property
     def deadline(self) -> float:
         """The arrival time at which the open window closes."""
-        return self._deadline_of(math.inf if self._next is None else self._next)
+        return math.inf if self._next is None else self._deadline_of(self._next)
 
     @property
     def last_deadline(self) -> float:
@@ -162,7 +167,9 @@ class Aligner:
     def add(self, frame: Frame, received: float) -> str:
         """File a frame, and say what became of it: accepted, late, future, overflow, or empty for a heartbeat."""
         # Only a device that has sent readings can have a heartbeat, or made-up topics would fill the roll.
-        device = self.devices.named(frame.device) if frame.point.size else self.devices.by_name.get(frame.device)
+        device = self.devices.by_name.get(frame.device) or (
+            self.devices.named(frame.device) if frame.point.size else None
+        )
         if device is None or self._pending_readings > _MOST_PENDING_READINGS:
             return "overflow" if frame.point.size else "empty"
         clock, jumps, advancing = self._clock, self._clock.jumps, False
@@ -185,28 +192,24 @@ class Aligner:
             self._begin(self._index(frame.t))
         elif not agrees and frame.t > self.field_time(received):
             return "future"
-        elif clock.jumps != jumps or (agrees and self._has_overrun(received)):
+        elif clock.jumps != jumps or (agrees and self._deadline_of(self._next) - received > self._overrun_s):
             self._rebase(self._index(frame.t))
-        return self._file(device, frame, received)
+        return self._file(device, frame, agrees)
 
-    def _has_overrun(self, now: float) -> bool:
-        """One arrival time far ahead, as from a damaged recording, must not leave every later frame late."""
-        return self.deadline - now > 2 * (self._settings.max_skew_s + self._settings.seconds) + self._wait_s
-
-    def _file(self, device: Device, frame: Frame, received: float) -> str:
+    def _file(self, device: Device, frame: Frame, agrees: bool) -> str:
+        """`agrees` says that its stamp is near the field's time."""
         assert self._next is not None
         index, point, values = self._index(frame.t), frame.point, frame.values
         if not point.size:
             return "empty"
-        is_current = not frame.is_retained and self._clock.agrees(frame.t, received)
-        repeated, out_of_order = self._held.note(device, point, frame.t, is_current)
+        repeated, out_of_order = self._held.note(device, point, frame.t, agrees and not frame.is_retained)
         late = index < self._next and device.settings.reporting != "interval"
         if repeated or out_of_order or index < self._next:
             self.readings.update(duplicate=repeated, out_of_order=out_of_order, late=(point.size - repeated) * late)
             # A late reading can still be the newest of its point, and be held. A stream's sample has missed its window.
             kept = ~self._held.repeated[point] & ~(self._streamed[point] & (index < self._next))
             point, values = point[kept], values[kept]
-        self._pending.setdefault(max(index, self._next), []).append((frame.t, point, values))
+        self._pending.setdefault(index if index > self._next else self._next, []).append((frame.t, point, values))
         self._pending_readings += point.size + _FRAME_OVERHEAD
         return "late" if late else "accepted"
 
@@ -231,16 +234,12 @@ class Aligner:
 
     def _gather(self, index: int) -> tuple[Floats, Ints, Complexes]:
         """A window's readings in time order, each (time, point) once."""
-        frames = self._pending.pop(index, [])
-        t = np.repeat([frame[0] for frame in frames], [frame[1].size for frame in frames])
-        point = np.concatenate([np.zeros(0, np.int64), *(frame[1] for frame in frames)])
-        values = np.concatenate([np.zeros(0, complex), *(frame[2] for frame in frames)])
+        frames = sorted(self._pending.pop(index, []), key=itemgetter(0))
+        stamps, points, values = zip(_NO_FRAME, *frames, strict=True)
+        t, point = np.array(stamps).repeat(np.fromiter(map(len, points), np.int64)), np.concatenate(points)
         self._pending_readings -= t.size + _FRAME_OVERHEAD * len(frames)
-        order = np.lexsort((point, t))
-        first = np.ones(order.size, bool)
-        first[1:] = (t[order[1:]] != t[order[:-1]]) | (point[order[1:]] != point[order[:-1]])
-        order = order[first]
-        return t[order], point[order], values[order]
+        first = self._held.first_of_each(t, point)
+        return t[first], point[first], np.concatenate(values)[first]
 
     def _take_settings(self, t: Floats, point: Ints, values: Complexes) -> float:
         """Statuses and taps never expire: one of bad quality leaves the last good one standing.
@@ -252,7 +251,7 @@ class Aligner:
             return switched_t
         t, point, values = t[usable], point[usable], values[usable]
         moved = point[np.abs(values.real - self._standing[point]) > 1e-6]
-        for k in np.flatnonzero(np.isin(point, moved)):
+        for k in np.flatnonzero(np.isin(point, moved)) if moved.size else ():
             if values[k].real != self._standing[point[k]]:
                 self._standing[point[k]], switched_t = values[k].real, t[k]
         self._held.take(t, point, values)
@@ -313,6 +312,5 @@ class Aligner:
             readings[points] = median
         if not (phasors := self._phasor[point]).any():
             return math.nan
-        points, reduced = self._reducer.reduce(t[phasors], point[phasors], values[phasors])
-        readings[points] = reduced
+        self._reducer.reduce(t[phasors], point[phasors], values[phasors], readings)
         return self._reducer.slip_rad_s

@@ -205,7 +205,7 @@ class Solutions:
         return solution
 
     def like(self, last: Solution, scan: Scan) -> Solution | None:
-        """As `solve` gives it, where the last window needed only its readings and this one has as many. Or else None."""
+        """As `solve` gives it, if the last window needed only its readings and this one has as many; else None."""
         problem = last.processor.problem
         readings = problem.wls.model.readings(scan.values, scan.sigma_factor)
         if readings.tally.tobytes() != problem.readings.tally.tobytes():

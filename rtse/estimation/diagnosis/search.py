@@ -91,7 +91,9 @@ class Diagnosis:
         due = self._is_due(solution)
         if not due and solution.passes and not solution.cleaned.suspects and solution.hypothesis is memory.last:
             solutions.keep(solution)
-            is_plain = not (solution.hypothesis.statuses or solution.hypothesis.supplied or solution.problem.uses_pseudo)
+            is_plain = not (
+                solution.hypothesis.statuses or solution.hypothesis.supplied or solution.problem.uses_pseudo
+            )
             if is_plain and solutions.needs_only_readings and not (memory.bad_meters or self._failed):
                 self._ordinary = solution
             self._next_wait, self._concluded = 0, memory.last

@@ -79,7 +79,9 @@ def _row(rows: Rows, r: int, u: Complexes, target: Floats, direction: Complexes,
 
 
 @inlined
-def _of_one_form(rows: Rows, r: int, u: Complexes, target: Floats, direction: Complexes) -> tuple[float, complex, float]:
+def _of_one_form(
+    rows: Rows, r: int, u: Complexes, target: Floats, direction: Complexes
+) -> tuple[float, complex, float]:
     """A row that is no power: its value, its slope, and a phasor's slope by its frame offset."""
     kind, first = rows.kind[at(r)], rows.link_ptr[at(r)]
     value = u[at(rows.link[at(first)])]
@@ -128,9 +130,10 @@ def form_gradient(
 ) -> float:
     """Overwrite h with the weighted rows' values, and `descent` with their residuals' weighted pull on each form.
 
-    A power or magnitude is linear about the forms' values `then`, but for a term that goes into `second_order`. What that term has
-    gained since `before` is the passing part of its residual, which pulls through the slopes of `then`. At the `stage`
-    of a NEW window, `before` is instead the last window's residuals, which are taken to last; at a NEAR start all does.
+    A power or magnitude is linear about the forms' values `then`, but for a term that goes into `second_order`. What
+    that term has gained since `before` is the passing part of its residual, which pulls through the slopes of `then`.
+    At the `stage` of a NEW window, `before` is instead the last window's residuals, which are taken to last; at a NEAR
+    start all of it lasts.
     Returns the objective.
     """
     link, objective = rows.link, 0.0
@@ -139,7 +142,9 @@ def form_gradient(
         p, q, v, i = at(rows.pairs[pair, 0]), at(rows.pairs[pair, 1]), at(rows.pairs[pair, 2]), at(rows.pairs[pair, 3])
         by_v, by_i, power = u[v] - then[v], u[i] - then[i], u[v] * np.conj(u[i])
         product, error = by_v * np.conj(by_i), complex(target[p], target[q]) - power
-        passing = complex(_passing(stage, error.real, before[p], product.real), _passing(stage, error.imag, before[q], product.imag))
+        passing = complex(
+            _passing(stage, error.real, before[p], product.real), _passing(stage, error.imag, before[q], product.imag)
+        )
         h[p], h[q], second_order[p], second_order[q] = power.real, power.imag, product.real, product.imag
         force = complex(weight[p] ** 2 * error.real, weight[q] ** 2 * error.imag)
         passing = complex(weight[p] ** 2 * passing.real, weight[q] ** 2 * passing.imag)

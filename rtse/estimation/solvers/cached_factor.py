@@ -8,8 +8,8 @@ from rtse.arrays import Bools, Complexes, Floats
 from rtse.estimation.measurements.kernels import size_of
 from rtse.estimation.measurements.model import MeasurementModel
 from rtse.estimation.measurements.readings import Readings
-from rtse.estimation.solvers.fit import Covariance, reweighted
 from rtse.estimation.solvers.chord import ChordFactor
+from rtse.estimation.solvers.fit import Covariance, reweighted
 from rtse.numerics.jit import non_allocating
 
 # How far things may move from where the variances were worked out.
@@ -25,7 +25,9 @@ _RENEWAL_STEPS = 40  # about what a new factor and its variances cost
 class CachedFactor:
     """`made_with` is the readings of the window in which it was factorised."""
 
-    def __init__(self, model: MeasurementModel, covariance: Covariance, chord: ChordFactor, made_with: Readings) -> None:
+    def __init__(
+        self, model: MeasurementModel, covariance: Covariance, chord: ChordFactor, made_with: Readings
+    ) -> None:
         self._model, self.covariance, self.chord, self.made_with = model, covariance, chord, made_with
         self._uses, self._all_steps, self._recent_steps = 0, 0, 0.0
 
@@ -36,7 +38,11 @@ class CachedFactor:
         changed[1:] |= changed[:-1] & ~model.informative[1:]  # an ammeter's second row
         # A phasor's rows lie along and across its reading, so one that had none then has no slopes.
         unplaced = (self.made_with.weight[model.phasor_rows] == 0) & changed[model.phasor_rows]
-        if np.count_nonzero(changed) > _MOST_UPDATES or unplaced.any() or not (then.regular and then.all_well_determined):
+        if (
+            np.count_nonzero(changed) > _MOST_UPDATES
+            or unplaced.any()
+            or not (then.regular and then.all_well_determined)
+        ):
             return None
         found = reweighted(model, then, self.chord, np.where(changed, readings.weight, then.weight))
         if found is None or not found[0].all_well_determined:

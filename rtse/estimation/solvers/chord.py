@@ -51,8 +51,8 @@ def iterate(
 ) -> tuple[bool, int]:
     """Overwrite x, which must satisfy the constraints, with the optimum, and h with the first len(h) rows' values.
 
-    `then` is the forms' values where the factor was made. A start that `is_near` has lasting residuals; any other is an earlier window's. Returns (converged, steps); x is
-    arbitrary after a failure.
+    `then` is the forms' values where the factor was made. A start that `is_near` has lasting residuals; any other is
+    an earlier window's. Returns (converged, steps); x is arbitrary after a failure.
     """
     size, forms, flat_x = 2 * x.size, then.size, x.view(np.float64)
     # An iterate is the state that it leads to, the powers' second-order terms, its gradient and its step.
@@ -66,7 +66,11 @@ def iterate(
     known = 0  # the iterates whose products are in `gram`
     for steps in range(most_steps + 1):
         own = history[steps % _MEMORY * length :]
-        second_order, descent, step = own[size : size + h.size], own[size + h.size : length - size], own[length - size : length]
+        second_order, descent, step = (
+            own[size : size + h.size],
+            own[size + h.size : length - size],
+            own[length - size : length],
+        )
         form_values(rows, x, u)
         stage = as_int64(LATER if steps else NEAR if is_near else NEW)
         objective = form_gradient(rows, u, then, target, direction, weight, h, before, second_order, stage, on_forms)
@@ -98,7 +102,9 @@ def iterate(
         rate = min(max(np.sqrt(fall / last_fall), np.sqrt(largest) / last_pu), 0.7) if steps else 0.7
         caution = max(5 * rate / (1 - rate), 0.1)
         last_fall, last_pu = fall + 1e-300, np.sqrt(largest) + 1e-300
-        converged = (steps > 0 or is_near) and settled(caution * last_pu, fall * min(caution, 1) ** 2, tolerance_pu, h.size)
+        converged = (steps > 0 or is_near) and settled(
+            caution * last_pu, fall * min(caution, 1) ** 2, tolerance_pu, h.size
+        )
     clear(mixed, size, h.size)
     return False, steps + 1
 
@@ -110,7 +116,9 @@ def _mix(history: Floats, size: int, length: int, known: int, end: int, gram: np
     for new in range(known, end):
         j = new % _MEMORY
         for i in range(min(new + 1, _MEMORY)):
-            gram[min(i, j), max(i, j) + 1] = dot(history, (i + 1) * length - 2 * size, history, (j + 1) * length - size, size)
+            gram[min(i, j), max(i, j) + 1] = dot(
+                history, (i + 1) * length - 2 * size, history, (j + 1) * length - size, size
+            )
     # Cholesky's factor goes into the lower triangle, which the products leave free.
     for j in range(count):
         for i in range(j, count):

@@ -10,8 +10,8 @@ from rtse.arrays import Bools, Complexes, Floats, Ints
 from rtse.estimation.measurements.model import NULL_SPACE_PU, MeasurementModel
 from rtse.estimation.measurements.readings import Readings
 from rtse.estimation.observability.decoupled import Decoupled
-from rtse.estimation.solvers.gauss_newton import LEAST_DAMPING
 from rtse.estimation.solvers.chord import ChordFactor
+from rtse.estimation.solvers.gauss_newton import LEAST_DAMPING
 from rtse.network.topology import Topology
 from rtse.network.zones import bus_edges
 from rtse.numerics.inverse import row_variances

@@ -34,7 +34,10 @@ class GaussNewton:
         A start that `is_near` already fits these readings, but for a last correction.
         """
         state, h = start.copy(), np.empty(readings.weight.size)
-        converged, steps = iterate(self._model.rows, *chord[:2], state, *readings[:3], h, self._history, is_near, *self._limits)
+        given = readings.target, readings.direction, readings.weight
+        converged, steps = iterate(
+            self._model.rows, chord.factor, chord.forms, state, *given, h, self._history, is_near, *self._limits
+        )
         self.iterations += steps
         return (state, h) if converged else None
 

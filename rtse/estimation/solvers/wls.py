@@ -9,9 +9,9 @@ from rtse.estimation.measurements.readings import Readings
 from rtse.estimation.observability.decoupled import Decoupled
 from rtse.estimation.solvers.budget import Budget
 from rtse.estimation.solvers.cached_factor import CachedFactor
+from rtse.estimation.solvers.chord import ChordFactor
 from rtse.estimation.solvers.fit import Covariance, Fit, analyse
 from rtse.estimation.solvers.gauss_newton import GaussNewton
-from rtse.estimation.solvers.chord import ChordFactor
 from rtse.network.start import cold_state
 from rtse.numerics.factor import factorize
 from rtse.numerics.triangle import Factor

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
-from rtse.numerics.jit import short_kernel
+from rtse.numerics.jit import inlined, short_kernel
 from rtse.quality.sags.standards import INTERRUPTION_PU, LONG_S
 
 _FURTHER_PU = 0.1  # a voltage that stays beyond a threshold must move so much further to trigger again
@@ -23,6 +23,10 @@ class Levels:
     def sift(self, point: Ints, samples: Complexes, is_report: bool) -> tuple[Ints, Complexes, Bools, bool]:
         """A frame's voltmeters, their samples in units of nominal, which are beyond a threshold, and if any is."""
         return _sift(self._table, self._flags, self._meter_of, self._limits[2], point, samples, is_report)
+
+    def pass_steady(self, point: Ints, values: Complexes, t: float) -> int:
+        """Both of the steps at once, for one instant. Returns how many voltmeters it has; -1 if one needs the steps."""
+        return _pass_steady(self._table, self._flags, self._meter_of, *self._limits, point, values, t)
 
     def follow(self, meter: Ints, t: Floats, value: Complexes, outside: Bools, is_report: bool) -> None:
         _follow(self._table, self._flags, *self._limits, meter, t, value, outside, is_report)
@@ -60,10 +64,8 @@ def _sift(
         m = meter[k]
         if all_dead and np.isnan(table[_LAST, m]):  # a meter that has never shown a voltage has not lost one
             table[_LOW, m] = -1
-        margin = margin_pu * flags[_OUTSIDE, m]
         for j in range(shape[0]):
-            level = abs(value[j, k])
-            outside[j, k] = level < table[_LOW, m] + margin or level > table[_HIGH, m] - margin
+            outside[j, k] = _is_outside(table, flags, margin_pu, m, abs(value[j, k]))
             any_outside |= outside[j, k]
     return meter, value, outside, any_outside
 
@@ -82,13 +84,61 @@ def _follow(
     is_report: bool,
 ) -> None:
     for k in range(meter.size):
-        m, level = meter[k], abs(value[-1, k])
-        behind_s = table[_LAST_T, m] - t[-1]  # far behind is a clock that was set back
-        if 0 < behind_s <= LONG_S or np.isnan(level):
-            continue
-        table[_LAST, m], table[_LAST_T, m] = 1.0 if is_report else level, t[-1]
-        normal = flags[_IS_NORMAL, m] = sag_pu + margin_pu <= table[_LAST, m] <= swell_pu - margin_pu
-        flags[_OUTSIDE, m] = outside[-1, k] and not normal
-        flags[_WAS_NORMAL, m] |= not outside[-1, k] and table[_LOW, m] == sag_pu
-        if normal:
-            table[_LOW, m], table[_HIGH, m] = sag_pu, swell_pu
+        _note(table, flags, sag_pu, swell_pu, margin_pu, meter[k], t[-1], abs(value[-1, k]), outside[-1, k], is_report)
+
+
+@short_kernel
+def _pass_steady(
+    table: Floats,
+    flags: Bools,
+    meter_of: Ints,
+    sag_pu: float,
+    swell_pu: float,
+    margin_pu: float,
+    point: Ints,
+    values: Complexes,
+    t: float,
+) -> int:
+    count = 0
+    for k in range(point.size):
+        m = meter_of[point[k]]
+        if m >= 0:
+            count += 1
+            if _is_outside(table, flags, margin_pu, m, abs(values[k] * table[_TO_NOMINAL, m])):
+                return -1
+    for k in range(point.size):
+        m = meter_of[point[k]]
+        if m >= 0:
+            level = abs(values[k] * table[_TO_NOMINAL, m])
+            _note(table, flags, sag_pu, swell_pu, margin_pu, m, t, level, np.False_, np.False_)
+    return count
+
+
+@inlined
+def _is_outside(table: Floats, flags: Bools, margin_pu: float, m: int, level: float) -> bool:
+    margin = margin_pu * flags[_OUTSIDE, m]
+    return level < table[_LOW, m] + margin or level > table[_HIGH, m] - margin  # type: ignore[no-any-return]
+
+
+@inlined
+def _note(
+    table: Floats,
+    flags: Bools,
+    sag_pu: float,
+    swell_pu: float,
+    margin_pu: float,
+    m: int,
+    t: float,
+    level: float,
+    outside: bool | np.bool_,
+    is_report: bool | np.bool_,
+) -> None:
+    behind_s = table[_LAST_T, m] - t  # far behind is a clock that was set back
+    if 0 < behind_s <= LONG_S or np.isnan(level):
+        return
+    table[_LAST, m], table[_LAST_T, m] = 1.0 if is_report else level, t
+    normal = flags[_IS_NORMAL, m] = sag_pu + margin_pu <= table[_LAST, m] <= swell_pu - margin_pu
+    flags[_OUTSIDE, m] = outside and not normal
+    flags[_WAS_NORMAL, m] |= not outside and table[_LOW, m] == sag_pu
+    if normal:
+        table[_LOW, m], table[_HIGH, m] = sag_pu, swell_pu

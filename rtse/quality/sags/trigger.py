@@ -23,7 +23,7 @@ _TRANSIENT_S = 3.0  # longer than this, a voltage is the steady state
 _DEAD_TIME_S = 6.0  # most reclosers have closed again by then
 _RAMP_S = 0.035  # an RMS value is affected before and after it is beyond the thresholds
 _MOST_SAMPLES = 4_000_000  # bounds the memory under a flood
-_BLOCK_OVERHEAD = 30  # in samples, so that many small blocks count too
+_FRAME_OVERHEAD = 30  # in samples, so that many small frames count too
 
 
 class EventSettings(Struct, frozen=True, kw_only=True):
@@ -35,7 +35,8 @@ class EventSettings(Struct, frozen=True, kw_only=True):
 
 
 class _Block(NamedTuple):
-    received: float
+    """The voltmeters' part of a frame."""
+
     device: str
     t: Floats
     meter: Ints
@@ -53,7 +54,7 @@ class Capture:
     high: Floats
     first_t: float = math.inf
     last_t: float = -math.inf
-    blocks: list[_Block] = field(default_factory=list)
+    frames: list[Frame] = field(default_factory=list)
     live: float = -math.inf  # when a voltage that was neither normal nor dead last came
     after_t: float = -math.inf  # what came up to this time belongs to an earlier capture
 
@@ -61,14 +62,12 @@ class Capture:
 class Trigger:
     """`disturbances` are the spans of time whose readings are no steady state."""
 
-    def __init__(self, meters: Voltmeters, points: int, settings: EventSettings) -> None:
+    def __init__(self, meters: Voltmeters, settings: EventSettings) -> None:
         self._settings = settings
         self.watching = bool(meters.point.size)
-        meter_of = np.full(points, -1)
-        meter_of[meters.point] = np.arange(meters.point.size)
         limits = settings.sag_pu, settings.swell_pu, settings.hysteresis_pu
-        self._levels = Levels(meter_of, meters.to_pu / meters.nominal_pu, *limits)
-        self._blocks: deque[_Block] = deque()
+        self._levels = Levels(_meter_of(meters), meters.to_pu / meters.nominal_pu, *limits)
+        self._heard: deque[tuple[float, Frame, int]] = deque()  # when, what, and how many samples
         self._samples = 0
         self._open: Capture | None = None
         self._closed: deque[tuple[float, float]] = deque(maxlen=50)
@@ -77,15 +76,26 @@ class Trigger:
         self.disturbances: deque[Disturbance] = deque(maxlen=50)
         self.late = 0
 
+    @property
+    def closes(self) -> float:
+        """The arrival time at which the open capture does."""
+        return self._open.closes if self._open else math.inf
+
     def add(self, frame: Frame, received: float) -> None:
         if not self.watching:
             return
-        (t, samples), levels, is_report = frame.series(), self._levels, bool(frame.duration_s)
+        levels, is_report = self._levels, bool(frame.duration_s)
+        if frame.samples is None and not is_report and not self._unended:
+            if (count := levels.pass_steady(frame.point, frame.values, frame.t)) > 0:
+                self._keep(frame, received, frame.point.size)
+            if count >= 0:
+                return
+        t, samples = frame.series()
         meter, value, outside, any_outside = levels.sift(frame.point, samples, is_report)
-        block = _Block(received, frame.device, t, meter, value, is_report)
-        if not meter.size or (any_outside and not self._triggered(block, np.abs(value), outside)):
+        block = _Block(frame.device, t, meter, value, is_report)
+        if not meter.size or (any_outside and not self._triggered(block, received, outside)):
             return
-        self._keep(block)
+        self._keep(frame, received, samples.size)
         levels.follow(meter, t, value, outside, is_report)
         if self._unended:
             low = np.flatnonzero((np.abs(value) < self._settings.sag_pu + self._settings.hysteresis_pu).any(axis=1))
@@ -96,9 +106,9 @@ class Trigger:
                     self.ended.append((first_t, back_t))
             self._unended = [entry for entry in self._unended if entry[1].any()]
 
-    def _triggered(self, block: _Block, level: Floats, outside: Bools) -> bool:
+    def _triggered(self, block: _Block, received: float, outside: Bools) -> bool:
         """False for a straggler whose event is already closed."""
-        during = block.t[outside.any(axis=1)]
+        during, level = block.t[outside.any(axis=1)], np.abs(block.value)
         first_t, last_t = float(during[0]), float(during[-1])
         if any(first_t <= end + 1e-3 and last_t >= start - _RAMP_S for start, end in self._closed):
             self.late += 1
@@ -106,12 +116,12 @@ class Trigger:
         if self._open is None:
             after_t = self._closed[-1][1] if self._closed else -math.inf
             low, high = self._levels.low.copy(), self._levels.high.copy()
-            self._open = Capture(block.received, 0.0, low, high, after_t=after_t)
+            self._open = Capture(received, 0.0, low, high, after_t=after_t)
         capture, live = self._open, bool((outside & ~(level < INTERRUPTION_PU).all(axis=1, keepdims=True)).any())
         capture.first_t, capture.last_t = min(capture.first_t, first_t), max(capture.last_t, last_t)
-        capture.live = block.received if live else max(capture.live, capture.opened)
+        capture.live = received if live else max(capture.live, capture.opened)
         # What is dead may stay so, and the fault that tripped it must not wait for long.
-        until = min(block.received, capture.live + _DEAD_TIME_S, capture.opened + LONG_S + 1)
+        until = min(received, capture.live + _DEAD_TIME_S, capture.opened + LONG_S + 1)
         capture.closes = max(capture.closes, until + self._settings.wait_s)
         if live:
             sudden = block.is_report or bool(self._levels.was_normal[block.meter].any())
@@ -128,33 +138,43 @@ class Trigger:
                 return
         self.disturbances.append(new._replace(end_t=min(new.end_t, new.start_t + _TRANSIENT_S)))
 
-    def _keep(self, block: _Block) -> None:
-        self._blocks.append(block)
-        self._samples += block.value.size + _BLOCK_OVERHEAD
-        oldest = (self._open.opened if self._open else block.received) - _TRANSIENT_S - self._settings.wait_s
-        while self._blocks and (
-            self._blocks[0].received < oldest or (self._samples > _MOST_SAMPLES and not self._open)
-        ):
-            self._samples -= self._blocks.popleft().value.size + _BLOCK_OVERHEAD
-        if self._open and self._samples > _MOST_SAMPLES:
-            self._open.closes = block.received
+    def _keep(self, frame: Frame, received: float, samples: int) -> None:
+        heard, capture = self._heard, self._open
+        heard.append((received, frame, samples + _FRAME_OVERHEAD))
+        self._samples += samples + _FRAME_OVERHEAD
+        oldest = (capture.opened if capture else received) - _TRANSIENT_S - self._settings.wait_s
+        while heard and (heard[0][0] < oldest or (self._samples > _MOST_SAMPLES and not capture)):
+            self._samples -= heard.popleft()[2]
+        if capture and self._samples > _MOST_SAMPLES:
+            capture.closes = received
 
     def advance(self, now: float) -> Capture | None:
         """The open capture, once its time is up."""
         capture = self._open
         if capture is None or now < capture.closes:
             return None
-        capture.blocks, self._open = list(self._blocks), None
+        capture.frames, self._open = [frame for _, frame, _ in self._heard], None
         self._closed.append((max(capture.first_t, capture.last_t - 2 * LONG_S), capture.last_t))
         if (still := self._levels.accept()).any():
             self._unended = [*self._unended[-20:], (capture.first_t, still)]
         return capture
 
 
+def _meter_of(meters: Voltmeters) -> Ints:
+    """By point: its voltmeter, or -1."""
+    meter_of = np.full(meters.point_count, -1)
+    meter_of[meters.point] = np.arange(meters.point.size)
+    return meter_of
+
+
 def traces_of(capture: Capture, meters: Voltmeters, hysteresis_pu: float) -> list[Trace]:
     """One for each voltmeter that was heard. An event report overrides the same meter's samples during it."""
     heard: dict[int, list[tuple[_Block, int]]] = {}
-    for block in capture.blocks:
+    meter_of, to_nominal = _meter_of(meters), meters.to_pu / meters.nominal_pu
+    for frame in capture.frames:
+        (times, samples), own = frame.series(), meter_of[frame.point]
+        found = own[own >= 0]
+        block = _Block(frame.device, times, found, samples[:, own >= 0] * to_nominal[found], bool(frame.duration_s))
         for column, meter in enumerate(block.meter.tolist()):
             heard.setdefault(meter, []).append((block, column))
     traces = []
