@@ -6,10 +6,10 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from rtse.arrays import Floats
-from rtse.numerics.numba_hooks import NO_REFERENCE_COUNTS, cached
+from rtse.numerics.numba_hooks import INLINED, NO_REFERENCE_COUNTS, cached
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -17,7 +17,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 as_int64 = cast(Callable[[Any], int], np.int64)
 
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
 
 
 def kernel(function: F) -> F:
@@ -36,7 +36,9 @@ def short_kernel(function: F) -> F:
 
 
 def inlined(function: F) -> F:
-    return cast(F, numba.njit(forceinline=True, **_OPTIONS, **NO_REFERENCE_COUNTS)(function))
+    """A part of other kernels. Called from Python, it is not compiled."""
+    INLINED.add(function)
+    return cast(F, register_jitable(forceinline=True, **_OPTIONS, **NO_REFERENCE_COUNTS)(function))
 
 
 @inlined

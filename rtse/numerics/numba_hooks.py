@@ -1,12 +1,15 @@
-"""numba's cache of compiled kernels, with two changes, and a notice of compiling. Every use of its insides is here.
+"""numba's cache of compiled kernels, with three changes, and notices of compiling. Every use of its insides is here.
 
 Where the cache's private names are missing, numba's own cache is used.
 """
 
+import gc
 import hashlib
 import logging
+import time
 from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 from numba.core import event
@@ -14,25 +17,44 @@ from numba.core.caching import FunctionCache
 from numba.core.dispatcher import Dispatcher
 from numba.core.runtime import rtsys
 
+from rtse.numerics.ahead import start_workers, wait_for
+
 PRIVATE_NAMES = ("_load_overload", "_index_key", "_guard_against_spurious_io_errors")  # a test holds numba to these
 NO_REFERENCE_COUNTS = {"_nrt": False}  # an option of njit
+_NOTICE_EVERY_S = 3.0
+INLINED: set[Any] = set()  # the plain functions that kernels may call
 _NUMERICS = [str(file) for file in Path(__file__).parent.glob("*.py")]
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
     """Explains the one long wait that a user will meet."""
 
-    said = False
+    began = said = 0.0
+    depth = done = 0
+    was_collecting = False
 
     def on_start(self, started: Any) -> None:
-        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("rtse."):
-            self.said = True
-            logging.getLogger(__name__).info(
-                "compiling the numerical kernels; this happens once, and takes up to a minute"
-            )
+        function = started.data["dispatcher"].py_func
+        if not self.depth and not function.__module__.startswith("rtse."):
+            return
+        self.depth += 1
+        if self.depth == 1:  # numba makes many objects and little garbage
+            self.was_collecting = gc.isenabled()
+            gc.disable()
+        now, log = time.monotonic(), logging.getLogger(__name__)
+        if not self.began:
+            self.began = self.said = now
+            log.info("compiling the numerical kernels; this happens once, and takes up to a minute")
+        elif now - self.said > _NOTICE_EVERY_S and self.depth == 1:
+            self.said = now
+            log.info(f"compiling: {self.done} kernels done, now {function.__name__.strip('_')}")
 
     def on_end(self, ended: Any) -> None:
-        """The listener interface requires it."""
+        if self.depth:
+            self.depth -= 1
+            self.done += not self.depth
+            if self.was_collecting and not self.depth:
+                gc.enable()
 
 
 event.register("numba:compile", _Announcer())
@@ -43,11 +65,16 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
         """Without first importing all that numba can compile, which takes as long as importing numba."""
         rtsys.initialize(target_context)
         with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, target_context)
+            if found := self._load_overload(signature, target_context):
+                return found
+            start_workers()
+            return self._load_overload(signature, target_context) if wait_for(self._py_func) else None
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         """numba looks at the kernel's own file alone, and would go on running an old copy of a helper from another."""
-        helpers = (value.py_func for value in self._py_func.__globals__.values() if isinstance(value, Dispatcher))
+        named = self._py_func.__globals__.values()
+        helpers = [value.py_func for value in named if isinstance(value, Dispatcher)]
+        helpers += [value for value in named if isinstance(value, FunctionType) and value in INLINED]
         files = {*_NUMERICS, *(helper.__code__.co_filename for helper in helpers)}
         return *super()._index_key(signature, codegen), tuple(sorted(map(_digest, files)))
 

@@ -17,7 +17,7 @@ from rtse.pipeline.commands import check_command, commanded_values
 from rtse.quality.sags.trigger import Capture, Trigger
 from rtse.site import Site
 from rtse.telemetry.commands import CommandBook
-from rtse.telemetry.devices import learnt_period_s, settings_for
+from rtse.telemetry.devices import settings_for
 from rtse.telemetry.frames import FRAME_SOURCES, Frame, FrameDecoder, MalformedFrameError
 from rtse.telemetry.windows import Aligner, Window
 from rtse.throttled_log import ThrottledLog
@@ -81,7 +81,6 @@ class Intake:
         self._file(replace(frame, duration_s=1.0), 0.0)
         self.aligner.finish()
         self.aligner.advance(self.aligner.last_deadline)
-        learnt_period_s(1.0, 1.0)
 
     def checkpoint(self) -> tuple[dict[str, float], dict[str, str]]:
         """The statuses and taps that have been reported, and the senders, by the ids of their points."""

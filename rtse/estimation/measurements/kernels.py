@@ -4,9 +4,10 @@ Every row is a function of a few linear forms u = F x of the complex state. For 
 the slope g with dh = Re(conj(g) du). The solver sees the state as real and imaginary parts, interleaved.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
 from rtse.numerics.jit import as_int64, at, inlined, kernel, non_allocating, opaque_increment
@@ -21,6 +22,7 @@ ACROSS = 6
 REAL = 7
 IMAGINARY = 8
 NEW, NEAR, LATER = range(3)  # the stages of an iteration on a kept factor
+_Narrow: TypeAlias = NDArray[np.int32]
 
 
 class Rows(NamedTuple):
@@ -29,16 +31,16 @@ class Rows(NamedTuple):
     The integers are narrow, so that a window's data stay in the cache.
     """
 
-    form_ptr: Ints
-    form_col: Ints
+    form_ptr: _Narrow
+    form_col: _Narrow
     form_value: Complexes
-    kind: Ints
-    link_ptr: Ints
-    link: Ints
+    kind: NDArray[np.int8]
+    link_ptr: _Narrow
+    link: _Narrow
     offsets: Ints  # the forms that are frame offsets
-    pairs: Ints  # most weighted rows, as (P row, Q row, voltage form, current form)
-    magnitudes: Ints  # the weighted ones, as (row, form)
-    singles: Ints  # the other weighted rows
+    pairs: Annotated[_Narrow, 2]  # most weighted rows, as (P row, Q row, voltage form, current form)
+    magnitudes: Annotated[_Narrow, 2]  # the weighted ones, as (row, form)
+    singles: _Narrow  # the other weighted rows
 
 
 @non_allocating

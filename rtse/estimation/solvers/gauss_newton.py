@@ -8,6 +8,9 @@ from rtse.estimation.measurements.model import MeasurementModel
 from rtse.estimation.measurements.readings import Readings
 from rtse.estimation.solvers.budget import Budget
 from rtse.estimation.solvers.chord import ChordFactor, history_for, iterate
+from rtse.numerics.ahead import compile_ahead
+from rtse.numerics.factor import factorize
+from rtse.numerics.inverse import row_variances
 from rtse.numerics.triangle import Factor, solve_gain
 
 # At damping 1, a step is held to about a plausible change in each voltage and branch current.
@@ -15,6 +18,9 @@ from rtse.numerics.triangle import Factor, solve_gain
 LEAST_DAMPING = 0.01
 _MOST_CACHED_STEPS = 30  # by then a new factor would have been cheaper
 _STALLED = 0.01  # a fall in the objective worth a tenth of a standard deviation
+
+compile_ahead(factorize)
+compile_ahead(solve_gain, iterate, row_variances)
 
 
 class GaussNewton:

@@ -10,6 +10,7 @@ from rtse.network.model import GROUND, Role
 from rtse.network.nodal import machines_and_loads, nodal_matrix, nominal_admittance, source_emf
 from rtse.network.start import cold_state
 from rtse.network.topology import Topology
+from rtse.numerics.takahashi import inverse_entries
 from rtse.quality.sags.fault_types import FAULT_TYPES
 from rtse.quality.sags.lines import lines_of
 
@@ -76,14 +77,8 @@ class ShortCircuit:
         """Only the entries of the impedance matrix that join a line's own nodes are kept."""
         nodes = ports.reshape(-1, 12)
         z = np.zeros((len(nodes), 12, 12), complex)
-        wanted = np.unique(nodes[nodes != GROUND])
-        for first in range(0, wanted.size, _AT_ONCE):
-            chunk = wanted[first : first + _AT_ONCE]
-            unit = np.zeros((self.norton.size, chunk.size), complex)
-            unit[chunk, np.arange(chunk.size)] = 1
-            line, slot = np.nonzero((nodes >= chunk[0]) & (nodes <= chunk[-1]))
-            column = np.searchsorted(chunk, nodes[line, slot])
-            z[line, :, slot] = self.solve(unit)[nodes[line], column[:, None]] * (nodes[line] != GROUND)
+        line, one, other = np.nonzero((nodes != GROUND)[:, :, None] & (nodes != GROUND)[:, None, :])
+        z[line, one, other] = inverse_entries(self._factors, nodes[line, one], nodes[line, other])
         sign = np.array([1, -1])
         ends = np.einsum("lepsfqt,s,t->eflpq", z.reshape(-1, 2, 3, 2, 2, 3, 2), sign, sign)
         near, far, mutual, own = ends[0, 0], ends[1, 1], ends[0, 1] + ends[1, 0], self.lines.z_pu
