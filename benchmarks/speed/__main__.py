@@ -3,10 +3,11 @@
 python -m benchmarks.speed [PART ...]
 """
 
-from benchmarks.speed import calibration, flow, frame_rate, l1, lasso, page, sizes, stages, start_up, windows
+from benchmarks.speed import calibration, flow, frame_rate, l1, lasso, page, release, sizes, stages, start_up, windows
 from benchmarks.speed.feeders import feeder_case
 from benchmarks.speed.frame_rate import Load
 from benchmarks.speed.grids import grid_case
+from benchmarks.speed.smart_meters import smart_meter_case
 from benchmarks.tables import Rows, print_chosen
 from rtse.cli.output import configure_logging
 
@@ -26,7 +27,13 @@ def feeders() -> Rows:
     yield windows.HEADER
     for phasors in (True, False):
         for buses, count in ((1000, 300), (10_000, 100)):
-            yield from windows.rows(feeder_case(buses, count if phasors else count // 5, phasors))
+            yield from windows.rows(feeder_case(buses, count, phasors))
+
+
+def smart_meters() -> Rows:
+    yield windows.HEADER
+    for name in ("epri-j1", "ieee8500"):
+        yield from windows.rows(smart_meter_case(name, 100))
 
 
 def lav() -> Rows:
@@ -36,12 +43,12 @@ def lav() -> Rows:
 
 def pmus() -> Rows:
     yield frame_rate.HEADER
-    yield from frame_rate.rows([Load(50, 60)])
+    yield from frame_rate.rows([Load(300, 60), Load(200, 30, case="case9241pegase")])
 
 
-def more_pmus() -> Rows:
+def fewer_pmus() -> Rows:
     yield frame_rate.HEADER
-    yield from frame_rate.rows([Load(25, 60, 30), Load(100, 60, 30)])
+    yield from frame_rate.rows([Load(25, 60), Load(50, 60), Load(100, 60), Load(200, 5, case="case9241pegase")])
 
 
 def desk() -> Rows:
@@ -50,7 +57,7 @@ def desk() -> Rows:
 
 def where() -> Rows:
     yield stages.HEADER
-    yield from stages.rows(Load(50, 60, 20))
+    yield from stages.rows(Load(300, 60, 20))
 
 
 def growth() -> Rows:
@@ -63,6 +70,18 @@ def memory() -> Rows:
 
 def start() -> Rows:
     yield from start_up.rows()
+
+
+def first_run() -> Rows:
+    yield from release.first_run()
+
+
+def replay() -> Rows:
+    yield from release.replay()
+
+
+def short_circuit() -> Rows:
+    yield from sizes.short_circuit()
 
 
 def load_flow() -> Rows:
@@ -84,8 +103,6 @@ def sag_lasso() -> Rows:
 
 if __name__ == "__main__":
     configure_logging()
-    estimation = grids, wrong_lines, feeders, lav
-    print_chosen(
-        __doc__,
-        [*estimation, pmus, more_pmus, where, desk, growth, memory, start, load_flow, placing, calibrating, sag_lasso],
-    )
+    estimation = grids, wrong_lines, feeders, smart_meters, lav
+    service = pmus, fewer_pmus, where, replay, desk, memory, start, first_run
+    print_chosen(__doc__, [*estimation, *service, growth, short_circuit, load_flow, placing, calibrating, sag_lasso])

@@ -31,5 +31,5 @@ class Case:
     points: list[rtse.Point]
     windows: list[Window]
     switched: list[Window]  # each with another branch open
-    peer: Callable[[], Peer]
+    peer: Callable[[], Peer] | None
     reference: Callable[[], Callable[[Complexes], Complexes]] | None = None

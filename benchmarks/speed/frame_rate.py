@@ -16,16 +16,16 @@ import psutil
 
 import rtse
 from benchmarks.field import Firehose
-from benchmarks.speed.grids import CASES, meters
+from benchmarks.speed.grids import CASES, branch_statuses, meters
 from rtse.site import Site, load_site
 from rtse.telemetry.snapshots import write_snapshot
 from rtse_sim.broker import free_port
 from rtse_sim.field import Field
-from rtse_sim.scenario import Scenario
+from rtse_sim.scenario import Event, Scenario
 from tests.sites import broker, get, metrics, rtse_process, total, until
 
 HEADER = (
-    *("PMUs", "Frames/s each", "Estimates/s", "Skipped, %"),
+    *("Case", "PMUs", "Frames/s each", "Estimates/s", "Skipped, %"),
     *(
         "From close: median, ms",
         "99%, ms",
@@ -36,7 +36,6 @@ HEADER = (
         "Statuses",
     ),
 )
-_CASE = CASES / "case1354pegase.m"
 _SCAN_S, _WARM_UP_S, _SCRAPE_S = 2.0, 4.0, 5.0
 _POINTS_AN_RTU = 60
 
@@ -45,12 +44,14 @@ class Load(NamedTuple):
     pmus: int
     hz: int
     seconds: float = 60.0
+    case: str = "case1354pegase"
 
 
 def site_for(load: Load, folder: Path, mqtt: int = 1883, http: int = 0) -> Site:
     """SCADA reads everything, as for the warm windows. Each PMU reads its bus's voltage and every branch's current."""
-    network = rtse.load_network(_CASE)
-    points = [replace(point, id=f"RTU{k // _POINTS_AN_RTU}_{k}") for k, point in enumerate(meters(network))]
+    network = rtse.load_network(path := CASES / f"{load.case}.m")
+    scanned = [*meters(network), *branch_statuses(network, np.random.default_rng(1))]
+    points = [replace(point, id=f"RTU{k // _POINTS_AN_RTU}_{k}") for k, point in enumerate(scanned)]
     ends = [(e.nodes[end, 0], f"{e.name}:{end + 1}") for e in network.elements if e.straight for end in (0, 1)]
     for bus in np.linspace(0, len(network.bus_names) - 1, load.pmus).astype(int).tolist():
         places = [
@@ -60,7 +61,7 @@ def site_for(load: Load, folder: Path, mqtt: int = 1883, http: int = 0) -> Site:
         points += [rtse.Point(f"PMU{bus}_{k}", *place, unit="pu", source="pmu") for k, place in enumerate(places)]
     write_snapshot(folder / "points.csv", points)
     (folder / "site.toml").write_text(
-        f"name = 'grid'\nnetwork = '{_CASE}'\npoints = 'points.csv'\nmqtt.port = {mqtt}\nhttp.port = {http}\n"
+        f"name = 'grid'\nnetwork = '{path}'\npoints = 'points.csv'\nmqtt.port = {mqtt}\nhttp.port = {http}\n"
         f"window.seconds = {1 / load.hz}\npublish.state_s = 1\nlimits.frames_per_s = {2 * load.pmus * load.hz}\n"
         "alarms.vm_max_pu = 1.15\nevents.swell_pu = 1.15\n"
     )
@@ -68,12 +69,20 @@ def site_for(load: Load, folder: Path, mqtt: int = 1883, http: int = 0) -> Site:
 
 
 def frames(
-    site: Site, load: Load, scan_s: float = _SCAN_S, load_step: float = 0.01
+    site: Site, load: Load, scan_s: float = _SCAN_S, load_step: float = 0.01, is_eventful: bool = True
 ) -> list[tuple[float, list[tuple[str, bytes]]]]:
-    """From time zero, each payload without its opening and its stamp. Every load moves at each scan."""
-    ticks = Field(site, Scenario(scan_s=scan_s, pmu_hz=load.hz, load_step=load_step)).ticks(
-        0, _WARM_UP_S + load.seconds + 1
+    """From time zero, each payload without its opening and its stamp. Every load moves at each scan.
+
+    A flow meter goes bad a third of the way through, and a branch opens at two thirds.
+    """
+    liar = next(point.id for point in site.points if point.kind == "p" and not point.at.startswith("bus."))
+    branch = next(point.at for point in site.points if point.kind == "status")
+    events = (
+        Event(_WARM_UP_S + load.seconds / 3, "bad_meter", liar),
+        Event(_WARM_UP_S + load.seconds / 1.5, "open", branch),
     )
+    scenario = Scenario(scan_s=scan_s, pmu_hz=load.hz, load_step=load_step, event=events * is_eventful)
+    ticks = Field(site, scenario).ticks(0, _WARM_UP_S + load.seconds + 1)
     return [
         (tick.t, [(topic, msgspec.json.encode({"values": body["values"]})[1:]) for topic, body in tick.frames])
         for tick in ticks
@@ -122,7 +131,7 @@ async def _run(load: Load, folder: Path) -> tuple[object, ...]:
     statuses = ", ".join(f"{n} {status}" for status, n in Counter(b["status"] for _, b in briefs).most_common())
     rates = f"{len(briefs) / load.seconds:.1f}", f"{100 * (1 - len(briefs) / (load.hz * load.seconds)):.2f}"
     times = (f"{value:.1f}" for value in (*np.quantile(from_close_ms, [0.5, 0.99, 1]), np.quantile(from_end_ms, 0.99)))
-    return load.pmus, load.hz, *rates, *times, *shares, statuses
+    return load.case, load.pmus, load.hz, *rates, *times, *shares, statuses
 
 
 def rows(loads: Iterable[Load]) -> Iterable[tuple[object, ...]]:

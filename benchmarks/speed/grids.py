@@ -30,7 +30,7 @@ def meters(network: rtse.Network) -> list[rtse.Point]:
     return points + [rtse.Point(f"{kind} {at}", kind, at, sigma=s, unit="pu") for at, s in places for kind in "pq"]
 
 
-def _statuses(network: rtse.Network, rng: np.random.Generator) -> list[rtse.Point]:
+def branch_statuses(network: rtse.Network, rng: np.random.Generator) -> list[rtse.Point]:
     """Of branches, drawn at random, that the network stays whole without."""
     wires, found = network.conductors, []
     for index in rng.permutation(len(network.elements)).tolist():
@@ -49,7 +49,7 @@ def grid_case(name: str, windows: int, wrong_lines: bool = False) -> Case:
     if wrong_lines:
         apply_mismatch(grid, Mismatch(line_error=(0.05, 0.1)), seed=1)
         name += ", wrong lines"
-    analogue, statuses = meters(network), _statuses(network, rng)
+    analogue, statuses = meters(network), branch_statuses(network, rng)
     points, load = analogue + statuses, np.ones(grid.movable)
 
     def window(opened: rtse.Point | None = None) -> Window:

@@ -51,7 +51,7 @@ async def _opened(page: Any, http: int) -> float:
 async def _measured(folder: Path) -> list[tuple[object, ...]]:
     mqtt, http = free_port(), free_port()
     path = starter_site("case9241pegase", folder, ("1883", str(mqtt)), ("9464", str(http)))
-    ticks = [tick for tick in frames(load_site(path), Load(0, 1, 1), 1.0, 0.0) if tick[1]]
+    ticks = [tick for tick in frames(load_site(path), Load(0, 1, 1), 1.0, 0.0, is_eventful=False) if tick[1]]
     async with broker(mqtt, folder), rtse_process("run", path, log=folder / "log"), browser_page() as page:
         await until(lambda: get(http, "/readyz")[0] == 200)
         feeding = asyncio.create_task(_feed(mqtt, ticks))

@@ -15,9 +15,13 @@ import rtse
 from benchmarks.field import Firehose
 from benchmarks.speed.feeders import Feeder
 from benchmarks.tables import Rows
-from rtse.arrays import Complexes
+from rtse.arrays import Complexes, Sparse
+from rtse.network.topology import Topology
 from rtse.placement.meters import Accuracy, CandidateLines, searched
 from rtse.placement.plans import Constraints
+from rtse.quality.sags.lines import lines_of
+from rtse.quality.sags.meters import Voltmeters
+from rtse.quality.sags.short_circuit import ShortCircuit
 from rtse.site import load_site
 from rtse_sim.broker import free_port
 from rtse_sim.field import Field
@@ -68,6 +72,27 @@ def growth() -> Rows:
     yield "10,002", *(f"{figure:.1f}" for figure in smaller)
     yield "100,002", *(f"{figure:.1f}" for figure in larger)
     yield "Ratio", *(f"{figure:.1f}" for figure in larger / smaller)
+
+
+def short_circuit() -> Rows:
+    """With twenty three-phase voltmeters. Each run starts without what the last one kept of the network's lines."""
+    yield "Nodes", "Short-circuit study, ms"
+    given = []
+    for buses in (334, 3334):
+        with tempfile.TemporaryDirectory() as folder:
+            network = rtse.load_network(Feeder(buses, phasors=True).write(Path(folder)))
+        places = [(f"bus.b{bus}", phase) for bus in np.linspace(0, buses - 1, 20, dtype=int) for phase in "abc"]
+        points = [rtse.Point(" ".join(place), "v", *place, unit="pu") for place in places]
+        given.append((Topology(network), Voltmeters(network, points).forms))
+
+    def taken_ms(topology: Topology, forms: Sparse) -> float:
+        lines_of.cache_clear()
+        started = time.perf_counter()
+        ShortCircuit(topology, forms)
+        return 1000 * (time.perf_counter() - started)
+
+    smaller, larger = np.mean([[taken_ms(*own) for own in given] for _ in range(_REPEATS + 1)][1:], axis=0)
+    yield from (("1,002", f"{smaller:.0f}"), ("10,002", f"{larger:.0f}"), ("Ratio", f"{larger / smaller:.1f}"))
 
 
 async def _daemon(name: str, folder: Path) -> tuple[object, ...]:

@@ -45,12 +45,12 @@ def rows(case: Case) -> Iterable[tuple[object, ...]]:
     """The first window, which is cold, does not count."""
     survey(case.network, case.points, Options())  # as the daemon does, to have the kernels loaded
     warm, refactoring = (rtse.Estimator(case.network, case.points) for _ in range(2))
-    race, peer = _Race(), case.peer()
+    race, peer = _Race(), case.peer and case.peer()
 
     def ours(values: Complexes) -> Complexes:
         return warm.estimate(values).voltage
 
-    peers = {f"PGM {method}": partial(peer.estimate, method=method) for method in METHODS}
+    peers = {f"PGM {method}": partial(peer.estimate, method=method) for method in METHODS if peer}
 
     def peers_turn(window: Window, counts: bool = True) -> None:
         for name, contender in peers.items():
