@@ -45,7 +45,7 @@ def unknown_sources(runs: int, background: float, currents: bool) -> dict[str, f
     loads = [name for name in loads if name.startswith("load.")]
     estimator, topology = HarmonicEstimator(network, points), Topology(network)
     unmetered = ~np.isin([name.partition(".")[0] for name in services.names], METERS)
-    _, *ends = bus_edges(network)
+    ends = [end.astype(np.int32) for end in bus_edges(network)[1:]]  # as SciPy 1.12 needs them
     hops = shortest_path(
         sp.csr_array((np.ones(ends[0].size), ends), (len(network.bus_names),) * 2), directed=False, unweighted=True
     )

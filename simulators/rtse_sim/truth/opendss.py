@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +31,7 @@ class OpenDssGrid(Grid):
     base_va = 1e6
 
     def __init__(self, path: Path) -> None:
-        self._path, self._engine = path, solved_engine(path)
+        self._engine = solved_engine(path)
         circuit = self.circuit = self._engine.ActiveCircuit
         self._element = circuit.ActiveCktElement
         self._loads = [(load.Name, load.kW, load.kvar) for load in circuit.Loads]
@@ -45,10 +44,16 @@ class OpenDssGrid(Grid):
         }
         self.regulated = [f"transformer.{name}:{winding}" for name, (_, winding) in self._regulators.items()]
         self._injecting: dict[str, list[str]] = {}
+        self._filled_base_kv: dict[str, float] = {}
+        is_whole = all(bus.kVBase for bus in circuit.Buses)
         for name in circuit.AllElementNames:
+            circuit.SetActiveElement(name)
+            is_whole &= self._element.Enabled
             if name.partition(".")[0].lower() in _INJECTING:
-                circuit.SetActiveElement(name)
                 self._injecting.setdefault(self._element.BusNames[0].partition(".")[0].lower(), []).append(name)
+        if not is_whole:
+            network = load_network(path)
+            self._filled_base_kv = dict(zip(network.bus_names, network.bus_base_kv.tolist(), strict=True))
         self._turn, self._is_faulted = 1 + 0j, False
         self._own_spectra: dict[str, str] = {}
         self._made_spectra: set[str] = set()
@@ -244,11 +249,6 @@ class OpenDssGrid(Grid):
         for name in controls:
             self.circuit.Enable(name)
         self.solve()
-
-    @cached_property
-    def _filled_base_kv(self) -> dict[str, float]:
-        network = load_network(self._path)
-        return dict(zip(network.bus_names, network.bus_base_kv.tolist(), strict=True))
 
     def _base_v(self, bus: str) -> float:
         """The engine gives no base to a bus beyond a disabled switch, so that takes the reader's."""
