@@ -6,11 +6,11 @@ It shares nothing else with the pipeline, so the two can run on different thread
 import math
 from collections import Counter, deque
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from rtse.arrays import Floats, Ints
 from rtse.pipeline.commands import check_command, commanded_values

@@ -14,7 +14,7 @@ from rtse.telemetry.commands import Command
 from rtse.telemetry.recording import Entry
 from rtse.telemetry.windows import Window
 
-MOST_WAITING_WINDOWS = 8  # beyond these, a fresh state matters more than every state
+_WAITING_WINDOWS, _WAITING_S = 8, 1.0
 Job = Callable[[], list[Message] | None]
 # What the daemon writes into its recordings, so that a replay can do as it did.
 Mark = Literal["start", "checkpoint", "silence", "skipped", "stop"]
@@ -29,6 +29,11 @@ class Checkpoint(msgspec.Struct, frozen=True):
     held: dict[str, dict[str, float]] = {}  # sent by exception; only where no frame is missed, so never on disk
     commands: list[Command] = []  # those in force
     command_ids: list[str] = []  # of the last ones that were carried out
+
+
+def most_waiting_windows(site: Site) -> int:
+    """Beyond these, a fresh state matters more than every state. Short windows can wait out a search for bad data."""
+    return max(_WAITING_WINDOWS, min(round(_WAITING_S / site.settings.window.seconds), 120))
 
 
 def mark(site: Site, now: float, kind: Mark, payload: Any = None) -> Entry:

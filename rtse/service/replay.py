@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from rtse.errors import Fault, bad_input
-from rtse.pipeline.pipeline import MOST_WAITING_WINDOWS, Checkpoint, Job, Pipeline
+from rtse.pipeline.pipeline import Checkpoint, Job, Pipeline, most_waiting_windows
 from rtse.pipeline.steady_state import Message, Outcome, encoded
 from rtse.site import Site
 from rtse.telemetry.commands import RefusedError, parsed_command, refusal
@@ -20,6 +20,7 @@ Watch = Callable[[Outcome], None]
 _WARM_UP_S = 70.0  # an event can be open for a minute
 _MOST_SILENCE_S = 86400.0  # in the daemon's own recordings; a longer one is more likely a file that is missing
 _MOST_SILENT_WINDOWS = 100  # replayed in a gap, so that a long one costs little
+_MOST_DUE_AT_ONCE = 800  # windows and jobs; bounds the memory
 _NO_CHECKPOINT = Checkpoint()
 
 
@@ -68,7 +69,7 @@ class _Run:
         self, site: Site, checkpoint: Checkpoint, now: float, live: bool, span: Span, watch: Watch, states: bool
     ) -> None:
         self.pipeline, self._live, self._span, self._watch, self._states = Pipeline(site), live, span, watch, states
-        self._lag = 4 * MOST_WAITING_WINDOWS * live
+        self._lag = 4 * most_waiting_windows(site) * live
         self.pipeline.restore(checkpoint, now)
         self.aligner = self.pipeline.intake.aligner
         self._from_t = warm_up_from(site, span)
@@ -83,7 +84,7 @@ class _Run:
             self.waiting += self.pipeline.jobs(due)
             self.waiting += ((due, window) for window in aligner.advance(due))
             self._answer(due, self.pipeline.expiries())
-            if len(self.waiting) > 100 * MOST_WAITING_WINDOWS:
+            if len(self.waiting) > _MOST_DUE_AT_ONCE:
                 return
         self.waiting += self.pipeline.jobs(now)
 
@@ -186,7 +187,7 @@ def replayed(
             yield from run.end(now, stopped=True)
             run = None
         elif now >= span.to_t:
-            if now > span.to_t + MOST_WAITING_WINDOWS * 2 * site.settings.window.seconds:
+            if now > span.to_t + most_waiting_windows(site) * 2 * site.settings.window.seconds:
                 break
         elif kind == "silence":
             run.aligner.start(now)

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import structlog
 
-from rtse.pipeline.pipeline import MOST_WAITING_WINDOWS, Job, Pipeline
+from rtse.pipeline.pipeline import Job, Pipeline, most_waiting_windows
 from rtse.pipeline.steady_state import Outcome
 from rtse.service.mqtt.connection import Connection
 from rtse.service.storage.command_log import MOST_RECENT
@@ -67,7 +67,7 @@ class Workers:
 
     def add(self, windows: list[Window]) -> None:
         for window in windows:
-            if len(self._windows) >= MOST_WAITING_WINDOWS:
+            if len(self._windows) >= most_waiting_windows(self.pipeline.site):
                 self.skip()
                 self._throttled_log.warn(time.time(), "overloaded: skipping to the newest window")
             self._windows.append(window)

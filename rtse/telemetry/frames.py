@@ -4,7 +4,6 @@ import cmath
 import math
 import re
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
 from datetime import datetime
 from typing import Annotated, Any, NamedTuple
 
@@ -59,8 +58,7 @@ class _Layout(NamedTuple):
     is_analogue: bool
 
 
-@dataclass(slots=True, eq=False)
-class Frame:
+class Frame(msgspec.Struct, eq=False, gc=False):  # seconds of them are kept, which would slow every collection
     """`values` are complex, in the points' units; NaN says that the point has no good reading now.
 
     A batch has `samples`, of which `t` and `values` are the last. An event report's values held for `duration_s`.
@@ -92,13 +90,14 @@ class Frame:
 
 
 def too_deep(payload: bytes) -> bool:
-    def is_over(text: bytes) -> bool:
-        # Without the innermost pairs, which are one level, few brackets are left of any good frame.
-        if len((steps := text.translate(_STEPS, _NOT_BRACKETS)).replace(b"\x01\xff", b"")) < MAX_NESTING:
-            return False
-        return bool(np.frombuffer(steps, np.int8).cumsum(dtype=np.int32).max() > MAX_NESTING)
+    return _is_over(payload) and _is_over(_STRING.sub(b"", payload))  # brackets in names are rare, and slow to find
 
-    return is_over(payload) and is_over(_STRING.sub(b"", payload))  # brackets in names are rare, and slow to find
+
+def _is_over(text: bytes) -> bool:
+    # Without the innermost pairs, which are one level, few brackets are left of any good frame.
+    if len((steps := text.translate(_STEPS, _NOT_BRACKETS)).replace(b"\x01\xff", b"")) < MAX_NESTING:
+        return False
+    return bool(np.frombuffer(steps, np.int8).cumsum(dtype=np.int32).max() > MAX_NESTING)
 
 
 def check_size(payload: bytes) -> None:
@@ -151,9 +150,7 @@ class FrameDecoder:
             values = np.fromiter(raw, complex, len(raw))
         except (ValueError, KeyError, TypeError, msgspec.MsgspecError):  # also for an unknown id, or a wrong form
             return None
-        frame = Frame(device, _seconds(body.t), point, values)
-        frame.is_analogue = is_analogue
-        return frame
+        return Frame(device, _seconds(body.t), point, values, is_analogue=is_analogue)
 
     def _layout(self, ids: tuple[str, ...]) -> _Layout:
         point = [self._points[key][0] for key in ids]

@@ -35,20 +35,29 @@ class _Line(msgspec.Struct):
     retained: bool = False
 
 
+class _Written(msgspec.Struct, omit_defaults=True):
+    received: float
+    topic: str
+    retained: bool = False
+    payload: msgspec.Raw | None = None
+    payload_base64: bytes | None = None
+
+
+_encode = msgspec.json.Encoder().encode
 _LINES, _ANY_JSON = msgspec.json.Decoder(_Line), msgspec.json.Decoder(msgspec.Raw)
 
 
 def line_of(entry: Entry) -> bytes:
     """A payload keeps its own spelling, so that a replay reads the very same numbers."""
-    head = {"received": entry.received, "topic": entry.topic} | ({"retained": True} if entry.retained else {})
+    received, topic, payload, retained = entry
     try:
-        entry.payload.decode()
-        if not too_deep(entry.payload):
-            raw = bytes(_ANY_JSON.decode(entry.payload)).translate(None, b"\r\n")
-            return msgspec.json.encode(head | {"payload": msgspec.Raw(raw)}) + b"\n"
+        if (payload.isascii() or payload.decode()) and not too_deep(payload):
+            raw = msgspec.Raw(payload.translate(None, b"\r\n").strip())
+            _ANY_JSON.decode(payload)
+            return _encode(_Written(received, topic, retained, raw)) + b"\n"
     except (ValueError, RecursionError, msgspec.MsgspecError):
         pass
-    return msgspec.json.encode(head | {"payload_base64": entry.payload}) + b"\n"
+    return _encode(_Written(received, topic, retained, payload_base64=payload)) + b"\n"
 
 
 def _inflated(file: BinaryIO, damaged: Callable[[], None]) -> Iterator[bytes]:

@@ -15,7 +15,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rtse.pipeline.pipeline import MOST_WAITING_WINDOWS, Checkpoint, mark
+from rtse.pipeline.pipeline import Checkpoint, mark, most_waiting_windows
 from rtse.service.storage.recorder import Recorder
 from rtse.site import RecordingSettings, load_site
 from rtse.telemetry.recording import Entry, line_of, read_recording
@@ -72,7 +72,7 @@ async def test_a_live_run_replays_to_the_same_messages(tmp_path):
             seen = len(heard["state"])
             await until(lambda: len(heard["state"]) > seen + 2)
             daemon.send_signal(signal.SIGSTOP)
-            await scans_sent(mqtt, 2 * MOST_WAITING_WINDOWS)
+            await scans_sent(mqtt, 2 * most_waiting_windows(load_site(site_file)))
             daemon.send_signal(signal.SIGCONT)
             resumed_t = time.time()
             await until(lambda: heard["state"][-1]["t"] > resumed_t)

@@ -87,3 +87,19 @@ def test_the_limit_on_nesting_counts_no_brackets_in_names():
     assert pq_frame(values={"[" * 40: 1}).unknown == ["[" * 40]
     with pytest.raises(MalformedFrameError, match="nested more than 16"):
         pq_frame(values={}, more=json.loads("[[]," * 16 + "1" + "]" * 16))
+
+
+@pytest.mark.parametrize(
+    "raw", [7, -0.5, 1e100, -1e200, 10**30, [2, 90], [2.5, 1e101], [1], [1, 2, 3], "7", None, True]
+)
+@pytest.mark.parametrize("key", ["P", "V", "S", "Z"])
+def test_a_plain_frame_is_read_as_one_with_more_fields(key, raw):
+    decoder = FrameDecoder("x", POINTS)
+    for values in ({"P": 1, "V": [1, 0], "S": 0}, {"P": 1}, {"V": [1, 0]}):
+        plain, longer = (
+            decoder.decode("rtse/x/in/pmu/a", json.dumps({"t": 1, "values": values | {key: raw}} | more).encode())
+            for more in ({}, {"sequence": 1})
+        )
+        np.testing.assert_array_equal(plain.values, longer.values)
+        assert plain.point.tolist() == longer.point.tolist()
+        assert (list(plain.invalid), list(plain.unknown)) == (longer.invalid, longer.unknown)

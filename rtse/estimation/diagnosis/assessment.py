@@ -59,7 +59,8 @@ class Assessment:
         self._relays_seen = {self._relays(published)} if self.unread else set()
 
     def applies_to(self, solution: Solution) -> bool:
-        return bool((solution.topology.live == self._live).all())
+        """A section that has gone dead since adds nothing to the doubt of the others."""
+        return not (solution.topology.live > self._live).any()
 
     def carried_to(self, solution: Solution) -> "Assessment":
         """Itself; or, for the same meters with other sigmas, topology or operating point, a copy with doubt to suit.

@@ -16,6 +16,7 @@ from rtse.estimation.solvers.cached_factor import CachedFactor
 from rtse.estimation.solvers.interior_point import interior_point_fit
 from rtse.network.model import Network
 from rtse.network.topology import Topology
+from rtse.numerics.triangle import add_row
 from rtse.telemetry.points import Point
 
 
@@ -41,6 +42,8 @@ def survey(network: Network, points: Sequence[Point], options: Options) -> Surve
     wls.gauss_newton.on_cached_factor(wls.cold, readings, chord)
     cached = CachedFactor(wls.model, fit.covariance, chord, readings)
     cached.differs_by(readings), cached.is_still_valid(wls.cold, 1), settled(0.0, 0.0, 0.0, 0)
+    factor = chord.factor._replace(value=chord.factor.value.copy(), sigma=chord.factor.sigma.copy())
+    add_row(factor, np.zeros(factor.sigma.size), 1.0)
     drift(fit.h, fit.h, np.ones(fit.h.size, bool))
     interior_point_fit(wls.model, wls.cold, readings, absolute=False, bounded=False)
     names, alone = np.array(network.node_names, object), solver.real_covariance(readings)

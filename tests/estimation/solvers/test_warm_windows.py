@@ -51,9 +51,9 @@ def test_a_weight_that_changes_renews_the_variances_only_if_it_has_a_say(sigma_p
     points = [*points, rtse.Point("extra", "v", "bus.20", sigma=sigma_pu, unit="pu")]
     values, scale = np.append(values, 0.958), np.append(np.ones(values.size), 3)
     warm, cold = (rtse.Estimator(network, points, keep_bad_data=True, trust_model=True) for _ in range(2))
-    warm.estimate(values)
+    first = warm.estimate(values)
     result, expected = (estimator.estimate(values, sigma_scale=scale) for estimator in (warm, cold))
-    assert result._fit.fresh is not kept
+    assert (result._fit.covariance is first._fit.covariance) is kept
     np.testing.assert_allclose(result.vm_sigma_pu, expected.vm_sigma_pu, rtol=1e-3)
 
 
@@ -66,3 +66,37 @@ def test_the_benchmark_sets_the_peer_the_same_problem(name):
         theirs = peer.estimate(window.values, "iterative linear" if name == "feeder" else "Newton")
         assert window.error_pu(voltage) < 2e-3
         assert np.abs(voltage - theirs).max() < (5e-3 if name == "feeder" else 1e-5)
+
+
+@pytest.mark.parametrize("name", ["ieee123", "case118"])
+def test_a_few_lost_readings_are_carried_by_the_kept_factor(name):
+    network, points, (values,) = windows(name, 1)
+    classical = {"keep_bad_data": True, "trust_model": True}
+    warm = rtse.Estimator(network, points, **classical)
+    whole, lost = warm.estimate(values), values.copy()
+    lost[[k for k, point in enumerate(points) if point.kind == "v"][1:8:2]] = np.nan
+    result = warm.estimate(lost)
+    expected = rtse.Estimator(network, points, **classical, tolerance_pu=1e-10).estimate(lost)
+    assert result._fit.covariance.state is whole._fit.covariance.state  # no new factor was made
+    assert result.chi2.dof == expected.chi2.dof == whole.chi2.dof - 4
+    np.testing.assert_allclose(result.vm_pu, expected.vm_pu, atol=2e-6)
+    np.testing.assert_allclose(result.vm_sigma_pu, expected.vm_sigma_pu, rtol=1e-3, atol=1e-7)
+    np.testing.assert_allclose(result.normalized_residuals, expected.normalized_residuals, atol=0.02)
+
+
+def test_a_feeder_with_magnitudes_alone_takes_few_steps():
+    case = feeder_case(300, 12, phasors=False)
+    estimator = rtse.Estimator(case.network, case.points, keep_bad_data=True)
+    assert np.mean([estimator.estimate(window.values).iterations for window in case.windows][1:]) < 5
+
+
+def test_the_doubt_of_the_model_outlasts_the_loss_of_a_lateral():
+    case = feeder_case(200, 1, phasors=True)
+    warm = rtse.Estimator(case.network, case.points)
+    for window in case.switched:
+        warm.estimate(case.windows[0].values)
+        result = warm.estimate(window.values)
+        expected = rtse.Estimator(case.network, case.points).estimate(window.values)
+        live = expected.vm_pu > 0
+        assert (result.vm_sigma_pu[~live] == 0).all()
+        assert 0.8 < np.median(result.vm_sigma_pu[live] / expected.vm_sigma_pu[live]) < 1.5
