@@ -2,21 +2,24 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv-lowest
 
-.PHONY: demo test test-lowest lint bench study stress clean
+.PHONY: demo test test-long test-lowest lint bench study stress clean
 
 demo: .venv/installed
 	$(BIN)/rtse demo $(ARGS)
 
-# The kernels are compiled first, so that the two workers do not both do it.
+# The kernels are compiled first, so that the workers do not each do it. Many tests wait, so two cores keep three busy.
 test: .venv/installed-dev
 	$(BIN)/rtse compile
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist loadfile -m "not long" $(ARGS)
+
+test-long:
+	$(MAKE) test ARGS="-m long $(ARGS)"
 
 # Another numba compiles other kernels, so they are kept apart.
 test-lowest: export NUMBA_CACHE_DIR := $(CURDIR)/$(LOWEST)/kernels
 test-lowest: $(LOWEST)/installed
 	$(LOWEST)/bin/rtse compile
-	OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/pytest -q -n 2 --dist loadfile $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/pytest -q -n 3 --dist loadfile -m "not long" $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

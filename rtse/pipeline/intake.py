@@ -19,6 +19,7 @@ from rtse.site import Site
 from rtse.telemetry.commands import CommandBook
 from rtse.telemetry.devices import settings_for
 from rtse.telemetry.frames import FRAME_SOURCES, Frame, FrameDecoder, MalformedFrameError
+from rtse.telemetry.phasors import PhasorReducer
 from rtse.telemetry.windows import Aligner, Window
 from rtse.throttled_log import ThrottledLog
 
@@ -77,10 +78,11 @@ class Intake:
         """Have the kernels compiled or loaded, which the event loop cannot wait for. It spoils this intake."""
         frame = Frame("", 0.0, np.arange(len(self._points)), np.ones(len(self._points), complex))
         self._file(frame, 0.0)
-        self._file(replace(frame, t=self._site.settings.window.seconds / 2), 0.0)
         self._file(replace(frame, duration_s=1.0), 0.0)
-        self.aligner.finish()
         self.aligner.advance(self.aligner.last_deadline)
+        PhasorReducer(np.ones(1, bool), False).reduce(
+            np.arange(2.0), np.zeros(2, int), np.ones(2, complex), frame.values
+        )
 
     def checkpoint(self) -> tuple[dict[str, float], dict[str, str]]:
         """The statuses and taps that have been reported, and the senders, by the ids of their points."""

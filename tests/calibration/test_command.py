@@ -64,6 +64,7 @@ def test_the_findings_and_the_check_are_printed_and_the_table_mends_a_replay(sit
     assert after.count("ok") > 0.7 * DAY
 
 
+@pytest.mark.long
 def test_a_table_and_recordings_on_dask_give_the_same_corrections(site):
     folder = site[0]
     table, recorded = (

@@ -139,7 +139,7 @@ def test_customers_are_put_on_their_phases_from_kilowatts_and_volts():
     assert (phases.wrong, phases.put_right, phases.others_moved) == (4, 4, 0)
 
 
-@pytest.mark.parametrize("seed", [2, 5])
+@pytest.mark.parametrize("seed", [2, pytest.param(5, marks=pytest.mark.long)])
 def test_loads_and_laterals_are_put_on_their_phases_from_the_flows(seed):
     """Two of them trade places in the first field. In the second, one has a PMU behind it and one an idle ammeter."""
     field, telemetry = recorded("ieee123", WRONG_FEEDER, DAY, seed)

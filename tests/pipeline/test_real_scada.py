@@ -79,7 +79,7 @@ def test_retained_statuses_are_taken_in_either_order(command, tmp_path, order):
     assert {bad["id"] for state in states for bad in state["bad_data"]} >= {"CB1", "CB2"}
 
 
-@pytest.mark.parametrize("network", tables.NETWORKS)
+@pytest.mark.parametrize("network", ["case118", pytest.param("ieee123", marks=pytest.mark.long)])
 def test_eight_switchings_with_statuses_out_of_step(network):
     for reporting in REPORTING:
         found = tables.hour(network, reporting, 270)

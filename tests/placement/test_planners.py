@@ -171,6 +171,7 @@ def test_fault_points_that_no_allowed_site_covers(command):
     assert (code, "line.s5-s6 at 8%" in json.loads(out)["uncovered"]) == (1, True)
 
 
+@pytest.mark.long
 def test_refining_adds_meters_where_the_sag_estimator_errs():
     network = network_of("substation.dss")
     plain = place_pq(network, Constraints(), Request([(1.0, Topology(network))], probability=0.5))

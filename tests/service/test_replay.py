@@ -126,6 +126,7 @@ def test_a_time_range_and_dask_give_the_same_states(command, archive):
     assert_alike(states(run_rtse("replay", *archive, "--json", "--dask", 2).stdout), whole)
 
 
+@pytest.mark.long
 def test_a_study_is_the_same_on_dask(command, archive):
     arguments = "simulate", "study", archive[0], "--runs", 100, "--json"
     here, there = (

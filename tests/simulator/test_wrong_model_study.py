@@ -60,6 +60,7 @@ def test_the_voltmeters_behind_a_service_transformer_are_its_customers():
 
 
 @needs("mosquitto")
+@pytest.mark.long
 async def test_the_daemon_answers_every_window_of_a_simulated_noon():
     report = await serve_day(minutes=3, start_minute=720)
     assert report.statuses.total() == 3

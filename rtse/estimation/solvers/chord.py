@@ -93,14 +93,17 @@ def iterate(
             real, imaginary = following[at(j)], following[at(j + 1)]
             largest = max(largest, (real - flat_x[at(j)]) ** 2 + (imaginary - flat_x[at(j + 1)]) ** 2)
             furthest = max(furthest, (real - start[at(j)]) ** 2 + (imaginary - start[at(j + 1)]) ** 2)
+        for f in rows.offsets:  # a turn of the phasors' frame moves them as far, in pu
+            for k in range(rows.form_ptr[f], rows.form_ptr[f + 1]):
+                largest = max(largest, (following[2 * rows.form_col[k]] - flat_x[2 * rows.form_col[k]]) ** 2)
         copy(flat_x, 0, following, 0, size)
         if fall < 0.5 * least_fall:
             least_fall, progressed = fall, steps
         if not (np.isfinite(fall) and furthest < _FURTHEST_PU**2) or steps - progressed >= _MOST_WITHOUT_PROGRESS:
             break
-        # What is still to go follows from how fast the steps shrink. A fifth of the tolerance may be left.
+        # What is still to go follows from how fast the steps shrink. A tenth of the tolerance may be left.
         rate = min(max(np.sqrt(fall / last_fall), np.sqrt(largest) / last_pu), 0.7) if steps else 0.7
-        caution = max(5 * rate / (1 - rate), 0.1)
+        caution = max(10 * rate / (1 - rate), 0.3)  # the first steps may shrink faster than the next would
         last_fall, last_pu = fall + 1e-300, np.sqrt(largest) + 1e-300
         converged = (steps > 0 or is_near) and settled(
             caution * last_pu, fall * min(caution, 1) ** 2, tolerance_pu, h.size

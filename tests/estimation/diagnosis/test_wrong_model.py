@@ -17,7 +17,9 @@ from rtse_sim.truth import open_grid
 from tests.networks import bench, errors_pu, noisy
 
 
-@pytest.mark.parametrize(("network", "runs"), [("case118", 40), ("ieee123", 40), ("european-lv", 65)])
+@pytest.mark.parametrize(
+    ("network", "runs"), [("case118", 40), ("ieee123", 40), pytest.param("european-lv", 65, marks=pytest.mark.long)]
+)
 def test_the_intervals_are_honest_and_good_meters_are_kept(network, runs):
     figures = pooling.pooled([score_case(make_case(run)) for run in sample_runs(network, runs)])
     assert figures.covered >= 0.9

@@ -25,6 +25,7 @@ CASES = {
     "case1354pegase": ("3145", "8931", "branch.500"),
     "ieee8500": ("m1026706", "l2692633", "line.ln5623416-1"),
 }
+NAMES = ["demo", "case1354pegase", pytest.param("ieee8500", marks=pytest.mark.long)]
 
 
 def site_file(name, folder):
@@ -48,7 +49,7 @@ async def is_in_the_middle(page, name):
     )
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", NAMES)
 async def test_from_an_alarm_to_an_excluded_meter(name, tmp_path):
     (alarmed, sought, _), site, errors = CASES[name], load_site(site_file(name, tmp_path)), []
     set_password(tmp_path / "passwords", MARKUP, PASSWORD)
@@ -110,7 +111,7 @@ async def test_from_an_alarm_to_an_excluded_meter(name, tmp_path):
     assert errors == []
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", NAMES)
 async def test_a_recording_is_scrubbed(name, tmp_path):
     path, port, switched = site_file(name, tmp_path), free_port(), CASES[name][2]
     points = load_site(path).points
