@@ -3,10 +3,14 @@
 python -m benchmarks.speed [PART ...]
 """
 
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
 from benchmarks.speed import calibration, flow, frame_rate, l1, lasso, page, release, sizes, stages, start_up, windows
 from benchmarks.speed.feeders import feeder_case
 from benchmarks.speed.frame_rate import Load
-from benchmarks.speed.grids import grid_case
+from benchmarks.speed.grids import grid_case, write_pandapower_case
 from benchmarks.speed.smart_meters import smart_meter_case
 from benchmarks.tables import Rows, print_chosen
 from rtse.cli.output import configure_logging
@@ -16,6 +20,14 @@ def grids() -> Rows:
     yield windows.HEADER
     for name, count in (("case118", 1000), ("case1354pegase", 300), ("case9241pegase", 100)):
         yield from windows.rows(grid_case(name, count))
+
+
+def more_grids() -> Rows:
+    yield windows.HEADER
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("case2869pegase", "case3120sp"):
+            write_pandapower_case(name, Path(folder))
+            yield from windows.rows(replace(grid_case(name, 100, folder=Path(folder)), reference=None))
 
 
 def wrong_lines() -> Rows:
@@ -103,6 +115,6 @@ def sag_lasso() -> Rows:
 
 if __name__ == "__main__":
     configure_logging()
-    estimation = grids, wrong_lines, feeders, smart_meters, lav
+    estimation = grids, more_grids, wrong_lines, feeders, smart_meters, lav
     service = pmus, fewer_pmus, where, replay, desk, memory, start, first_run
     print_chosen(__doc__, [*estimation, *service, growth, short_circuit, load_flow, placing, calibrating, sag_lasso])

@@ -42,9 +42,9 @@ def branch_statuses(network: rtse.Network, rng: np.random.Generator) -> list[rts
     return found
 
 
-def grid_case(name: str, windows: int, wrong_lines: bool = False) -> Case:
+def grid_case(name: str, windows: int, wrong_lines: bool = False, folder: Path = CASES) -> Case:
     """With `wrong_lines`, each line's r and x in the field are 5-10% from those that every contender is given."""
-    path = CASES / f"{name}.m"
+    path = folder / f"{name}.m"
     network, grid, rng = rtse.load_network(path), open_grid(path), np.random.default_rng(1)
     if wrong_lines:
         apply_mismatch(grid, Mismatch(line_error=(0.05, 0.1)), seed=1)
@@ -64,6 +64,19 @@ def grid_case(name: str, windows: int, wrong_lines: bool = False) -> Case:
     steady = [window() for _ in range(windows + 1)]
     peers = partial(_peer, path, analogue), partial(_reference, path, analogue)
     return Case(name, network, points, steady, list(map(window, statuses)), *peers)
+
+
+def write_pandapower_case(name: str, folder: Path) -> None:
+    """One of the public grids that come with pandapower, as a MATPOWER case."""
+    import pandapower.networks
+    from pandapower.converter.pypower import to_ppc
+
+    case = to_ppc(getattr(pandapower.networks, name)(), init="flat", calculate_voltage_angles=True)
+    lines = [f"function mpc = {name}", "mpc.version = '2';", f"mpc.baseMVA = {case['baseMVA']};"]
+    for key, columns, bus_columns in (("bus", 13, 1), ("gen", 10, 1), ("branch", 13, 2)):
+        table = np.nan_to_num(case[key].real[:, :columns]) + (np.arange(columns) < bus_columns)
+        lines += [f"mpc.{key} = [", *(" ".join(map(repr, row)) + ";" for row in table.tolist()), "];"]
+    (folder / f"{name}.m").write_text("\n".join(lines))
 
 
 def _reference(path: Path, points: list[rtse.Point]) -> Callable[[Complexes], Complexes]:
