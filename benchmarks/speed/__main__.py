@@ -60,7 +60,7 @@ def pmus() -> Rows:
 
 def fewer_pmus() -> Rows:
     yield frame_rate.HEADER
-    yield from frame_rate.rows([Load(25, 60), Load(50, 60), Load(100, 60), Load(200, 5, case="case9241pegase")])
+    yield from frame_rate.rows([Load(25, 60), Load(50, 60), Load(100, 60)])
 
 
 def desk() -> Rows:
