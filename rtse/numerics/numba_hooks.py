@@ -6,7 +6,6 @@ Where the cache's private names are missing, numba's own cache is used.
 import gc
 import hashlib
 import logging
-import time
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -21,7 +20,7 @@ from rtse.numerics.ahead import start_workers, wait_for
 
 PRIVATE_NAMES = ("_load_overload", "_index_key", "_guard_against_spurious_io_errors")  # a test holds numba to these
 NO_REFERENCE_COUNTS = {"_nrt": False}  # an option of njit
-_NOTICE_EVERY_S = 3.0
+_NOTICE_EVERY = 3  # kernels
 INLINED: set[Any] = set()  # the plain functions that kernels may call
 _NUMERICS = [str(file) for file in Path(__file__).parent.glob("*.py")]
 
@@ -29,7 +28,6 @@ _NUMERICS = [str(file) for file in Path(__file__).parent.glob("*.py")]
 class _Announcer(event.Listener):  # type: ignore[misc]
     """Explains the one long wait that a user will meet."""
 
-    began = said = 0.0
     depth = done = 0
     was_collecting = False
 
@@ -38,15 +36,13 @@ class _Announcer(event.Listener):  # type: ignore[misc]
         if not self.depth and not function.__module__.startswith("rtse."):
             return
         self.depth += 1
-        if self.depth == 1:  # numba makes many objects and little garbage
-            self.was_collecting = gc.isenabled()
-            gc.disable()
-        now, log = time.monotonic(), logging.getLogger(__name__)
-        if not self.began:
-            self.began = self.said = now
+        if self.depth > 1:
+            return
+        self.was_collecting, log = gc.isenabled(), logging.getLogger(__name__)
+        gc.disable()  # numba makes many objects and little garbage
+        if not self.done:
             log.info("compiling the numerical kernels; this happens once, and takes up to a minute")
-        elif now - self.said > _NOTICE_EVERY_S and self.depth == 1:
-            self.said = now
+        elif self.done % _NOTICE_EVERY == 0:
             log.info(f"compiling: {self.done} kernels done, now {function.__name__.strip('_')}")
 
     def on_end(self, ended: Any) -> None:
