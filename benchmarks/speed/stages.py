@@ -10,7 +10,7 @@ from typing import Any
 
 from benchmarks.speed.frame_rate import Load, frames, site_for, stamped
 from rtse.service.runner import prepared_pipeline
-from rtse.telemetry.recording import Entry, line_of
+from rtse.telemetry.recording import Entry, lines_of
 
 HEADER = "Stage", "ms a second"
 _START_T = 1_800_000_000
@@ -36,18 +36,22 @@ def rows(load: Load) -> Iterable[tuple[object, ...]]:
         return run
 
     intake, estimator = pipeline.intake, pipeline.steady_state._tracker
-    intake._decoder.decode = timed("Decoding frames", intake._decoder.decode)
+    decoded = timed("Decoding frames", intake.decoded)
     intake.aligner._close = timed("Closing windows", intake.aligner._close)
     estimator.estimate = timed("Estimating", estimator.estimate)
-    receive, solve = timed("Filing frames, and watching for sags", intake.receive), timed("Alarms", pipeline.solve)
+    take, receive = (
+        timed("Filing frames, and watching for sags", own) for own in (intake.take_ordinary, intake.receive)
+    )
+    solve = timed("Alarms", pipeline.solve)
     brief = timed("Encoding briefs", lambda outcome: outcome.brief)
     state = timed("Encoding states", lambda outcome: outcome.state_is_due and outcome.state)
-    record = timed("Recording", lambda entries: gzip.compress(b"".join(map(line_of, entries)), 1))
+    record = timed("Recording", lambda entries: gzip.compress(lines_of(entries, [True]), 1))
     for t, bodies in ticks:
         entries = [Entry(_START_T + t + 0.001, *message) for message in stamped(_START_T + t, bodies)]
         record(entries)
-        for entry in entries:
-            for window in receive(entry.topic, entry.payload, entry.received):
+        batch, done = decoded(entries), -1
+        while done + 1 < len(entries) and (done := take(batch, done + 1)) < len(entries):
+            for window in receive(entries[done].topic, entries[done].payload, entries[done].received):
                 brief(outcome := solve(window))
                 state(outcome)
     return [(stage, f"{1000 * taken_s / ticks[-1][0]:.0f}") for stage, taken_s in spent_s.most_common()]

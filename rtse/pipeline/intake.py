@@ -4,28 +4,29 @@ It shares nothing else with the pipeline, so the two can run on different thread
 """
 
 import math
-from collections import Counter, deque
-from collections.abc import Collection, Mapping
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
-from rtse.arrays import Floats, Ints
+from rtse.arrays import Bools, Floats
 from rtse.pipeline.commands import check_command, commanded_values
+from rtse.pipeline.settings import ReportedSettings
 from rtse.quality.sags.trigger import Capture, Trigger
 from rtse.site import Site
 from rtse.telemetry.commands import CommandBook
 from rtse.telemetry.devices import settings_for
-from rtse.telemetry.frames import FRAME_SOURCES, Frame, FrameDecoder, MalformedFrameError
-from rtse.telemetry.phasors import PhasorReducer
+from rtse.telemetry.frames import FRAME_SOURCES, Batch, Frame, FrameDecoder, MalformedFrameError
+from rtse.telemetry.recording import Entry
 from rtse.telemetry.windows import Aligner, Window
 from rtse.throttled_log import ThrottledLog
 
 _TICK_S = 1e-6  # a little more than the resolution of a Unix time
+_FEWEST_IN_BULK = 4  # frames: fewer are quicker one by one
 _LONG_AGO_T = 0.0  # any reading that arrives is newer
-_MOST_CHANGES = 5000  # of statuses and taps, kept to give an event its topology; bounds the memory
 
 
 class ClosedCapture(NamedTuple):
@@ -52,19 +53,15 @@ class Intake:
         self._decoder = FrameDecoder(settings.name, site.points)
         meters = site.voltmeters
         self._switching = meters.switching
-        self._settings = np.full(self._switching.point.size, np.nan)
-        self._settings_t = [-math.inf] * self._settings.size
-        self._changes: deque[tuple[float, int, float]] = deque(maxlen=_MOST_CHANGES)
+        self._settings = ReportedSettings(self._switching, len(site.points))
         standing = np.full(len(site.points), np.nan)
         standing[self._switching.point] = self._switching.standing
-        self._slot = np.full(len(site.points), -1)  # by point: its place among the statuses and taps
-        self._slot[self._switching.point] = np.arange(self._settings.size)
         self._throttled_log = ThrottledLog(settings.name)
         self.aligner = Aligner(
             site.points, settings.window, standing, settings.estimator.fixed_reference, settings.devices
         )
         self.commands = self.aligner.commands = CommandBook(partial(check_command, site))
-        self._marked_for, self._commanded = self.commands.in_force, list[int]()
+        self._marked_for, self._commanded = self.commands.in_force, np.zeros(len(site.points), bool)
         self.trigger = Trigger(meters, settings.events)
         self.aligner.disturbances = self.trigger.disturbances
         self._closed_captures: list[ClosedCapture] = []
@@ -80,14 +77,16 @@ class Intake:
         self._file(frame, 0.0)
         self._file(replace(frame, duration_s=1.0), 0.0)
         self.aligner.advance(self.aligner.last_deadline)
-        PhasorReducer(np.ones(1, bool), False).reduce(
-            np.arange(2.0), np.zeros(2, int), np.ones(2, complex), frame.values
-        )
+        batch = self.decoded([Entry(0.0, "", b"")])
+        self._first_unusual(batch)
+        self._settings.confirm(batch)
+        self.trigger.add_steady(batch)
+        self.aligner.warm_up(batch)
 
     def checkpoint(self) -> tuple[dict[str, float], dict[str, str]]:
         """The statuses and taps that have been reported, and the senders, by the ids of their points."""
-        known = ~np.isnan(self._settings)
-        settings = zip(self._switching.point[known].tolist(), self._settings[known].tolist(), strict=True)
+        known = ~np.isnan(self._settings.values)
+        settings = zip(self._switching.point[known].tolist(), self._settings.values[known].tolist(), strict=True)
         senders = {self._points[k].id: device for k, device in self._senders.items()}
         return {self._points[k].id: value for k, value in settings}, senders
 
@@ -111,7 +110,7 @@ class Intake:
         self._senders = {index[name]: device for name, device in senders.items() if name in index}
         values = np.array([settings.get(self._points[k].id, np.nan) for k in self._switching.point], float)
         known = self._switching.possible(values)
-        self._settings[known] = values[known]
+        self._settings.values[known] = values[known]
         was_stale = {device: device in silent for device in self._senders.values()}
         self.aligner.restore(self._switching.point[known], values[known], was_stale, now)
         for device, own in held.items():
@@ -140,20 +139,52 @@ class Intake:
         self.count(topic, outcome, frames[0].device if frames else "")
         return windows
 
+    def decoded(self, entries: Sequence[Entry]) -> Batch:
+        """For `take_ordinary`. It changes nothing, and serves any intake of this site."""
+        received, topics, payloads, retained = zip(*entries, strict=True)
+        if any(retained):
+            payloads = tuple(b"" if entry.retained else entry.payload for entry in entries)
+        return self._decoder.batch(list(topics), payloads, received)
+
+    def take_ordinary(self, batch: Batch, start: int, before: float = math.inf) -> int:
+        """Take in bulk what `receive` would only file, from `start`. Returns the first message that needs `receive`.
+
+        Those are the plain frames of known devices, on time, with no news of a switch or a sag, and none due to close.
+        """
+        if (end := self.aligner.on_time(batch, start, min(before, self.trigger.closes))) < start + _FEWEST_IN_BULK:
+            return start
+        run = batch.part(start, end)
+        if (unusual := self._first_unusual(run)) < run.point.size:
+            run = run.part(0, run.message_of(unusual))
+        if not (run := self.aligner.add_batch(run)).t.size:
+            return start
+        self.trigger.add_steady(run)
+        self._settings.confirm(run)
+        self._senders.update(zip(run.point[run.first[:-1]].tolist(), run.device, strict=True))
+        self.aligner.readings["received"] += run.point.size
+        for source, count in Counter([device[: device.index("/")] for device in run.device]).items():
+            self.frames[source, "accepted"] += count
+        return start + run.t.size
+
+    def _first_unusual(self, batch: Batch) -> int:
+        end = self._settings.first_news(batch, self._commanded_points())
+        return self.trigger.first_unsteady(batch.point[:end], batch.values[:end])
+
     def _stamped(self, frame: Frame, received: float) -> Frame:
         """A frame that has no stamp, with that of its arrival. Each gets its own, lest it pass for a duplicate."""
         t = self.aligner.field_time(received)
         frame.t = self._last_stamp_t = self._last_stamp_t + _TICK_S if 0 <= self._last_stamp_t - t < 1 else t
         if frame.is_retained and settings_for(frame.device, self._device_tables).reporting != "exception":
-            status = self._slot[frame.point] >= 0  # an analogue value could be of any age
+            status = self._settings.slot[frame.point] >= 0  # an analogue value could be of any age
             frame.point, frame.values = frame.point[status], frame.values[status]
         return frame
 
     def _take(self, frame: Frame, received: float) -> str:
-        settings = None if frame.is_analogue else self._settings_in(frame)
+        if (settings := self._settings.screen(frame)) and settings[2].size:
+            frame.invalid = [*frame.invalid, *(self._points[k].id for k in settings[2])]
         outcome = self._file(frame, received)
         if settings and not frame.duration_s and outcome in ("accepted", "late"):
-            self._note_settings(*settings, frame.t, outcome)
+            self._settings.note(settings[0], settings[1], frame.t, outcome == "accepted")
         self.aligner.readings["received"] += frame.point.size
         if frame.bad_quality or frame.unknown or frame.invalid or outcome not in ("accepted", "empty"):
             self._count_faults(frame, outcome, received)
@@ -172,18 +203,21 @@ class Intake:
 
     def _close_capture(self, now: float) -> None:
         if capture := self.trigger.advance(now):
-            given, settings = commanded_values(self._site, self.commands.in_force), self._settings.copy()
+            given, settings = commanded_values(self._site, self.commands.in_force), self._settings.values.copy()
             slots = np.flatnonzero(np.isin(self._switching.point, list(given))).tolist()
             settings[slots] = [given[k] for k in self._switching.point[slots].tolist()]
-            changes = tuple(change for change in self._changes if change[1] not in slots)
+            changes = tuple(change for change in self._settings.changes if change[1] not in slots)
             self._closed_captures.append(ClosedCapture(capture, settings, changes))
+
+    def _commanded_points(self) -> Bools:
+        if self._marked_for is not self.commands.in_force:
+            self._marked_for, self._commanded[:] = self.commands.in_force, False
+            self._commanded[list(commanded_values(self._site, self._marked_for))] = True
+        return self._commanded
 
     def _without_commanded(self, frame: Frame) -> Frame:
         """A meter under test must not raise a sag."""
-        if self._marked_for is not self.commands.in_force:
-            self._marked_for = self.commands.in_force
-            self._commanded = list(commanded_values(self._site, self._marked_for))
-        if not self._commanded or (kept := np.isin(frame.point, self._commanded, invert=True)).all():
+        if (kept := ~self._commanded_points()[frame.point]).all():
             return frame
         samples = None if frame.samples is None else frame.samples[:, kept]
         return replace(frame, point=frame.point[kept], values=frame.values[kept], samples=samples)
@@ -203,27 +237,6 @@ class Intake:
     def _is_average(self, name: str) -> bool:
         known = self.aligner.devices.by_name.get(name)
         return (known.settings if known else settings_for(name, self._device_tables)).reporting == "interval"
-
-    def _settings_in(self, frame: Frame) -> tuple[Ints, Floats] | None:
-        """Its statuses and taps. One that is impossible is struck out, lest it displace the last good one."""
-        slots = self._slot[frame.point]
-        own = ((slots >= 0) & (frame.values == frame.values)).nonzero()[0]
-        slots, values = slots[own], frame.values.real[own] + 0.0
-        if values.tobytes() != self._settings[slots].tobytes():
-            possible = self._switching.possible(values, slots)
-            frame.values[own[~possible]] = np.nan
-            frame.invalid = [*frame.invalid, *(self._points[k].id for k in frame.point[own[~possible]])]
-            slots, values = slots[possible], values[possible]
-        return (slots, values) if slots.size else None
-
-    def _note_settings(self, slots: Ints, values: Floats, t: float, outcome: str) -> None:
-        for slot, value in zip(slots.tolist(), values.tolist(), strict=True):
-            # A stamp far behind the last one is a clock that was set back.
-            if t >= (last_t := self._settings_t[slot]) or (outcome == "accepted" and last_t > t + 60):
-                if value != (earlier := self._settings.item(slot)):
-                    self._changes.append((t, slot, earlier))
-                    self._settings[slot] = value
-                self._settings_t[slot] = t
 
     def _count_faults(self, frame: Frame, outcome: str, received: float) -> None:
         readings, throttled_log = self.aligner.readings, self._throttled_log

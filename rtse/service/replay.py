@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from rtse.errors import Fault, bad_input
+from rtse.errors import Fault, InputError, bad_input
 from rtse.pipeline.pipeline import Checkpoint, Job, Pipeline, most_waiting_windows
 from rtse.pipeline.steady_state import Message, Outcome, encoded
 from rtse.site import Site
@@ -21,6 +21,7 @@ _WARM_UP_S = 70.0  # an event can be open for a minute
 _MOST_SILENCE_S = 86400.0  # in the daemon's own recordings; a longer one is more likely a file that is missing
 _MOST_SILENT_WINDOWS = 100  # replayed in a gap, so that a long one costs little
 _MOST_DUE_AT_ONCE = 800  # windows and jobs; bounds the memory
+_CHUNK_BYTES, _ENTRY_BYTES = 200_000, 100  # that are decoded together; and what each message counts beside its payload
 _NO_CHECKPOINT = Checkpoint()
 
 
@@ -145,6 +146,20 @@ class _Run:
         yield from self.messages(keep=0)
 
 
+def _chunks(entries: Iterator[Entry]) -> Iterator[list[Entry]]:
+    chunk, size = list[Entry](), 0
+    try:
+        for entry in entries:
+            chunk.append(entry)
+            if (size := size + len(entry.payload) + _ENTRY_BYTES) > _CHUNK_BYTES:
+                yield chunk
+                chunk, size = [], 0
+    except InputError:
+        yield chunk  # what came before the fault is still replayed
+        raise
+    yield chunk
+
+
 def replayed(
     site: Site,
     entries: Iterator[Entry],
@@ -159,7 +174,22 @@ def replayed(
     """
     commands = site.topic("command")
     marks, is_input, run, now = site.topic("daemon/"), site.gateways.is_input, None, 0.0
-    for entry in entries:
+
+    def unusual() -> Iterator[Entry]:
+        """The entries that the run does not take in bulk."""
+        nonlocal now
+        for chunk in _chunks(entries):
+            batch, done = None, 0
+            while done < len(chunk):
+                if run and not run.has_work(chunk[done].received):
+                    batch = batch or run.pipeline.intake.decoded(chunk)
+                    if (end := run.pipeline.intake.take_ordinary(batch, done, span.to_t)) > done:
+                        now, done = chunk[end - 1].received, end
+                if done < len(chunk):
+                    yield chunk[done]
+                done += 1
+
+    for entry in unusual():
         kind, checkpoint, skipped = None, _NO_CHECKPOINT, None
         if entry.topic.startswith(marks):
             kind = entry.topic.removeprefix(marks)

@@ -4,8 +4,10 @@ import asyncio
 import math
 import time
 from collections.abc import Awaitable, Callable
+from itertools import compress
 from typing import Any
 
+import numpy as np
 import structlog
 
 from rtse.estimation.observability.survey import survey
@@ -22,11 +24,12 @@ from rtse.service.storage.recorder import FLUSH_S, Recorder
 from rtse.service.workers import Workers
 from rtse.site import Site
 from rtse.telemetry.commands import RefusedError
-from rtse.telemetry.frames import MAX_PAYLOAD_BYTES
+from rtse.telemetry.frames import MAX_PAYLOAD_BYTES, Batch
 from rtse.telemetry.recording import Entry
 from rtse.throttled_log import ThrottledLog
 
 _VIEW_EVERY_S = 1.0  # for the trends, while no page asks
+_GATHER_S, _MOST_GATHERED = 0.002, 400  # frames are taken in together, after so long or once there are so many
 _FINISH_S, _DELIVER_S = 15.0, 3.0  # at a stop: within the 30 s that Kubernetes allows
 
 
@@ -71,6 +74,7 @@ class SiteRunner:
         self._taking, self._command_topic = True, site.topic("command")
         self._rate_limit.trust(self._command_topic)  # a flood of frames must not shut the operator out
         self._held_back: list[Entry] | None = None  # during a reload
+        self._gathered: list[Entry] = []
         self._silent_until = math.inf
         self.heard_at = -math.inf  # of the last good frame, by the monotonic clock
 
@@ -100,6 +104,7 @@ class SiteRunner:
         self._mark(now, "start", checkpoint)
 
     def _end(self, now: float) -> None:
+        self.take_gathered()
         self.workers.add(self.intake.aligner.advance(now))
         self.workers.collect_events(math.inf)
         self.commands.announce_expiries()
@@ -146,8 +151,8 @@ class SiteRunner:
         )
         self.history, self._taking, self._held_back = self.history.continued(pipeline.site), True, None
         self._begin(checkpoint, now)
-        for entry in waiting:
-            self._take(entry)
+        self._gathered += waiting
+        self.take_gathered()
 
     def _receive(self, topic: str, payload: bytes, received: float, retained: bool = False) -> None:
         if not self._rate_limit.admits(topic, len(payload), received):
@@ -157,13 +162,18 @@ class SiteRunner:
             off = RefusedError("unauthorised", "commands over MQTT are off; see [commands] in the site file")
             self.command(payload, received, retained, None if self.site.settings.commands.mqtt else off)
         elif self._taking:
-            self._take(Entry(received, topic, payload, retained))
+            if not self._gathered:
+                asyncio.get_running_loop().call_later(_GATHER_S, self.take_gathered)
+            self._gathered.append(Entry(received, topic, payload, retained))
+            if len(self._gathered) >= _MOST_GATHERED or len(payload) > MAX_PAYLOAD_BYTES:
+                self.take_gathered()
         elif self._held_back is not None:
             self._held_back.append(Entry(received, topic, payload, retained))
 
     def command(
         self, payload: bytes, received: float, retained: bool = False, obstacle: RefusedError | None = None
     ) -> Awaitable[Answer]:
+        self.take_gathered()
         busy = None if self._taking else RefusedError("busy", "the site is reloading or stopping; send it again")
         return self.commands.take(Entry(received, self._command_topic, payload, retained), obstacle or busy)
 
@@ -185,9 +195,32 @@ class SiteRunner:
             except Exception:  # a fault of ours in what the page shows must not end the service
                 self._throttled_log.warn(time.time(), "view failed", exc_info=True)
 
+    def take_gathered(self) -> None:
+        """Record the frames that wait, and hand them to the intake."""
+        entries, self._gathered = self._gathered, []
+        if not entries:
+            return
+        batch, done = self.intake.decoded(entries), 0
+        is_plain = np.isfinite(batch.t).tolist()
+        recorded = [len(entry.payload) <= MAX_PAYLOAD_BYTES for entry in entries]
+        self.recorder.add_all(list(compress(entries, recorded)), list(compress(is_plain, recorded)))
+        while done < len(entries):
+            if (done := self._take_ordinary(batch, done)) < len(entries):
+                self._take(entries[done])
+            done += 1
+
+    def _take_ordinary(self, batch: Batch, start: int) -> int:
+        try:
+            end = self.intake.take_ordinary(batch, start)
+        except Exception:  # as for one frame
+            self._throttled_log.warn(time.time(), "frames failed", exc_info=True)
+            return start
+        if end > start:
+            self._rate_limit.trust(*batch.topic[start:end])
+            self.heard_at = time.monotonic()
+        return end
+
     def _take(self, entry: Entry) -> None:
-        if len(entry.payload) <= MAX_PAYLOAD_BYTES:
-            self.recorder.add(entry)
         try:
             self.workers.add(self.intake.receive(entry.topic, entry.payload, entry.received, entry.retained))
         except Exception:  # a fault of ours in one frame must not end the connection
@@ -200,6 +233,7 @@ class SiteRunner:
     async def _close_windows_on_time(self) -> None:
         """Close windows when no frame comes to do it."""
         while True:
+            self.take_gathered()
             aligner, now = self.intake.aligner, time.time()
             if self._taking:
                 if now > self._silent_until and aligner.deadline == math.inf:

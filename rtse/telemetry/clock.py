@@ -21,7 +21,7 @@ class FieldClock:
         self.offset_s = 0.0
         self.jumps = 0
         self._last: dict[str, tuple[float, float]] = {}  # by topic: a stamp and its lead
-        self._voters: set[Device] = set()
+        self._voters: dict[Device, float] = {}  # with their leads as they were last counted
         self._leads_s: list[float] = []
         self._last_agreed = -math.inf
         self._doubts = 0
@@ -49,14 +49,22 @@ class FieldClock:
             device.newest_t = t
             if advancing:
                 if device.lead_s is None:
-                    self._voters.add(device)
-                else:
-                    del self._leads_s[bisect_left(self._leads_s, device.lead_s)]
+                    self._voters[device] = lead_s
+                    insort(self._leads_s, lead_s)
+                    self._take_median()
                 device.lead_s = lead_s
-                insort(self._leads_s, lead_s)
-                # The lower median, since waiting for a slow device loses nothing.
-                self.offset_s = self._leads_s[(len(self._leads_s) - 1) // 2]
         return advancing
+
+    def recount(self) -> None:
+        """Go by each device's newest lead. Until then the offset moves only for a new device, or by a jump."""
+        self._voters = {device: lead_s for device in self._voters if (lead_s := device.lead_s) is not None}
+        self._leads_s = sorted(self._voters.values())
+        self._take_median()
+
+    def _take_median(self) -> None:
+        """The lower one, since waiting for a slow device loses nothing."""
+        if self._leads_s:
+            self.offset_s = self._leads_s[(len(self._leads_s) - 1) // 2]
 
     def jump(self, offset_s: float) -> None:
         for device in list(self._voters):
@@ -67,6 +75,5 @@ class FieldClock:
     def withdraw(self, device: Device) -> None:
         """Take away a device's say."""
         if device.lead_s is not None:
-            del self._leads_s[bisect_left(self._leads_s, device.lead_s)]
+            del self._leads_s[bisect_left(self._leads_s, self._voters.pop(device))]
             device.lead_s = None
-            self._voters.remove(device)

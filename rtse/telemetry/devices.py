@@ -64,6 +64,11 @@ class Device:
     lead_s: float | None = None  # of its stamps over their arrival, while it has a say in the field's time
     skew_s: float = 0.0  # of its last frame, if that was too far from the field's time
 
+    def note_scan(self, period_s: float) -> None:
+        """Of a frame: the shortest period among its points, or infinity."""
+        if period_s < math.inf and self.settings.reporting == "scan":
+            self.period_s = period_s
+
     def note_heartbeat(self, received: float) -> None:
         if self.settings.reporting == "exception" and self.heartbeat_at > -math.inf:
             self.period_s = learnt_period_s(self.period_s, received - self.heartbeat_at)

@@ -1,17 +1,18 @@
 """JSON frames: from a topic and a payload to readings of known points."""
 
-import cmath
 import math
 import re
-from collections.abc import Callable, Collection, Sequence
+from cmath import rect
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from datetime import datetime
-from typing import Annotated, Any, NamedTuple
+from itertools import accumulate, chain
+from typing import Annotated, Any, NamedTuple, TypeVar, cast
 
 import msgspec
 import numpy as np
 
 from rtse.arrays import Complexes, Floats, Ints
-from rtse.telemetry.points import DISCRETE, PHASORS, Point
+from rtse.telemetry.points import PHASORS, Point
 from rtse.telemetry.stamps import LAST_T
 
 MAX_PAYLOAD_BYTES = 8_000_000  # bounds the work of decoding one frame
@@ -21,6 +22,7 @@ _MOST_SAMPLES = 1_000_000  # in one batch; bounds the memory
 _REPORT_SAMPLES = 12  # that stand for an event report, so that it is detected as a batch is
 _NUMBERS, _LARGEST = (float, int), 1e100
 _MOST_LAID_OUT = 1_000_000  # ids in all the layouts that are kept; bounds the memory
+_MOST_TOPICS = 200_000  # whose devices are remembered; likewise
 _RAD_PER_DEG = math.pi / 180
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _STEPS = bytes.maketrans(b"[]{}", b"\x01\xff\x01\xff")
@@ -55,7 +57,6 @@ class _Layout(NamedTuple):
 
     point: Ints
     is_phasor: list[bool] | None  # None if none is
-    is_analogue: bool
 
 
 class Frame(msgspec.Struct, eq=False, gc=False):  # seconds of them are kept, which would slow every collection
@@ -78,7 +79,6 @@ class Frame(msgspec.Struct, eq=False, gc=False):  # seconds of them are kept, wh
     offline: bool = False  # the device is known to be gone
     topic: str = ""  # that it came on; empty if its stamp must have no say in the field's time
     is_retained: bool = False  # by the broker, so that it is no sign of life
-    is_analogue: bool = False  # known to hold no status and no tap
 
     def series(self) -> tuple[Floats, Complexes]:
         """Any frame as samples and their times. A report's last sample marks its end."""
@@ -87,6 +87,43 @@ class Frame(msgspec.Struct, eq=False, gc=False):  # seconds of them are kept, wh
         if self.duration_s:
             return self.t + np.linspace(0, self.duration_s, _REPORT_SAMPLES), np.tile(self.values, (_REPORT_SAMPLES, 1))
         return np.array([self.t]), self.values[None]
+
+
+class Batch(msgspec.Struct, eq=False, gc=False):
+    """Many messages in shared arrays, so that a stream costs little more than its decoding.
+
+    Message k has the readings from `first[k]` up to `first[k + 1]`. One that is not plain has none.
+    """
+
+    topic: list[str]
+    device: list[str]
+    t: Floats
+    received: Floats
+    first: Ints
+    point: Ints
+    values: Complexes
+
+    def part(self, start: int, end: int) -> "Batch":
+        own, first = slice(start, end), self.first[start : end + 1]
+        readings = self.point[first[0] : first[-1]], self.values[first[0] : first[-1]]
+        return Batch(self.topic[own], self.device[own], self.t[own], self.received[own], first - first[0], *readings)
+
+    def only(self, kept: Ints) -> "Batch":
+        """With just these of its readings."""
+        first = kept.searchsorted(self.first)
+        return Batch(self.topic, self.device, self.t, self.received, first, self.point[kept], self.values[kept])
+
+    def by_reading(self, of_message: np.ndarray) -> np.ndarray:
+        return of_message.repeat(self.first[1:] - self.first[:-1])
+
+    def message_of(self, reading: int) -> int:
+        return int(self.first.searchsorted(reading, "right")) - 1
+
+    def frames(self, since: float) -> Iterator[Frame]:
+        """Those that have readings, and were received at that time or later."""
+        for k in np.flatnonzero((np.diff(self.first) > 0) & (self.received >= since)).tolist():
+            own = slice(self.first[k], self.first[k + 1])
+            yield Frame(self.device[k], self.t.item(k), self.point[own], self.values[own])
 
 
 def too_deep(payload: bytes) -> bool:
@@ -108,6 +145,10 @@ def check_size(payload: bytes) -> None:
         raise MalformedFrameError(f"the payload is nested more than {MAX_NESTING} deep")
 
 
+_Readings = TypeVar("_Readings", Frame, Batch)
+_NOT_PLAIN = math.nan, np.zeros(0, np.int64), list[Any]()
+
+
 class FrameDecoder:
     def __init__(self, site: str, points: Sequence[Point]) -> None:
         self._prefix = f"rtse/{site}/in/"
@@ -117,6 +158,7 @@ class FrameDecoder:
         self._kinds = [point.kind for point in points]
         self._layouts: dict[tuple[str, ...], _Layout] = {}
         self._laid_out = 0
+        self._devices: dict[str, str] = {}  # by topic
         self._scaling = None
         if any(point.factor != 1 or point.offset for point in points):
             self._scaling = np.array([point.factor for point in points]), np.array([point.offset for point in points])
@@ -124,55 +166,73 @@ class FrameDecoder:
 
     def decode(self, topic: str, payload: bytes) -> Frame:
         """Raises MalformedFrameError. One faulty value costs only that value."""
+        device = self._device_of(topic)
+        if (plain := self._plain(payload)) and max(map(abs, plain[2])) < _LARGEST:
+            frame = Frame(device, plain[0], plain[1], np.fromiter(plain[2], complex, len(plain[2])))
+        else:
+            frame = self._in_full(device, device.partition("/")[0], payload)
+        frame.topic = topic
+        return self._scaled(frame)
+
+    def batch(self, topics: list[str], payloads: Iterable[bytes], received: Sequence[float]) -> Batch:
+        """A message counts as plain only on a topic that `decode` has had. A value that is too large becomes NaN."""
+        devices, plain = [self._devices.get(topic, "") for topic in topics], self._plain
+        found = [(device and plain(payload)) or _NOT_PLAIN for device, payload in zip(devices, payloads, strict=True)]
+        t, points, raw = zip(*found, strict=True)
+        first = np.fromiter(accumulate(map(len, raw), initial=0), np.int64, len(raw) + 1)
+        values = np.fromiter(chain.from_iterable(raw), complex, first[-1])
+        values[np.abs(values.real) >= _LARGEST] = np.nan
+        times = np.array(t, float), np.array(received, float)
+        return self._scaled(Batch(topics, devices, *times, first, np.concatenate(points), values))
+
+    def _device_of(self, topic: str) -> str:
+        if known := self._devices.get(topic):
+            return known
         device = topic.removeprefix(self._prefix)
         source, _, name = device.partition("/")
         if source not in FRAME_SOURCES or not name or len(name) > 200:
             raise MalformedFrameError(f"the topic is not {self._prefix}<scada|pmu|pq>/<device>")
-        frame = self._plain(device, payload) or self._in_full(device, source, payload)
-        frame.topic = topic
-        return self._scaled(frame) if self._scaling else frame
+        if len(self._devices) < _MOST_TOPICS:
+            self._devices[topic] = device
+        return device
 
-    def _plain(self, device: str, payload: bytes) -> Frame | None:
-        """None if anything in it needs a closer look."""
+    def _plain(self, payload: bytes) -> tuple[float, Ints, list[Any]] | None:
+        """Its stamp, points and values; None if anything in it needs a closer look."""
         if len(payload) > MAX_PAYLOAD_BYTES:
             return None
         try:
             body = self._plain_json.decode(payload)
-            ids, raw = tuple(body.values), list[Any](body.values.values())
-            point, is_phasor, is_analogue = self._layouts.get(ids) or self._layout(ids)
-            if is_phasor:
+            t, entries = body.t, cast("dict[str, Any]", body.values)
+            point, is_phasor = self._layouts.get(ids := tuple(entries)) or self._layout(ids)
+            if is_phasor is None:
+                sum(raw := list(entries.values()))  # which a phasor among them would fail
+            else:
                 raw = [
-                    cmath.rect(value[0], value[1] * _RAD_PER_DEG) if is_phasor[k] else value
-                    for k, value in enumerate(raw)
+                    rect(value[0], value[1] * _RAD_PER_DEG) if phasor else +value
+                    for phasor, value in zip(is_phasor, entries.values())  # noqa: B905 (they are as long, and it is slow)
                 ]
-            if max(map(abs, raw)) >= _LARGEST:
-                return None
-            values = np.fromiter(raw, complex, len(raw))
+            return (t if type(t) is float and 0 <= t < LAST_T else _seconds(t), point, raw) if raw else None
         except (ValueError, KeyError, TypeError, msgspec.MsgspecError):  # also for an unknown id, or a wrong form
             return None
-        return Frame(device, _seconds(body.t), point, values, is_analogue=is_analogue)
 
     def _layout(self, ids: tuple[str, ...]) -> _Layout:
         point = [self._points[key][0] for key in ids]
-        kinds = [self._kinds[k] for k in point]
-        is_phasor = [kind in PHASORS for kind in kinds]
+        is_phasor = [self._kinds[k] in PHASORS for k in point]
         if self._laid_out > _MOST_LAID_OUT:
             self._layouts, self._laid_out = {}, 0
         self._laid_out += len(ids) + 10
-        layout = _Layout(
-            np.array(point, np.int64), is_phasor if any(is_phasor) else None, set(kinds).isdisjoint(DISCRETE)
-        )
-        return self._layouts.setdefault(ids, layout)
+        return self._layouts.setdefault(ids, _Layout(np.array(point, np.int64), is_phasor if any(is_phasor) else None))
 
     def frame_of(self, device: str, t: float, entries: dict[str, Any], distrusted: Collection[str]) -> Frame:
         """From values by their ids, spelt as in a frame."""
         return self._scaled(self._read(device, t, entries, distrusted, 0.0))
 
-    def _scaled(self, frame: Frame) -> Frame:
+    def _scaled(self, frame: _Readings) -> _Readings:
         if self._scaling:
             factor, offset = (part[frame.point] for part in self._scaling)
             frame.values = frame.values * factor + offset
-            frame.samples = None if frame.samples is None else frame.samples * factor + offset
+            if isinstance(frame, Frame) and frame.samples is not None:
+                frame.samples = frame.samples * factor + offset
         return frame
 
     def _in_full(self, device: str, source: str, payload: bytes) -> Frame:
@@ -249,7 +309,7 @@ def _status(raw: Any) -> float | None:
 def _phasor(raw: Any) -> complex | None:
     if type(raw) is not list or len(raw) != 2 or (size := _number(raw[0])) is None:
         return None
-    return None if (angle_deg := _number(raw[1])) is None else cmath.rect(size, math.radians(angle_deg))
+    return None if (angle_deg := _number(raw[1])) is None else rect(size, math.radians(angle_deg))
 
 
 _READERS: dict[str, Read] = {"status": _status, **dict.fromkeys(PHASORS, _phasor)}

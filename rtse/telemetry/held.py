@@ -1,6 +1,5 @@
 """Each point's newest reading, who sent it, and for how long it stands."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 from rtse.arrays import Bools, Complexes, Floats, Ints
 from rtse.numerics.jit import short_kernel
 from rtse.telemetry.devices import PERIODS_MISSED, Device, learnt_period_s
+from rtse.telemetry.frames import Batch
 
 _REPORTING_S = 2.0  # what a device that reports by exception may take to notice a change, and to send it
 _LONGEST_AVERAGE_S = 2 * 86400.0  # an older interval says no more of a load than the model does
@@ -41,6 +41,17 @@ def _note_stamps(
             if gap_s < np.inf:
                 period_s[k] = learnt_period_s(period_s[k], gap_s)
                 shortest_s = min(shortest_s, period_s[k])
+    return repeats, behind, shortest_s
+
+
+@short_kernel
+def _note_batch(
+    newest_t: Floats, period_s: Floats, sender: Ints, first: Ints, point: Ints, t: Floats, device: Ints, repeated: Bools
+) -> tuple[int, int, Floats]:
+    repeats, behind, shortest_s = 0, 0, np.empty(t.size)
+    for k in range(t.size):
+        found = _note_stamps(newest_t, period_s, sender, point[first[k] : first[k + 1]], t[k], device[k], repeated)
+        repeats, behind, shortest_s[k] = repeats + found[0], behind + found[1], found[2]
     return repeats, behind, shortest_s
 
 
@@ -79,8 +90,17 @@ class HeldReadings:
         repeats, behind, period_s = _note_stamps(
             self._newest_t, self._period_s, self.sender, point, t, device.number, self.repeated
         )
-        if period_s < math.inf and device.settings.reporting == "scan":
-            device.period_s = period_s
+        device.note_scan(period_s)
+        return repeats, behind
+
+    def note_batch(self, devices: Sequence[Device], batch: Batch) -> tuple[int, int]:
+        """The same, for frames that are all current."""
+        numbers = np.array([device.number for device in devices])
+        repeats, behind, periods_s = _note_batch(
+            self._newest_t, self._period_s, self.sender, batch.first, batch.point, batch.t, numbers, self.repeated
+        )
+        for device, period_s in zip(devices, periods_s.tolist(), strict=True):
+            device.note_scan(period_s)
         return repeats, behind
 
     def first_of_each(self, t: Floats, point: Ints) -> Bools:

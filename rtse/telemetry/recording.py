@@ -5,6 +5,8 @@ import codecs
 import math
 import zlib
 from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -43,7 +45,7 @@ class _Written(msgspec.Struct, omit_defaults=True):
     payload_base64: bytes | None = None
 
 
-_encode = msgspec.json.Encoder().encode
+_encode, _encode_lines = msgspec.json.Encoder().encode, msgspec.json.Encoder().encode_lines
 _LINES, _ANY_JSON = msgspec.json.Decoder(_Line), msgspec.json.Decoder(msgspec.Raw)
 
 
@@ -58,6 +60,22 @@ def line_of(entry: Entry) -> bytes:
     except (ValueError, RecursionError, msgspec.MsgspecError):
         pass
     return _encode(_Written(received, topic, retained, payload_base64=payload)) + b"\n"
+
+
+def lines_of(entries: Sequence[Entry], is_plain: Sequence[bool]) -> bytes:
+    """As `line_of` gives them. A plain frame has been decoded already, so it needs no checking."""
+    if not all(is_plain):
+        runs = (
+            (plain, [entry for entry, _ in own])
+            for plain, own in groupby(zip(entries, is_plain, strict=True), itemgetter(1))
+        )
+        return b"".join(lines_of(own, [True]) if plain else b"".join(map(line_of, own)) for plain, own in runs)
+    return _encode_lines(
+        [
+            _Written(at, topic, False, msgspec.Raw(text.translate(None, b"\r\n").strip()))
+            for at, topic, text, _ in entries
+        ]
+    )
 
 
 def _inflated(file: BinaryIO, damaged: Callable[[], None]) -> Iterator[bytes]:

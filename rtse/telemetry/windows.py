@@ -4,17 +4,17 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from operator import itemgetter
 from typing import Annotated, NamedTuple
 
 import numpy as np
 from msgspec import Meta, Struct
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
+from rtse.numerics.jit import short_kernel
 from rtse.telemetry.clock import FieldClock
 from rtse.telemetry.commands import Command, CommandBook
-from rtse.telemetry.devices import STALE_S, Device, Devices, DeviceSettings, RollCall
-from rtse.telemetry.frames import Frame
+from rtse.telemetry.devices import SCANNING, STALE_S, Device, Devices, DeviceSettings, RollCall
+from rtse.telemetry.frames import Batch, Frame
 from rtse.telemetry.held import HeldReadings, Timing
 from rtse.telemetry.phasors import PhasorReducer, fullest_instant, medians
 from rtse.telemetry.points import DISCRETE, PHASORS, Point
@@ -23,7 +23,8 @@ Seconds = Annotated[float, Meta(ge=0.001, le=1e6)]
 _MOST_PENDING_READINGS = 5_000_000  # bounds the memory under a flood
 _FRAME_OVERHEAD = 25  # the memory that a frame takes, in readings
 _MOST_WINDOWS_AT_ONCE = 100  # a longer gap is a jump of the clock, and is passed over
-_NO_FRAME = 0.0, np.zeros(0, np.int64), np.zeros(0, complex)
+_ROLL_CALL_S = 0.25  # shorter windows share one, since no device's silence is judged so finely
+_NO_READINGS = np.zeros(0), np.zeros(0, np.int64), np.zeros(0, complex), 0
 
 
 class WindowSettings(Struct, frozen=True, kw_only=True):
@@ -68,6 +69,23 @@ class Window:
         return cls(t, values, ones, ones > 0, Timing(t * ones, t * ones, 0 * ones, 0 * ones, np.full(values.size, -1)))
 
 
+@short_kernel
+def _on_time(
+    t: Floats,
+    received: Floats,
+    start: int,
+    earliest: float,
+    before: float,
+    open_t: float,
+    offset_s: float,
+    skew_s: float,
+) -> int:
+    for k in range(start, t.size):
+        if not (earliest < received[k] < before and t[k] >= open_t and abs(t[k] - received[k] - offset_s) < skew_s):
+            return k
+    return t.size
+
+
 class Aligner:
     def __init__(
         self,
@@ -99,12 +117,19 @@ class Aligner:
         self._held = HeldReadings(self._discrete, settings.widen_s, settings.hold_s)
         self._next: int | None = None
         self._early: list[tuple[Device, Frame, float]] = []  # frames that came before the field's time was known
-        self._pending: dict[int, list[tuple[float, Ints, Complexes]]] = {}
+        self._pending: dict[int, list[tuple[Floats, Ints, Complexes, int]]] = {}  # the last is their memory
         self._pending_readings = 0
         self.readings: Counter[str] = Counter()
         self.skipped_windows = 0
         self.commands = CommandBook()
+        self._called_t, self._roll_call, self._alive_t = -math.inf, RollCall({}, {}, {}, True), np.zeros(0)
         self.closed_t = -math.inf  # the end of the last window
+
+    def warm_up(self, empty: Batch) -> None:
+        """Have the kernels compiled or loaded. It spoils this aligner."""
+        _on_time(empty.t, empty.received, 0, 0.0, 0.0, 0.0, 0.0, 0.0)
+        self._held.note_batch([Device("", 0, SCANNING)], empty)
+        PhasorReducer(np.ones(1, bool), False).reduce(np.arange(2.0), np.zeros(2, int), *np.ones((2, 2), complex))
 
     def restore(self, point: Ints, settings: Floats, silent: Mapping[str, bool], now: float) -> None:
         """Statuses and taps from before a restart; and the devices, each with whether it was stale."""
@@ -209,9 +234,49 @@ class Aligner:
             # A late reading can still be the newest of its point, and be held. A stream's sample has missed its window.
             kept = ~self._held.repeated[point] & ~(self._streamed[point] & (index < self._next))
             point, values = point[kept], values[kept]
-        self._pending.setdefault(index if index > self._next else self._next, []).append((frame.t, point, values))
-        self._pending_readings += point.size + _FRAME_OVERHEAD
+        self._hold(max(index, self._next), np.full(point.size, frame.t), point, values, 1)
         return "late" if late else "accepted"
+
+    def _hold(self, index: int, t: Floats, point: Ints, values: Complexes, frames: int) -> None:
+        memory = point.size + _FRAME_OVERHEAD * frames
+        self._pending.setdefault(index, []).append((t, point, values, memory))
+        self._pending_readings += memory
+
+    def on_time(self, batch: Batch, start: int, before: float) -> int:
+        """Where the frames from `start` end that are for open windows, and came before any closed and before then."""
+        if self._next is None or self._pending_readings + batch.point.size > _MOST_PENDING_READINGS // 2:
+            return start
+        if (device := self.devices.by_name.get(batch.device[start])) is None or device.lead_s is None:
+            return start
+        deadline, offset_s, skew_s = self.deadline, self._clock.offset_s, self._settings.max_skew_s - self._rounding_s
+        # With a margin, so that `add` alone decides what is on an edge.
+        open_t = self._next * self._settings.seconds - self._rounding_s / 2
+        return _on_time(
+            batch.t, batch.received, start, deadline - self._overrun_s, min(deadline, before), open_t, offset_s, skew_s
+        )
+
+    def add_batch(self, batch: Batch) -> Batch:
+        """File frames that are `on_time` as `add` would, up to one whose device has no say in that. Returns them."""
+        by_name, observe, devices = self.devices.by_name, self._clock.observe, []
+        frames = zip(batch.device, batch.topic, batch.t.tolist(), batch.received.tolist(), strict=True)
+        for name, topic, t, received in frames:
+            if (device := by_name.get(name)) is None or device.lead_s is None:
+                break
+            observe(device, topic, t, received)
+            device.heard, device.is_offline = received, False
+            devices.append(device)
+        batch = batch if len(devices) == batch.t.size else batch.part(0, len(devices))
+        if not devices:
+            return batch
+        repeated, out_of_order = self._held.note_batch(devices, batch)
+        if repeated or out_of_order:
+            self.readings.update(duplicate=repeated, out_of_order=out_of_order)
+        t, index = batch.by_reading(batch.t), np.floor((batch.t + self._rounding_s) / self._settings.seconds)
+        indices = set(index.tolist())
+        for own in indices:
+            chosen = batch.by_reading(index == own) if len(indices) > 1 else slice(None)
+            self._hold(int(own), t[chosen], batch.point[chosen], batch.values[chosen], len(devices) // len(indices))
+        return batch
 
     def _rebase(self, index: int) -> None:
         """The field's time has jumped: keep the statuses that were waiting, and begin again at this window."""
@@ -234,12 +299,12 @@ class Aligner:
 
     def _gather(self, index: int) -> tuple[Floats, Ints, Complexes]:
         """A window's readings in time order, each (time, point) once."""
-        frames = sorted(self._pending.pop(index, []), key=itemgetter(0))
-        stamps, points, values = zip(_NO_FRAME, *frames, strict=True)
-        t, point = np.array(stamps).repeat(np.fromiter(map(len, points), np.int64)), np.concatenate(points)
-        self._pending_readings -= t.size + _FRAME_OVERHEAD * len(frames)
-        first = self._held.first_of_each(t, point)
-        return t[first], point[first], np.concatenate(values)[first]
+        stamps, points, values, memory = zip(_NO_READINGS, *self._pending.pop(index, []), strict=True)
+        t, point = np.concatenate(stamps), np.concatenate(points)
+        self._pending_readings -= sum(memory)
+        order = t.argsort(kind="stable")
+        order = order[self._held.first_of_each(t[order], point[order])]
+        return t[order], point[order], np.concatenate(values)[order]
 
     def _take_settings(self, t: Floats, point: Ints, values: Complexes) -> float:
         """Statuses and taps never expire: one of bad quality leaves the last good one standing.
@@ -276,12 +341,10 @@ class Aligner:
         switched_t, steady = self._take_settings(t, point, values), self._outside_events(index, t, point)
         scanned = steady & ~self._streamed[point]
         self._held.take(t[scanned], point[scanned], values[scanned])
-        roll_call, known = self.devices.roll_call(self.deadline, self._clock.offset_s), self.devices.known
-        alive_t = np.array([self._alive_t(device, roll_call) for device in known])
-        for name in roll_call.stale:
-            if self.deadline - self.devices.by_name[name].heard > self._settings.stale_s:
-                self._clock.withdraw(self.devices.by_name[name])
-        readings, sigma_scale, timing = self._held.as_of(start_t, end_t, known, alive_t, self._any_declared)
+        offset_s, known = self._clock.offset_s, self.devices.known
+        if abs(end_t - self._called_t) >= _ROLL_CALL_S or len(known) > self._alive_t.size:
+            self._call_roll(end_t)
+        readings, sigma_scale, timing = self._held.as_of(start_t, end_t, known, self._alive_t, self._any_declared)
         renewed = np.zeros(readings.size, bool)
         renewed[point[steady]] = True
 
@@ -292,11 +355,19 @@ class Aligner:
             streamed = after
         timing.stamp_t[point[streamed]] = timing.known_t[point[streamed]] = t[streamed]
         slip_rad_s = self._reduce(t[streamed], point[streamed], values[streamed], readings)
-        offsets = self._clock.offset_s, slip_rad_s / math.tau
-        commands, self.closed_t = self.commands.at(end_t - self._clock.offset_s), end_t
-        return Window(end_t, readings, sigma_scale, renewed, timing, known, roll_call, *offsets, commands)
+        offsets, commands, self.closed_t = (offset_s, slip_rad_s / math.tau), self.commands.at(end_t - offset_s), end_t
+        return Window(end_t, readings, sigma_scale, renewed, timing, known, self._roll_call, *offsets, commands)
 
-    def _alive_t(self, device: Device, roll_call: RollCall) -> float:
+    def _call_roll(self, end_t: float) -> None:
+        devices, deadline = self.devices, self.deadline
+        self._called_t, self._roll_call = end_t, devices.roll_call(deadline, self._clock.offset_s)
+        self._alive_t = np.array([self._last_alive_t(device, self._roll_call) for device in devices.known])
+        for name in self._roll_call.stale:
+            if deadline - devices.by_name[name].heard > self._settings.stale_s:
+                self._clock.withdraw(devices.by_name[name])
+        self._clock.recount()
+
+    def _last_alive_t(self, device: Device, roll_call: RollCall) -> float:
         """Silence is news from a device that reports by exception, until it is stale."""
         if device.settings.reporting == "exception" and device.is_expected and device.name not in roll_call.stale:
             return math.inf

@@ -20,6 +20,7 @@ _MOST_WINDOWS = 1000  # so that even a steady network is reviewed now and then
 _FLOW_DRIFT = 0.2  # the doubt in a voltage drop goes with the flows
 _SIGMA_DRIFT = 1.3  # a factor on the sigmas, beyond which the metering is no longer that reviewed
 _TAP_DRIFT_STEPS = 1.5  # more than rounding to a whole step can move a tap
+_MOST_CHANGED = 24  # rows, since the review: each costs a solve with its factor
 _MOST_NAMED = 5  # members of a class: as many as an operator would look at
 
 
@@ -45,7 +46,7 @@ class Assessment:
             for rival in (rival for rival in rivals if rival.fit and rival.fit.covariance.complete):
                 odds = np.exp(min(published.cost() - rival.cost(), 0) / 2)
                 self.added = self.added.with_rival(fit.state[:nodes], rival.fit.state[:nodes], odds / (1 + odds))  # type: ignore[union-attr]
-        self.alternatives = _alternatives(review)
+        self.alternatives, self._explanation = _alternatives(review), review.best
         self.unread, self._kinds = problem.moving, problem.kinds
         self._parameters, meters = problem.parameters, problem.meters
         self._windows_left, self._reviewed_t = 0 if again else _MOST_WINDOWS, None if again else published.scan.t
@@ -101,6 +102,28 @@ class Assessment:
         if solution.hypothesis.uncertainty.settings and self._taps_moved(solution):
             return False
         return not self.unread or self._relays(solution) in self._relays_seen
+
+    def has_no_rival(self, solution: Solution, row: int) -> bool:
+        """Whether the review shows that no parameter, status or other meter could look like an error in this row.
+
+        What the likest of them would leave unexplained must itself stand out, and by more than the flows have moved.
+        """
+        best, fit, meters = self._explanation, solution.fit, solution.model.meters
+        problem, metered = best.problem, solution.model.metered
+        assert fit
+        is_used = np.isfinite(best.variance) & (best.variance == best.nominal)
+        if self.unread or self._problem.uses_pseudo or solution.problem.uses_pseudo or not is_used[row]:
+            return False
+        changed = np.zeros(is_used.size, bool)
+        changed[metered] = fit.readings.weight[metered] == 0
+        changed[meters.rows_of(meters.of_row[row])], changed[row] = True, False
+        switched = meters.network.conductors.element[solution.topology.closed != problem.model.topology.closed]
+        if switched.size:
+            changed |= np.append(np.isin(self._parameters.element, switched), False)[problem.parameter_of_row]
+        if (without := np.flatnonzero(changed & is_used)).size > _MOST_CHANGED:
+            return False
+        least = max((solution.processor.threshold / fit.normalized[row]) ** 2, _FLOW_DRIFT**2)
+        return bool(least < 1 and 1 - best.likeness(row, without.tolist()) > least)
 
     def remember_relays_of(self, earlier: "Assessment") -> None:
         """So that a voltage which hovers at the edge of a band does not bring a review each time that it crosses."""

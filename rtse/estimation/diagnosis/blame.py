@@ -23,16 +23,14 @@ class Misfit(NamedTuple):
 
     error: Floats
     sigma: Floats
+    normalized: Floats
 
     @classmethod
     def of(cls, fit: Fit, readings: Readings, informative: np.ndarray) -> "Misfit":
         read = (readings.weight > 0) & informative
         variance = np.divide(1, readings.weight**2, out=np.full(read.size, np.inf), where=read)
-        return cls(readings.target - fit.h, np.sqrt(variance + fit.covariance.variance))
-
-    @property
-    def normalized(self) -> Floats:
-        return np.abs(self.error) / self.sigma  # type: ignore[no-any-return]
+        error, sigma = readings.target - fit.h, np.sqrt(variance + fit.covariance.variance)
+        return cls(error, sigma, np.abs(error) / sigma)
 
 
 class _Influence:

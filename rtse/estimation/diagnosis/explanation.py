@@ -1,6 +1,7 @@
 """One explanation of a linearised window: the widths of the classes, and the rows that are outliers."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
@@ -168,7 +169,7 @@ class Explanation(Generic[Problem]):
         estimated[row] = column[row] / (1 + change * column[row])
         return column, scale, self.residual - scale * self.residual[row] * column, estimated
 
-    def _move(self, row: int, error: float) -> None:
+    def move(self, row: int, error: float) -> None:
         """Make the row an outlier with this error, or take it back if it is one."""
         if self.outliers.pop(row, None) is None:
             self.outliers[row] = NO_WEIGHT * error**2
@@ -192,7 +193,7 @@ class Explanation(Generic[Problem]):
             if not gain[row := int(gain.argmax())] > 0:
                 return True
             taken_back += [row] * (row in self.outliers)
-            self._move(row, error[row])
+            self.move(row, error[row])
         return False
 
     def _restored(self, row: int) -> tuple[Floats, Floats]:
@@ -218,6 +219,24 @@ class Explanation(Generic[Problem]):
                 [Rival(k, float(errors[k]), float(advantage[k])) for k in best],
                 self.gross_errors(errors, theirs - squares),
             )
+
+    def likeness(self, row: int, without: Sequence[int]) -> float:
+        """The largest share of an error in this row that another row's would explain, with these rows left out."""
+        other = copy(self)
+        other.variance, other.outliers = self.variance.copy(), dict(self.outliers)
+        for own in without:
+            other.move(
+                own, self.problem.gross[own] if self.problem.is_factor[own] else 100 * self.variance[own] ** 0.5
+            )
+        residual = -other.covariances(row) / other.variance[row]
+        residual[row] += 1
+        error, variance = other.left_out(residual)
+        squares = error**2 / (other.variance + variance)
+        if not (own_square := squares[row]) > 0:
+            return 1.0
+        squares[[row, *other.outliers]] = 0
+        # The two parts of a complex parameter can do it together.
+        return float((squares + np.append(squares, 0)[self.problem.other_part]).max() / own_square)
 
     def swapped(self, rivals: Mapping[int, Rival]) -> "Explanation[Problem]":
         """With these outliers replaced."""

@@ -32,13 +32,15 @@ class Rejections:
     def __init__(self, problem: Problem, threshold: float | None = None) -> None:
         self.problem, self._wls, self._model = problem, problem.wls, problem.wls.model
         self._options, self._meters = self._model.options, self._model.meters
+        self._misfit: tuple[Fit, Misfit] | None = None
         self.threshold = threshold or residual_threshold(problem.readings.rows_in_use(), self._options.confidence)
 
     def first(self, known: Sequence[Suspect] = ()) -> Cleaned:
         """One solve, without the meters already known to be bad."""
         readings = self.problem.without(suspect.meter for suspect in known) if known else self.problem.readings
         fit = self._wls.solve(readings)
-        if fit and not fit.fresh and fit.worst > _REFRESH * self.threshold:
+        is_marginal = fit and not fit.fresh and fit.worst > _REFRESH * self.threshold
+        if fit and is_marginal and not (fit.worst <= self.threshold and self._wls.has_judged_worst(fit)):
             fit = self._wls.refreshed(fit)
         return Cleaned(fit, tuple(known))
 
@@ -50,7 +52,9 @@ class Rejections:
         return cleaned.fit.objective - cleaned.fit.covariance.expected + blamed * self.threshold**2
 
     def misfit(self, fit: Fit) -> Misfit:
-        return Misfit.of(fit, self.problem.readings, self._model.informative)
+        if self._misfit is None or self._misfit[0] is not fit:
+            self._misfit = fit, Misfit.of(fit, self.problem.readings, self._model.informative)
+        return self._misfit[1]
 
     def _solved(self, cleaned: Cleaned, readings: Readings, *more: Suspect) -> Cleaned | None:
         """The next step, or None if it fails or loses a node."""

@@ -32,7 +32,9 @@ _MOST_STATUSES = 4  # that get a solve of their own, after one review
 _WORTH_FOLLOWING = 0.3  # of the largest squared normalised residual
 _SAME_STATE_PU = 0.005  # a review of a state this near serves for another
 _STALE_SCATTER = 1.25  # a factor: a smaller change in the loads' scatter is not worth a new solve
+_NONLINEAR = 1.1  # a gross error may explain so much more than its squared normalised residual
 _FEW_METERS = 6  # rejections at once that the l1 estimator need not check
+_HELD_S = 10.0  # a reading that is still held after so long is taken to have been borne out
 _LONGEST_WAIT = 32  # windows
 
 
@@ -57,7 +59,9 @@ class Diagnosis:
         self._wait = self._next_wait = 0  # windows, before a misfit that a search could not explain gets another
         self._concluded = self._memory.last  # what its assessment is of
         self._ordinary: Solution | None = None  # the last window, if it passed with nothing wrong or left out
-        self._failed = 0  # windows running, by chi-square
+        self._failed = 0  # scans running, by chi-square
+        self._failed_in: Scan | None = None  # the last of them
+        self._rejected_in: Scan | None = None  # where one marginal reading was last put down to chance
 
     def resume(self, memory: Memory) -> None:
         """Go on from this memory, which another diagnosis may have been keeping."""
@@ -107,6 +111,9 @@ class Diagnosis:
             found = solution.cleaned_up(by_l1)
             lucky = len(found.cleaned.suspects) <= len(solution.cleaned.suspects) + 1 and not found.cleaned.warnings
             due = self._wait <= 0 and not (lucky and found.passes)
+            self._rejected_in = self._rejected_in if found.cleaned is solution.cleaned else scan
+        elif not (due or by_l1) and (alone := self._without_sole_culprit(solution)):
+            found, self._examined = alone, self._examined | {alone.cleaned.rejected[-1]}
         else:
             due = True
         if due:
@@ -117,6 +124,32 @@ class Diagnosis:
         memory.learn(found)
         self._concluded = memory.last
         return Verdict(found, self._assessment if found.fit else None, self._rivals)
+
+    def _without_sole_culprit(self, solution: Solution) -> Solution | None:
+        """Without one meter, if that explains everything and a review could find nothing else that does."""
+        fit, assessment = solution.fit, self._assessment
+        if not (fit and assessment) or solution.contradictions.size or self._options.keep_bad_data:
+            return None
+        row = int(fit.normalized.argmax())
+        rest = fit.chi2 - fit.worst**2 * _NONLINEAR
+        if row >= solution.model.metered.stop or rest > chi2_threshold(fit.covariance.dof, self._options.confidence):
+            return None
+        if not assessment.has_no_rival(solution, row):
+            return None
+        found = solution.cleaned_up(most=1)
+        is_sole = found.cleaned.rejected == [*solution.cleaned.rejected, self._meters.of_row[row]]
+        return found if is_sole and found.fit and found.passes and not self._fails_chi_square(found.fit) else None
+
+    def _is_renewed(self, scan: Scan, earlier: Scan | None, meters: Sequence[int] | None = None) -> bool:
+        """Whether most of these meters, or of all, have been read again. A held reading is no further evidence."""
+        if earlier is None or scan.t is None or earlier.t is None or abs(scan.t - earlier.t) >= _HELD_S:
+            return True
+        point = self._meters.scales.point if meters is None else self._meters.scales.point[meters]
+        now = scan.values[point]
+        return bool(2 * np.count_nonzero(now == earlier.values[point]) <= np.count_nonzero(now == now))
+
+    def _fails_anew(self, solution: Solution, fit: Fit) -> bool:
+        return self._fails_chi_square(fit) and (not self._failed or self._is_renewed(solution.scan, self._failed_in))
 
     def _is_like(self, solution: Solution, last: Solution) -> bool:
         """Whether a window passes its tests on the same variances as an ordinary one before it, as most do."""
@@ -132,10 +165,14 @@ class Diagnosis:
         fit, hypothesis = solution.cleaned.fit, solution.hypothesis
         if fit is None:
             return False
-        self._failed = self._failed + 1 if self._fails_chi_square(fit) else 0
-        if self._assessment is None or not self._assessment.still_holds(solution) or self._failed == 2:
+        if fails_anew := self._fails_anew(solution, fit):
+            self._failed, self._failed_in = self._failed + 1, solution.scan
+        elif not self._fails_chi_square(fit):
+            self._failed = 0
+        if self._assessment is None or not self._assessment.still_holds(solution) or (fails_anew and self._failed == 2):
             return True
-        if solution.cleaned.suspects and not self._examined.issuperset(solution.cleaned.rejected):
+        unexamined = [meter for meter in solution.cleaned.rejected if meter not in self._examined]
+        if unexamined and self._is_renewed(solution.scan, self._rejected_in, unexamined):
             return True
         if hypothesis.statuses and not is_shown_dead(solution):  # an opening that no voltmeter shows is retested
             return self._as_reported(solution).cost() < solution.cost()
@@ -153,7 +190,7 @@ class Diagnosis:
         if fit is None or held.point is None or solution.problem.uses_pseudo or solution.fails_beyond_chance:
             return solution
         stands_out = not solution.passes and rows.start <= fit.normalized.argmax() < rows.stop
-        if not (stands_out or (self._failed == 1 and self._fails_chi_square(fit))):
+        if not (stands_out or (self._failed == 1 and self._fails_anew(solution, fit))):
             return solution
         moved = replace(held, point=OperatingPoint.at(solution.topology, fit.state))
         other = self._again(solution, replace(solution.hypothesis, uncertainty=moved))

@@ -3,6 +3,7 @@
 import cmath
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -101,6 +102,11 @@ class Meters:
         shape = len(self._forms), 2 * network.node_bus.size + network.conductors.node.size
         self.select: Sparse = sp.csr_array((entries[:, 2], entries[:, :2].real.T.astype(np.int64)), shape=shape)
 
+    @cached_property
+    def usual_pu(self) -> Floats:
+        """By meter, a small phasor's size over many windows, for a tracking estimator to fill in; else NaN."""
+        return np.full(self.node.size, np.nan)
+
     def mark_stand_ins(self, meters: Ints) -> None:
         """From now on, what these meters are given is no reading of the present, and gives way to those that are."""
         rows = self.scales.row[meters]
@@ -113,7 +119,15 @@ class Meters:
 
     def by_meter(self, rows: Floats) -> Floats:
         """The largest of each meter's rows."""
-        return np.fmax.reduceat(rows[: self.kind.size], self.scales.row[:-1]) if self.node.size else rows[:0]
+        largest, (meter, second) = rows[self.scales.row[:-1]], self._second_rows
+        largest[meter] = np.fmax(largest[meter], rows[second])
+        return largest
+
+    @cached_property
+    def _second_rows(self) -> tuple[Ints, Ints]:
+        """The meters that have one, and those rows."""
+        meter = np.flatnonzero(np.diff(self.scales.row) > 1)
+        return meter, self.scales.row[meter] + 1
 
     def _form(self, *terms: tuple[int, complex]) -> int:
         return self._forms.setdefault(terms, len(self._forms))

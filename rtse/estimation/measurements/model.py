@@ -160,10 +160,8 @@ class MeasurementModel:
 
     def readings(self, values: Complexes, sigma_factor: Floats) -> Readings:
         """The rows of pseudo-measurements are left with no weight."""
-        out = self.blank_readings()
-        weigh(
-            self.meters.scales, self.meters.kind, self.dead, values, sigma_factor, not self.options.keep_bad_data, out
-        )
+        out, meters, screen = self.blank_readings(), self.meters, not self.options.keep_bad_data
+        weigh(meters.scales, meters.kind, self.dead, meters.usual_pu, values, sigma_factor, screen, out)
         if self.priors and self.priors.sigma_scale is not None:
             out.weight[self.metered] /= self.priors.sigma_scale
         if self.priors and self.priors.controlled.any():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
-from rtse.estimation.measurements.kernels import ALONG, CURVATURE, MAGNITUDE
+from rtse.estimation.measurements.kernels import ALONG, CURVATURE, MAGNITUDE, size_of
 from rtse.estimation.measurements.meters import Scales
 from rtse.numerics.jit import at, non_allocating
 
@@ -38,14 +38,24 @@ class Readings(NamedTuple):
 
 @non_allocating
 def weigh(
-    scales: Scales, kind: Ints, dead: Bools, values: Complexes, sigma_factor: Floats, screen: bool, out: Readings
+    scales: Scales,
+    kind: Ints,
+    dead: Bools,
+    usual_pu: Floats,
+    values: Complexes,
+    sigma_factor: Floats,
+    screen: bool,
+    out: Readings,
 ) -> None:
-    """Fill `out` from `values`, in the points' own units. `dead` marks the meters that the topology holds at zero."""
+    """Fill `out` from `values`, in the points' own units. `dead` marks the meters that the topology holds at zero.
+
+    An error in angle counts by a phasor's true size, for which `usual_pu` stands in where it is not NaN.
+    """
     for m in range(scales.point.size):
         row, point = scales.row[m], at(scales.point[m])
         value = values[point]
         phasor = kind[row] == ALONG
-        z = (abs(value) if phasor else value.real) * scales.to_pu[m]
+        z = (size_of(value) if phasor else value.real) * scales.to_pu[m]
         widen = sigma_factor[point]
         sigma = widen * max(scales.sigma_pu[m], scales.sigma_share[m] * abs(z))
         out.sigma_pu[m] = sigma
@@ -62,7 +72,8 @@ def weigh(
             if phasor:
                 out.direction[row] = out.direction[row + 1] = value * (scales.to_pu[m] / z) if z > 1e-300 else 1 + 0j
                 # The angle of a phasor that is lost in its own noise means nothing.
-                out.weight[row + 1] = 1 / (z * widen * scales.sigma_angle_rad[m] if z > 3 * sigma else sigma)
+                size = z if np.isnan(usual_pu[m]) else usual_pu[m]
+                out.weight[row + 1] = 1 / (size * widen * scales.sigma_angle_rad[m] if size > 3 * sigma else sigma)
             elif scales.row[m + 1] > row + 1 and kind[row + 1] == CURVATURE and z < _NEAR_ZERO * sigma:
                 # |i| has a kink at zero, around which Gauss-Newton would circle without this.
                 out.weight[row + 1] = 1 / sigma

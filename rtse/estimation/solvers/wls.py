@@ -67,6 +67,12 @@ class Wls:
         analysed = analyse(self.model, self.decoupled, fit.state, fit.readings)
         return self._cache(*analysed, self._cached_for(fit.readings), fit.iterations)
 
+    def has_judged_worst(self, fit: Fit) -> bool:
+        """Whether its worst reading is a held one, which its variances were worked out with."""
+        row, cached = int(fit.normalized.argmax()), self._cached_for(fit.readings)
+        is_metered = row < self.model.metered.stop
+        return bool(is_metered and cached and cached.made_with.target[row] == fit.readings.target[row])
+
     def _cached_for(self, readings: Readings) -> CachedFactor | None:
         for cached in self._cached:
             if not cached.differs_by(readings):

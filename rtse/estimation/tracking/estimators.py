@@ -28,6 +28,10 @@ class Estimators:
         self._no_readings = np.full(len(points), np.nan, complex)
         self.memory = Memory(meters)
 
+    def note_sizes(self, usual_pu: Floats) -> None:
+        for estimator in (self._plain, self._extended):
+            estimator.meters.usual_pu[: usual_pu.size] = usual_pu
+
     def mark_averages(self, meters: Ints) -> None:
         for estimator in (self._plain, self._extended):
             estimator.meters.mark_stand_ins(meters)

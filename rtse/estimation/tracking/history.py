@@ -14,6 +14,7 @@ from rtse.telemetry.windows import Window
 JUMP_SIGMAS = 5.0  # noise takes such a step less than once in a million readings
 _CLIPPED_SIGMAS = 3.0  # a larger step is a switching, and says nothing of the drift
 _LEAST_GAIN = 0.02  # the drift is averaged over about fifty readings
+_SMALL_SIGMAS = 30.0  # below this size, a phasor's own noise would move the weight of its angle by a tenth
 _SHARED_EVERY_S = 1.0  # so that windows at PMU frame rate do not pay for it
 _DRIFT_BY_NOISE = 10.0  # five sigmas of what noise adds to that average, in variances and for a gain of 1
 
@@ -29,6 +30,8 @@ class _Series(NamedTuple):
     drift: Floats  # variance that a second adds, by the mean of those steps
     sure_drift: Floats  # the part of it that noise cannot account for
     ordinary_drift: Floats  # the rest, in its own variances: too noisy by itself, but telling over many meters
+    usual_pu: Floats  # a small phasor's mean size since it last jumped, or NaN;
+    samples: Floats  # and of how many
     jumped_t: Floats
     shift_pu: Floats  # how far a switching has moved what it reads since it was read,
     shift_variance: Floats  # how well that is known, with infinity for not at all,
@@ -85,6 +88,11 @@ def _follow(
                     series.sure_drift[m] = min(series.drift[m], max(2 * (series.drift[m] - by_noise), 0.0))
                     series.sure_drift[m] = max(series.sure_drift[m], 0.0)
                     series.ordinary_drift[m] = min(series.drift[m], 2 * by_noise) / own
+            if is_phasor[m]:
+                is_usual = (z - series.usual_pu[m]) ** 2 < JUMP_SIGMAS**2 * own * (1 + 1 / series.samples[m])
+                series.samples[m] = min(series.samples[m] + 1, 1 / _LEAST_GAIN) if is_usual else 1.0
+                mean = series.usual_pu[m] + (z - series.usual_pu[m]) / series.samples[m] if is_usual else z
+                series.usual_pu[m] = mean if mean * mean < _SMALL_SIGMAS**2 * own else np.nan
             series.read_pu[m], series.stamp_t[m] = z, timing.stamp_t[p]
             if timing.stamp_t[p] >= series.shifted_t[m]:
                 series.shift_pu[m] = series.shift_variance[m] = 0.0
@@ -100,7 +108,7 @@ class History:
     def __init__(self, meters: Meters, widen_s: float) -> None:
         self._scales, self._widen_s, count = meters.scales, widen_s, meters.node.size
         self.is_phasor: Bools = meters.kind[meters.scales.row[:-1]] == ALONG
-        start = {"read_pu": np.nan, "is_held": False, "variance": 1.0, "steps": 0}
+        start = {"read_pu": np.nan, "is_held": False, "variance": 1.0, "steps": 0, "usual_pu": np.nan}
         start |= dict.fromkeys(("stamp_t", "jumped_t", "shifted_t"), -np.inf)
         self.series = _Series(*(np.full(count, start.get(name, 0.0)) for name in _Series._fields))  # type: ignore[arg-type]
         self.last_jump_t = -np.inf

@@ -77,6 +77,7 @@ class Tracker:
     def estimate(self, window: Window) -> Tracked:
         history, settling = self._history, self._settling
         history.follow(window)
+        self._estimators.note_sizes(history.series.usual_pu)
         self._frozen.follow()
         if (restated := self._overrides.follow(window.commanded)).size:
             settling.restate(restated)

@@ -24,9 +24,13 @@ class Levels:
         """A frame's voltmeters, their samples in units of nominal, which are beyond a threshold, and if any is."""
         return _sift(self._table, self._flags, self._meter_of, self._limits[2], point, samples, is_report)
 
-    def pass_steady(self, point: Ints, values: Complexes, t: float) -> int:
-        """Both of the steps at once, for one instant. Returns how many voltmeters it has; -1 if one needs the steps."""
-        return _pass_steady(self._table, self._flags, self._meter_of, *self._limits, point, values, t)
+    def first_unsteady(self, point: Ints, values: Complexes, needs_a_look: Bools) -> int:
+        """The first of these readings that is beyond a threshold, would move one, or is of a voltmeter so marked."""
+        return _first_unsteady(self._table, self._flags, self._meter_of, *self._limits, point, values, needs_a_look)
+
+    def follow_steady(self, point: Ints, values: Complexes, t: Floats) -> Ints:
+        """Take note of readings of which none is unsteady, each with its time. Returns those of voltmeters."""
+        return _follow_steady(self._table, self._flags, self._meter_of, *self._limits, point, values, t)
 
     def follow(self, meter: Ints, t: Floats, value: Complexes, outside: Bools, is_report: bool) -> None:
         _follow(self._table, self._flags, *self._limits, meter, t, value, outside, is_report)
@@ -88,7 +92,7 @@ def _follow(
 
 
 @short_kernel
-def _pass_steady(
+def _first_unsteady(
     table: Floats,
     flags: Bools,
     meter_of: Ints,
@@ -97,21 +101,38 @@ def _pass_steady(
     margin_pu: float,
     point: Ints,
     values: Complexes,
-    t: float,
+    needs_a_look: Bools,
 ) -> int:
-    count = 0
-    for k in range(point.size):
-        m = meter_of[point[k]]
-        if m >= 0:
-            count += 1
-            if _is_outside(table, flags, margin_pu, m, abs(values[k] * table[_TO_NOMINAL, m])):
-                return -1
     for k in range(point.size):
         m = meter_of[point[k]]
         if m >= 0:
             level = abs(values[k] * table[_TO_NOMINAL, m])
-            _note(table, flags, sag_pu, swell_pu, margin_pu, m, t, level, np.False_, np.False_)
-    return count
+            is_back = sag_pu <= level <= swell_pu and (table[_LOW, m] != sag_pu or table[_HIGH, m] != swell_pu)
+            if needs_a_look[m] or is_back or _is_outside(table, flags, margin_pu, m, level):
+                return k
+    return point.size
+
+
+@short_kernel
+def _follow_steady(
+    table: Floats,
+    flags: Bools,
+    meter_of: Ints,
+    sag_pu: float,
+    swell_pu: float,
+    margin_pu: float,
+    point: Ints,
+    values: Complexes,
+    t: Floats,
+) -> Ints:
+    found, count = np.empty(point.size, np.int64), 0
+    for k in range(point.size):
+        m = meter_of[point[k]]
+        if m >= 0:
+            level = abs(values[k] * table[_TO_NOMINAL, m])
+            _note(table, flags, sag_pu, swell_pu, margin_pu, m, t[k], level, np.False_, np.False_)
+            found[count], count = k, count + 1
+    return found[:count]
 
 
 @inlined

@@ -6,6 +6,7 @@ No sockets and no wall clock: time comes in as arguments.
 import math
 from collections import deque
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -16,14 +17,14 @@ from rtse.quality.sags.levels import Levels
 from rtse.quality.sags.meter_events import Trace
 from rtse.quality.sags.meters import Voltmeters
 from rtse.quality.sags.standards import HYSTERESIS_PU, INTERRUPTION_PU, LONG_S, SAG_PU, SWELL_PU
-from rtse.telemetry.frames import Frame
+from rtse.telemetry.frames import Batch, Frame
 from rtse.telemetry.windows import Disturbance
 
 _TRANSIENT_S = 3.0  # longer than this, a voltage is the steady state
 _DEAD_TIME_S = 6.0  # most reclosers have closed again by then
 _RAMP_S = 0.035  # an RMS value is affected before and after it is beyond the thresholds
 _MOST_SAMPLES = 4_000_000  # bounds the memory under a flood
-_FRAME_OVERHEAD = 30  # in samples, so that many small frames count too
+_FRAME_OVERHEAD, _MESSAGE_OVERHEAD = 30, 2  # in samples, alone and in a batch, so that many small ones count too
 
 
 class EventSettings(Struct, frozen=True, kw_only=True):
@@ -54,7 +55,8 @@ class Capture:
     high: Floats
     first_t: float = math.inf
     last_t: float = -math.inf
-    frames: list[Frame] = field(default_factory=list)
+    heard: list[Frame | Batch] = field(default_factory=list)
+    since: float = -math.inf  # what was received earlier is no part of it
     live: float = -math.inf  # when a voltage that was neither normal nor dead last came
     after_t: float = -math.inf  # what came up to this time belongs to an earlier capture
 
@@ -67,11 +69,12 @@ class Trigger:
         self.watching = bool(meters.point.size)
         limits = settings.sag_pu, settings.swell_pu, settings.hysteresis_pu
         self._levels = Levels(_meter_of(meters), meters.to_pu / meters.nominal_pu, *limits)
-        self._heard: deque[tuple[float, Frame, int]] = deque()  # when, what, and how many samples
+        self._heard: deque[tuple[float, Frame | Batch, int]] = deque()  # when, what, and how many samples
         self._samples = 0
         self._open: Capture | None = None
         self._closed: deque[tuple[float, float]] = deque(maxlen=50)
         self._unended: list[tuple[float, Bools]] = []
+        self._no_meters = np.zeros(meters.point.size, bool)
         self.ended: list[tuple[float, float]] = []  # when a capture that closed early began, and when it truly ended
         self.disturbances: deque[Disturbance] = deque(maxlen=50)
         self.late = 0
@@ -85,11 +88,6 @@ class Trigger:
         if not self.watching:
             return
         levels, is_report = self._levels, bool(frame.duration_s)
-        if frame.samples is None and not is_report and not self._unended:
-            if (count := levels.pass_steady(frame.point, frame.values, frame.t)) > 0:
-                self._keep(frame, received, frame.point.size)
-            if count >= 0:
-                return
         t, samples = frame.series()
         meter, value, outside, any_outside = levels.sift(frame.point, samples, is_report)
         block = _Block(frame.device, t, meter, value, is_report)
@@ -105,6 +103,16 @@ class Trigger:
                 if not waiting.any():
                     self.ended.append((first_t, back_t))
             self._unended = [entry for entry in self._unended if entry[1].any()]
+
+    def first_unsteady(self, point: Ints, values: Complexes) -> int:
+        """The first of these readings that only `add` can take."""
+        awaited = np.any([waiting for _, waiting in self._unended], axis=0) if self._unended else self._no_meters
+        return self._levels.first_unsteady(point, values, awaited)
+
+    def add_steady(self, batch: Batch) -> None:
+        """Frames in which no reading is unsteady."""
+        if (voltages := self._levels.follow_steady(batch.point, batch.values, batch.by_reading(batch.t))).size:
+            self._keep(batch.only(voltages), batch.received.item(-1), voltages.size + _MESSAGE_OVERHEAD * batch.t.size)
 
     def _triggered(self, block: _Block, received: float, outside: Bools) -> bool:
         """False for a straggler whose event is already closed."""
@@ -138,7 +146,7 @@ class Trigger:
                 return
         self.disturbances.append(new._replace(end_t=min(new.end_t, new.start_t + _TRANSIENT_S)))
 
-    def _keep(self, frame: Frame, received: float, samples: int) -> None:
+    def _keep(self, frame: Frame | Batch, received: float, samples: int) -> None:
         heard, capture = self._heard, self._open
         heard.append((received, frame, samples + _FRAME_OVERHEAD))
         self._samples += samples + _FRAME_OVERHEAD
@@ -153,7 +161,8 @@ class Trigger:
         capture = self._open
         if capture is None or now < capture.closes:
             return None
-        capture.frames, self._open = [frame for _, frame, _ in self._heard], None
+        capture.heard, self._open = [frame for _, frame, _ in self._heard], None
+        capture.since = capture.opened - _TRANSIENT_S - self._settings.wait_s
         self._closed.append((max(capture.first_t, capture.last_t - 2 * LONG_S), capture.last_t))
         if (still := self._levels.accept()).any():
             self._unended = [*self._unended[-20:], (capture.first_t, still)]
@@ -171,7 +180,8 @@ def traces_of(capture: Capture, meters: Voltmeters, hysteresis_pu: float) -> lis
     """One for each voltmeter that was heard. An event report overrides the same meter's samples during it."""
     heard: dict[int, list[tuple[_Block, int]]] = {}
     meter_of, to_nominal = _meter_of(meters), meters.to_pu / meters.nominal_pu
-    for frame in capture.frames:
+    parts_heard = (own.frames(capture.since) if isinstance(own, Batch) else [own] for own in capture.heard)
+    for frame in chain.from_iterable(parts_heard):
         (times, samples), own = frame.series(), meter_of[frame.point]
         found = own[own >= 0]
         block = _Block(frame.device, times, found, samples[:, own >= 0] * to_nominal[found], bool(frame.duration_s))

@@ -14,9 +14,10 @@ class RateLimit:
         self._second, self._spent = -1, 0.0
         self._trusted: dict[str, float] = {}  # by topic: what it has spent in this second
 
-    def trust(self, topic: str) -> None:
-        if len(self._trusted) < MAX_DEVICES:
-            self._trusted.setdefault(topic, 0.0)
+    def trust(self, *topics: str) -> None:
+        for topic in topics:
+            if topic not in self._trusted and len(self._trusted) < MAX_DEVICES:
+                self._trusted[topic] = 0.0
 
     def admits(self, topic: str, size: int, now: float) -> bool:
         if int(now) != self._second:

@@ -4,12 +4,12 @@ import asyncio
 import gzip
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
 from rtse.site import RecordingSettings
-from rtse.telemetry.recording import Entry, line_of
+from rtse.telemetry.recording import Entry, line_of, lines_of
 from rtse.throttled_log import ThrottledLog
 
 FLUSH_S = 0.5  # the most that a kill loses
@@ -42,14 +42,17 @@ class Recorder:
         self.written_bytes = self.dropped = self.failures = 0
 
     def add(self, entry: Entry) -> None:
-        if self._folder is None:
+        self.add_all([entry], [False])
+
+    def add_all(self, entries: Sequence[Entry], is_plain: Sequence[bool]) -> None:
+        if self._folder is None or not entries:
             return
         if self._waiting_bytes > _MOST_WAITING_BYTES:
-            self.dropped += 1
+            self.dropped += len(entries)
             return
-        self._first = self._first or self._heading()._replace(received=entry.received)
-        self._waiting.append(line := line_of(entry))  # now, since a flush's worth at once would hold up a window
-        self._waiting_bytes += len(line) + _LINE_BYTES
+        self._first = self._first or self._heading()._replace(received=entries[0].received)
+        self._waiting.append(lines := lines_of(entries, is_plain))  # now: a flush's worth would hold up a window
+        self._waiting_bytes += len(lines) + _LINE_BYTES
 
     async def flush(self) -> None:
         async with self._flushing:
@@ -61,7 +64,7 @@ class Recorder:
                 await asyncio.to_thread(self._write, first, lines)
             except OSError as error:
                 self.failures += 1
-                self.dropped += len(lines)
+                self.dropped += sum(own.count(b"\n") for own in lines)
                 self._file = None  # what follows a gap needs a heading of its own
                 self._throttled_log.warn(time.time(), "cannot record", folder=str(self._folder), cause=error.strerror)
 

@@ -46,6 +46,7 @@ class FedSite:
             first_t = first_t or tick.t
             for topic, payload in tick.frames:
                 runner._receive(topic, msgspec.json.encode(payload), tick.t + 0.01)
+            runner.take_gathered()
             runner.workers.collect_events(tick.t)
             await until(lambda: runner.workers.finished)
             runner._viewed = runner._viewed[0], 0
