@@ -6,7 +6,7 @@ It shares nothing else with the pipeline, so the two can run on different thread
 import math
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +17,10 @@ from rtse.pipeline.commands import check_command, commanded_values
 from rtse.pipeline.settings import ReportedSettings
 from rtse.quality.sags.trigger import Capture, Trigger
 from rtse.site import Site
+from rtse.telemetry.batches import Batch, BatchDecoder
 from rtse.telemetry.commands import CommandBook
 from rtse.telemetry.devices import settings_for
-from rtse.telemetry.frames import FRAME_SOURCES, Batch, Frame, FrameDecoder, MalformedFrameError
+from rtse.telemetry.frames import FRAME_SOURCES, Frame, FrameDecoder, MalformedFrameError
 from rtse.telemetry.recording import Entry
 from rtse.telemetry.windows import Aligner, Window
 from rtse.throttled_log import ThrottledLog
@@ -139,31 +140,39 @@ class Intake:
         self.count(topic, outcome, frames[0].device if frames else "")
         return windows
 
+    @cached_property
+    def _batch_decoder(self) -> BatchDecoder:
+        return BatchDecoder(self._decoder, self._points)
+
     def decoded(self, entries: Sequence[Entry]) -> Batch:
         """For `take_ordinary`. It changes nothing, and serves any intake of this site."""
         received, topics, payloads, retained = zip(*entries, strict=True)
         if any(retained):
             payloads = tuple(b"" if entry.retained else entry.payload for entry in entries)
-        return self._decoder.batch(list(topics), payloads, received)
+        return self._batch_decoder.decode(topics, payloads, received)
 
     def take_ordinary(self, batch: Batch, start: int, before: float = math.inf) -> int:
         """Take in bulk what `receive` would only file, from `start`. Returns the first message that needs `receive`.
 
-        Those are the plain frames of known devices, on time, with no news of a switch or a sag, and none due to close.
+        Those are the plain frames of known devices, with no news of a switch or a sag, and none due to close.
         """
-        if (end := self.aligner.on_time(batch, start, min(before, self.trigger.closes))) < start + _FEWEST_IN_BULK:
+        if (end := self.aligner.in_step(batch, start, min(before, self.trigger.closes))) < start + _FEWEST_IN_BULK:
             return start
         run = batch.part(start, end)
         if (unusual := self._first_unusual(run)) < run.point.size:
             run = run.part(0, run.message_of(unusual))
-        if not (run := self.aligner.add_batch(run)).t.size:
+        run, is_late = self.aligner.add_batch(run)
+        if not run.t.size:
             return start
         self.trigger.add_steady(run)
         self._settings.confirm(run)
         self._senders.update(zip(run.point[run.first[:-1]].tolist(), run.device, strict=True))
         self.aligner.readings["received"] += run.point.size
-        for source, count in Counter([device[: device.index("/")] for device in run.device]).items():
-            self.frames[source, "accepted"] += count
+        sources = [device[: device.index("/")] for device in run.device]
+        for (source, late), count in Counter(zip(sources, is_late.tolist(), strict=True)).items():
+            self.frames[source, "late" if late else "accepted"] += count
+        if is_late[k := int(is_late.argmax())]:
+            self._warn_of("late", run.device[k], run.t.item(k), run.received.item(k))
         return start + run.t.size
 
     def _first_unusual(self, batch: Batch) -> int:
@@ -250,4 +259,7 @@ class Intake:
                 readings[problem] += len(ids)
                 throttled_log.warn(received, event, device=frame.device, ids=[name[:100] for name in ids[:5]])
         if outcome not in ("accepted", "empty"):
-            throttled_log.warn(received, f"{outcome} frame", device=frame.device, age_s=round(received - frame.t, 3))
+            self._warn_of(outcome, frame.device, frame.t, received)
+
+    def _warn_of(self, outcome: str, device: str, t: float, received: float) -> None:
+        self._throttled_log.warn(received, f"{outcome} frame", device=device, age_s=round(received - t, 3))

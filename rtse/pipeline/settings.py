@@ -7,7 +7,8 @@ import numpy as np
 from rtse.arrays import Bools, Complexes, Floats, Ints
 from rtse.estimation.measurements.switching import Switching
 from rtse.numerics.jit import short_kernel
-from rtse.telemetry.frames import Batch, Frame
+from rtse.telemetry.batches import Batch
+from rtse.telemetry.frames import Frame
 
 _MOST_CHANGES = 5000  # bounds the memory
 _SET_BACK_S = 60.0  # a stamp so far behind the last one comes from a clock that was set back

@@ -23,13 +23,14 @@ from rtse.service.storage.checkpoint import CheckpointStore
 from rtse.service.storage.recorder import FLUSH_S, Recorder
 from rtse.service.workers import Workers
 from rtse.site import Site
+from rtse.telemetry.batches import Batch
 from rtse.telemetry.commands import RefusedError
-from rtse.telemetry.frames import MAX_PAYLOAD_BYTES, Batch
+from rtse.telemetry.frames import MAX_PAYLOAD_BYTES
 from rtse.telemetry.recording import Entry
 from rtse.throttled_log import ThrottledLog
 
 _VIEW_EVERY_S = 1.0  # for the trends, while no page asks
-_GATHER_S, _MOST_GATHERED = 0.002, 400  # frames are taken in together, after so long or once there are so many
+_GATHER_S, _MOST_GATHERED = 0.005, 400  # frames are taken in together, after so long or once there are so many
 _FINISH_S, _DELIVER_S = 15.0, 3.0  # at a stop: within the 30 s that Kubernetes allows
 
 
@@ -154,21 +155,28 @@ class SiteRunner:
         self._gathered += waiting
         self.take_gathered()
 
-    def _receive(self, topic: str, payload: bytes, received: float, retained: bool = False) -> None:
-        if not self._rate_limit.admits(topic, len(payload), received):
-            self.intake.count(topic, "over_rate")
-            self._throttled_log.warn(received, "over the rate limit: frames dropped", topic=topic[:200])
-        elif topic == self._command_topic:
+    def _receive(self, entries: list[Entry]) -> None:
+        entries, refused = self._rate_limit.sorted_out(entries)
+        for entry in refused:
+            self.intake.count(entry.topic, "over_rate")
+            self._throttled_log.warn(entry.received, "over the rate limit: frames dropped", topic=entry.topic[:200])
+        start = 0
+        for k in [k for k, entry in enumerate(entries) if entry.topic == self._command_topic]:
+            self._gather(entries[start:k])
             off = RefusedError("unauthorised", "commands over MQTT are off; see [commands] in the site file")
+            (received, _, payload, retained), start = entries[k], k + 1
             self.command(payload, received, retained, None if self.site.settings.commands.mqtt else off)
-        elif self._taking:
+        self._gather(entries[start:])
+
+    def _gather(self, entries: list[Entry]) -> None:
+        if self._taking and entries:
             if not self._gathered:
                 asyncio.get_running_loop().call_later(_GATHER_S, self.take_gathered)
-            self._gathered.append(Entry(received, topic, payload, retained))
-            if len(self._gathered) >= _MOST_GATHERED or len(payload) > MAX_PAYLOAD_BYTES:
+            self._gathered += entries
+            if len(self._gathered) >= _MOST_GATHERED:
                 self.take_gathered()
         elif self._held_back is not None:
-            self._held_back.append(Entry(received, topic, payload, retained))
+            self._held_back += entries
 
     def command(
         self, payload: bytes, received: float, retained: bool = False, obstacle: RefusedError | None = None
@@ -233,8 +241,11 @@ class SiteRunner:
     async def _close_windows_on_time(self) -> None:
         """Close windows when no frame comes to do it."""
         while True:
+            now = time.time()
+            for _ in range(2):  # turns of the loop, in which all that had arrived by now is read
+                await asyncio.sleep(0)
             self.take_gathered()
-            aligner, now = self.intake.aligner, time.time()
+            aligner = self.intake.aligner
             if self._taking:
                 if now > self._silent_until and aligner.deadline == math.inf:
                     aligner.start(now)
@@ -242,9 +253,9 @@ class SiteRunner:
                 self.workers.add(aligner.advance(now))
                 self.workers.collect_events(now)
                 self.commands.announce_expiries()
-            await asyncio.sleep(
-                min(max(aligner.deadline - time.time(), 0.001), self.site.settings.window.seconds / 4, 0.25)
-            )
+            pause_s = min(max(aligner.deadline - time.time(), 0.001), self.site.settings.window.seconds / 4, 0.25)
+            self.connection.lateness.due = time.time() + pause_s
+            await asyncio.sleep(pause_s)
 
     async def _save_periodically(self) -> None:
         while True:

@@ -7,8 +7,8 @@ import numpy as np
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
 from rtse.numerics.jit import short_kernel
+from rtse.telemetry.batches import Batch
 from rtse.telemetry.devices import PERIODS_MISSED, Device, learnt_period_s
-from rtse.telemetry.frames import Batch
 
 _REPORTING_S = 2.0  # what a device that reports by exception may take to notice a change, and to send it
 _LONGEST_AVERAGE_S = 2 * 86400.0  # an older interval says no more of a load than the model does

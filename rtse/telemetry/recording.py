@@ -29,7 +29,7 @@ class Entry(NamedTuple):
     retained: bool = False
 
 
-class _Line(msgspec.Struct):
+class _Line(msgspec.Struct, gc=False):
     received: float
     topic: str
     payload: msgspec.Raw = _ABSENT
@@ -37,7 +37,7 @@ class _Line(msgspec.Struct):
     retained: bool = False
 
 
-class _Written(msgspec.Struct, omit_defaults=True):
+class _Written(msgspec.Struct, omit_defaults=True, gc=False):
     received: float
     topic: str
     retained: bool = False
@@ -70,12 +70,9 @@ def lines_of(entries: Sequence[Entry], is_plain: Sequence[bool]) -> bytes:
             for plain, own in groupby(zip(entries, is_plain, strict=True), itemgetter(1))
         )
         return b"".join(lines_of(own, [True]) if plain else b"".join(map(line_of, own)) for plain, own in runs)
-    return _encode_lines(
-        [
-            _Written(at, topic, False, msgspec.Raw(text.translate(None, b"\r\n").strip()))
-            for at, topic, text, _ in entries
-        ]
-    )
+    lines = _encode_lines([_Written(at, topic, False, msgspec.Raw(text)) for at, topic, text, _ in entries])
+    is_on_one_line = lines.count(b"\n") == len(entries) and b"\r" not in lines
+    return lines if is_on_one_line else b"".join(map(line_of, entries))
 
 
 def _inflated(file: BinaryIO, damaged: Callable[[], None]) -> Iterator[bytes]:
@@ -97,8 +94,8 @@ def _inflated(file: BinaryIO, damaged: Callable[[], None]) -> Iterator[bytes]:
         yield inflater.flush()
 
 
-def _lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
-    """It ends with the beginning of any line that is over the limit."""
+def _lines(chunks: Iterator[bytes]) -> Iterator[list[bytes]]:
+    """A chunk's at a time. It ends with the beginning of any line that is over the limit."""
     first = next(chunks, b"")
     wide = first.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     decoder, rest = codecs.getincrementaldecoder("utf-16")("replace"), b""
@@ -106,9 +103,9 @@ def _lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
     chunk: bytes | None = first.removeprefix(codecs.BOM_UTF8)
     while chunk is not None:
         *whole, rest = (rest + (decoder.decode(chunk).encode() if wide else chunk)).split(end)
-        yield from whole
+        yield whole
         chunk = next(chunks, None) if len(rest) <= RECORDING_LINE_BYTES.most else None
-    yield rest
+    yield [rest]
 
 
 def _entry(text: bytes) -> Entry:
@@ -122,6 +119,19 @@ def _entry(text: bytes) -> Entry:
     return Entry(line.received, line.topic, bytes(line.payload), line.retained)
 
 
+def _all_ordinary(lines: list[bytes]) -> list[Entry] | None:
+    """Their entries, if each is a message with a payload in JSON and nothing amiss."""
+    try:
+        found = [
+            tuple.__new__(Entry, (line.received, line.topic, bytes(line.payload), line.retained))
+            for line in map(_LINES.decode, lines)
+            if line.payload_base64 is None and line.payload and 0 <= line.received < 1e11
+        ]
+    except (ValueError, RecursionError, msgspec.MsgspecError):
+        return None
+    return found if len(found) == len(lines) else None
+
+
 def read_recording(path: Path, on_fault: OnFault, progress: Callable[[int], None] = lambda _: None) -> Iterator[Entry]:
     """A line that cannot be read costs only itself. `progress` is told of the file's bytes as they are read.
 
@@ -129,22 +139,28 @@ def read_recording(path: Path, on_fault: OnFault, progress: Callable[[int], None
     """
     try:
         with path.open("rb") as file:
-            packed, told, last_message = file.peek(3).startswith(_GZIP), 0, 0
+            packed, told, number, last_message = file.peek(3).startswith(_GZIP), 0, 0, 0
             damage = Fault("the compressed data is damaged", "What could not be unpacked is skipped", path)
             chunks = _inflated(file, lambda: on_fault(damage)) if packed else iter(lambda: file.read(_CHUNK), b"")
-            for number, text in enumerate(_lines(chunks), 1):
-                RECORDING_LINE_BYTES.check(len(text), path, number)
-                RECORDING_GAP_LINES.check(number - last_message - 1, path, last_message + 1)
-                if number % 256 == 0 and file.seekable():
+            for lines in _lines(chunks):
+                if file.seekable():
                     progress(-told + (told := file.tell()))
-                try:
-                    entry = _entry(text) if text.strip() else None
-                except (ValueError, RecursionError, msgspec.MsgspecError) as error:
-                    on_fault(Fault(f"not a recorded message ({str(error)[:100]})", "It is skipped", path, number))
+                if lines and len(lines[0]) <= _CHUNK and number == last_message and (found := _all_ordinary(lines)):
+                    last_message = number = number + len(lines)
+                    yield from found
                     continue
-                if entry:
-                    last_message = number
-                    yield entry
+                for text in lines:
+                    number += 1
+                    RECORDING_LINE_BYTES.check(len(text), path, number)
+                    RECORDING_GAP_LINES.check(number - last_message - 1, path, last_message + 1)
+                    try:
+                        entry = _entry(text) if text.strip() else None
+                    except (ValueError, RecursionError, msgspec.MsgspecError) as error:
+                        on_fault(Fault(f"not a recorded message ({str(error)[:100]})", "It is skipped", path, number))
+                        continue
+                    if entry:
+                        last_message = number
+                        yield entry
     except OSError as error:
         raise bad_input(f"cannot be read ({error.strerror})", "Check the path and its permissions", path) from None
 

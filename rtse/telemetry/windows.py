@@ -11,10 +11,11 @@ from msgspec import Meta, Struct
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
 from rtse.numerics.jit import short_kernel
+from rtse.telemetry.batches import Batch
 from rtse.telemetry.clock import FieldClock
 from rtse.telemetry.commands import Command, CommandBook
 from rtse.telemetry.devices import SCANNING, STALE_S, Device, Devices, DeviceSettings, RollCall
-from rtse.telemetry.frames import Batch, Frame
+from rtse.telemetry.frames import Frame
 from rtse.telemetry.held import HeldReadings, Timing
 from rtse.telemetry.phasors import PhasorReducer, fullest_instant, medians
 from rtse.telemetry.points import DISCRETE, PHASORS, Point
@@ -70,9 +71,12 @@ class Window:
 
 
 @short_kernel
-def _on_time(
+def _in_step(
     t: Floats,
     received: Floats,
+    first: Ints,
+    point: Ints,
+    streamed: Bools,
     start: int,
     earliest: float,
     before: float,
@@ -81,8 +85,11 @@ def _on_time(
     skew_s: float,
 ) -> int:
     for k in range(start, t.size):
-        if not (earliest < received[k] < before and t[k] >= open_t and abs(t[k] - received[k] - offset_s) < skew_s):
+        if not (earliest < received[k] < before and abs(t[k] - received[k] - offset_s) < skew_s):
             return k
+        for reading in range(first[k], first[k + 1] if t[k] < open_t else 0):
+            if not streamed[point[reading]]:
+                return k
     return t.size
 
 
@@ -127,7 +134,7 @@ class Aligner:
 
     def warm_up(self, empty: Batch) -> None:
         """Have the kernels compiled or loaded. It spoils this aligner."""
-        _on_time(empty.t, empty.received, 0, 0.0, 0.0, 0.0, 0.0, 0.0)
+        _in_step(empty.t, empty.received, empty.first, empty.point, self._streamed, 0, 0.0, 0.0, 0.0, 0.0, 0.0)
         self._held.note_batch([Device("", 0, SCANNING)], empty)
         PhasorReducer(np.ones(1, bool), False).reduce(np.arange(2.0), np.zeros(2, int), *np.ones((2, 2), complex))
 
@@ -242,8 +249,11 @@ class Aligner:
         self._pending.setdefault(index, []).append((t, point, values, memory))
         self._pending_readings += memory
 
-    def on_time(self, batch: Batch, start: int, before: float) -> int:
-        """Where the frames from `start` end that are for open windows, and came before any closed and before then."""
+    def in_step(self, batch: Batch, start: int, before: float) -> int:
+        """Where the frames from `start` end that agree with the field's time, and came before then and any closing.
+
+        One that is late counts only if it has nothing to be held, as a PMU's has not.
+        """
         if self._next is None or self._pending_readings + batch.point.size > _MOST_PENDING_READINGS // 2:
             return start
         if (device := self.devices.by_name.get(batch.device[start])) is None or device.lead_s is None:
@@ -251,12 +261,26 @@ class Aligner:
         deadline, offset_s, skew_s = self.deadline, self._clock.offset_s, self._settings.max_skew_s - self._rounding_s
         # With a margin, so that `add` alone decides what is on an edge.
         open_t = self._next * self._settings.seconds - self._rounding_s / 2
-        return _on_time(
-            batch.t, batch.received, start, deadline - self._overrun_s, min(deadline, before), open_t, offset_s, skew_s
+        return _in_step(
+            batch.t,
+            batch.received,
+            batch.first,
+            batch.point,
+            self._streamed,
+            start,
+            deadline - self._overrun_s,
+            min(deadline, before),
+            open_t,
+            offset_s,
+            skew_s,
         )
 
-    def add_batch(self, batch: Batch) -> Batch:
-        """File frames that are `on_time` as `add` would, up to one whose device has no say in that. Returns them."""
+    def add_batch(self, batch: Batch) -> tuple[Batch, Bools]:
+        """File frames that are `in_step` as `add` would, up to one whose device has no say in that.
+
+        Returns them, and which were late.
+        """
+        assert self._next is not None
         by_name, observe, devices = self.devices.by_name, self._clock.observe, []
         frames = zip(batch.device, batch.topic, batch.t.tolist(), batch.received.tolist(), strict=True)
         for name, topic, t, received in frames:
@@ -266,17 +290,17 @@ class Aligner:
             device.heard, device.is_offline = received, False
             devices.append(device)
         batch = batch if len(devices) == batch.t.size else batch.part(0, len(devices))
-        if not devices:
-            return batch
-        repeated, out_of_order = self._held.note_batch(devices, batch)
-        if repeated or out_of_order:
-            self.readings.update(duplicate=repeated, out_of_order=out_of_order)
-        t, index = batch.by_reading(batch.t), np.floor((batch.t + self._rounding_s) / self._settings.seconds)
-        indices = set(index.tolist())
+        index = np.floor((batch.t + self._rounding_s) / self._settings.seconds)
+        is_late, indices = index < self._next, set(index.tolist())
+        repeated, out_of_order = self._held.note_batch(devices, batch) if devices else (0, 0)
+        if (late := int(np.diff(batch.first) @ is_late)) or repeated or out_of_order:
+            self.readings.update(duplicate=repeated, out_of_order=out_of_order, late=max(late - repeated, 0))
+        t = batch.by_reading(batch.t)
         for own in indices:
-            chosen = batch.by_reading(index == own) if len(indices) > 1 else slice(None)
-            self._hold(int(own), t[chosen], batch.point[chosen], batch.values[chosen], len(devices) // len(indices))
-        return batch
+            if own >= self._next:
+                chosen = batch.by_reading(index == own) if len(indices) > 1 else slice(None)
+                self._hold(int(own), t[chosen], batch.point[chosen], batch.values[chosen], len(devices) // len(indices))
+        return batch, is_late
 
     def _rebase(self, index: int) -> None:
         """The field's time has jumped: keep the statuses that were waiting, and begin again at this window."""

@@ -225,9 +225,7 @@ class Explanation(Generic[Problem]):
         other = copy(self)
         other.variance, other.outliers = self.variance.copy(), dict(self.outliers)
         for own in without:
-            other.move(
-                own, self.problem.gross[own] if self.problem.is_factor[own] else 100 * self.variance[own] ** 0.5
-            )
+            other.move(own, self.problem.gross[own] if self.problem.is_factor[own] else 100 * self.variance[own] ** 0.5)
         residual = -other.covariances(row) / other.variance[row]
         residual[row] += 1
         error, variance = other.left_out(residual)

@@ -17,7 +17,8 @@ from rtse.quality.sags.levels import Levels
 from rtse.quality.sags.meter_events import Trace
 from rtse.quality.sags.meters import Voltmeters
 from rtse.quality.sags.standards import HYSTERESIS_PU, INTERRUPTION_PU, LONG_S, SAG_PU, SWELL_PU
-from rtse.telemetry.frames import Batch, Frame
+from rtse.telemetry.batches import Batch
+from rtse.telemetry.frames import Frame
 from rtse.telemetry.windows import Disturbance
 
 _TRANSIENT_S = 3.0  # longer than this, a voltage is the steady state

@@ -8,6 +8,7 @@ from rtse.service.bridges.uplink import Uplink
 from rtse.service.mqtt.aiomqtt_hooks import Client
 from rtse.site import SiteSettings
 from rtse.telemetry.codecs.sparkplug import Frame, Host, MalformedPayloadError, payload_class, rebirth_request
+from rtse.telemetry.recording import Entry
 
 
 async def forward(settings: SiteSettings, ids: Collection[str], group: str, nodes: Sequence[str]) -> None:
@@ -25,7 +26,11 @@ async def forward(settings: SiteSettings, ids: Collection[str], group: str, node
         for name in host.to_ask(now):
             uplink.send(f"spBv1.0/{name.replace('/', '/NCMD/', 1)}", rebirth_request(now))
 
-    def hear(topic: str, raw: bytes, *_: float) -> None:
+    def hear_all(entries: list[Entry]) -> None:
+        for entry in entries:
+            hear(entry.topic, entry.payload)
+
+    def hear(topic: str, raw: bytes) -> None:
         now, gaps = time.time(), host.gaps  # its own time, since two changes with one stamp would be a duplicate
         try:
             send(host.hear(topic, raw), now)
@@ -48,5 +53,5 @@ async def forward(settings: SiteSettings, ids: Collection[str], group: str, node
                 ask(now)
 
     async with asyncio.TaskGroup() as tasks:
-        tasks.create_task(uplink.run(on_connect, hear))
+        tasks.create_task(uplink.run(on_connect, hear_all))
         tasks.create_task(repeat())

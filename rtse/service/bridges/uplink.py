@@ -12,7 +12,7 @@ import structlog
 
 from rtse.service.mqtt.aiomqtt_hooks import Client
 from rtse.service.mqtt.client import BrokerError, check_secrets, connected
-from rtse.service.mqtt.paho_hooks import OnMessage
+from rtse.service.mqtt.paho_hooks import OnMessages
 from rtse.site import SiteSettings
 from rtse.throttled_log import ThrottledLog
 
@@ -40,12 +40,12 @@ class Uplink:
     async def run(
         self,
         on_connect: Callable[[Client], Awaitable[None]] | None = None,
-        on_message: OnMessage | None = None,
+        on_messages: OnMessages | None = None,
     ) -> None:
         """Runs until cancelled."""
         while True:
             try:
-                async with connected(self._settings.mqtt, on_message=on_message) as client:
+                async with connected(self._settings.mqtt, on_messages=on_messages) as client:
                     structlog.get_logger().info("connected to the broker")
                     if on_connect:
                         await on_connect(client)

@@ -5,7 +5,7 @@ from typing import Any, Self
 import aiomqtt
 from paho.mqtt.client import MQTT_LOG_ERR, MQTTv5
 
-from rtse.service.mqtt.paho_hooks import OnMessage, PacketReader
+from rtse.service.mqtt.paho_hooks import Lateness, OnMessages, PacketReader
 
 PRIVATE_NAMES = (
     "_client",
@@ -41,9 +41,9 @@ class Client(aiomqtt.Client):
     def speaks_version_5(self) -> bool:
         return self._client.protocol == MQTTv5
 
-    def read_in_bulk(self, on_message: OnMessage) -> None:
-        """Give each message to `on_message` as it is read. Call this before connecting."""
-        PacketReader(self._client, on_message)
+    def read_in_bulk(self, on_messages: OnMessages, lateness: Lateness) -> None:
+        """Give the messages to `on_messages` as they are read. Call this before connecting."""
+        PacketReader(self._client, on_messages, lateness)
 
     def abandon(self) -> None:
         """Close the socket of a connection that failed, which aiomqtt leaves open."""

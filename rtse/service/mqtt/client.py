@@ -13,7 +13,7 @@ import aiomqtt
 from rtse.errors import bad_input
 from rtse.files import read_bytes, unmarked
 from rtse.service.mqtt.aiomqtt_hooks import Client, HungUpError
-from rtse.service.mqtt.paho_hooks import OnMessage
+from rtse.service.mqtt.paho_hooks import Lateness, OnMessages
 from rtse.site import MqttSettings
 
 Cause = Literal["unreachable", "credentials", "tls", "acl", "lost"]
@@ -80,11 +80,14 @@ def _explained(error: aiomqtt.MqttError, settings: MqttSettings, secure: bool) -
 
 @asynccontextmanager
 async def connected(
-    settings: MqttSettings, will: aiomqtt.Will | None = None, on_message: OnMessage | None = None
+    settings: MqttSettings,
+    will: aiomqtt.Will | None = None,
+    on_messages: OnMessages | None = None,
+    lateness: Lateness | None = None,
 ) -> AsyncIterator[Client]:
     """Raises BrokerError if it cannot connect. Secrets are read each time, so that they can be renewed.
 
-    `on_message` is given each message as it is read, so that the socket is the only backlog.
+    `on_messages` is given the messages as they are read, so that the socket is the only backlog.
     """
     versions = ["5", "3.1.1"] if settings.version == "auto" else [settings.version]
     async with AsyncExitStack() as stack:
@@ -101,8 +104,8 @@ async def connected(
                 keepalive=15,
                 socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             )
-            if on_message:
-                client.read_in_bulk(on_message)
+            if on_messages:
+                client.read_in_bulk(on_messages, lateness or Lateness())
             try:
                 await stack.enter_async_context(client)
             except (aiomqtt.MqttError, UnicodeError) as error:

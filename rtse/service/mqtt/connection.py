@@ -17,8 +17,9 @@ from rtse.pipeline.steady_state import Message
 from rtse.service.mqtt.aiomqtt_hooks import Client
 from rtse.service.mqtt.client import BrokerError, connected
 from rtse.service.mqtt.oversize import packet_bytes, parts, shortened
-from rtse.service.mqtt.paho_hooks import OnMessage
+from rtse.service.mqtt.paho_hooks import Lateness, OnMessages
 from rtse.site import Site
+from rtse.telemetry.recording import Entry
 from rtse.throttled_log import ThrottledLog
 
 _ONLINE, _OFFLINE = b'{"schema":1,"status":"online"}', b'{"schema":1,"status":"offline"}'
@@ -41,9 +42,9 @@ _EVENTS = {
 
 
 class Connection:
-    """`receive` is called with each incoming message."""
+    """`receive` is called with the incoming messages, as they are read."""
 
-    def __init__(self, site: Site, receive: OnMessage) -> None:
+    def __init__(self, site: Site, receive: OnMessages) -> None:
         self._site, self._receive = site, receive
         self._log = structlog.get_logger().bind(site=site.settings.name)
         self._throttled_log = ThrottledLog(site.settings.name)
@@ -52,7 +53,7 @@ class Connection:
         self._events: deque[Message] = deque()
         self._retained: dict[str, Message] = {}
         self._waiting = asyncio.Event()
-        self.connected = False
+        self.connected, self.lateness = False, Lateness()
         self.connections = 0
         self.dropped: Counter[str] = Counter()
         self.failures: Counter[str] = Counter()  # by cause
@@ -137,14 +138,14 @@ class Connection:
         sizes = {"refused_bytes": refused_bytes, "limit_bytes": self._limit_bytes}
         self._log.warning("the broker does not take a packet so large; trying smaller ones", **sizes, remedy=remedy)
 
-    def _on_message(self, topic: str, payload: bytes, received: float, retained: bool) -> None:
-        self._received_count += 1
-        self._receive(topic, payload, received, retained)
+    def _on_messages(self, entries: list[Entry]) -> None:
+        self._received_count += len(entries)
+        self._receive(entries)
 
     async def _session(self) -> None:
         status, inputs = self._site.topic("status"), " or ".join(self._site.gateways.subscriptions)
         async with connected(
-            self._site.settings.mqtt, aiomqtt.Will(status, _OFFLINE, 1, True), self._on_message
+            self._site.settings.mqtt, aiomqtt.Will(status, _OFFLINE, 1, True), self._on_messages, self.lateness
         ) as client:
             try:
                 for topic in self._site.gateways.subscriptions:

@@ -5,19 +5,23 @@ sees it. This takes the PUBLISH packets out of each chunk, and leaves every othe
 """
 
 import io
+import math
 import time
 from collections.abc import Callable
 from typing import Any
 
 from paho.mqtt.client import MQTT_ERR_AGAIN, MQTT_ERR_CONN_LOST, MQTT_ERR_SUCCESS, MQTT_LOG_ERR, MQTTv5
 
-OnMessage = Callable[[str, bytes, float, bool], None]  # topic, payload, arrival time, and whether it was retained
+from rtse.telemetry.recording import Entry
+
+OnMessages = Callable[[list[Entry]], None]
 PRIVATE_NAMES = ("_sock_recv", "_packet_read", "_easy_log", "_send_puback")  # a test holds paho to these
-_CHUNK_BYTES = 1 << 14  # about a millisecond's work, after which a finished window can go out
+_CHUNK_BYTES, _RECORD_BYTES = 1 << 17, 1 << 14  # of one read; and of TLS's, which is the most that it gives
+_MOST_BYTES = 1 << 21  # that are taken before anything else has a turn
 _PUBLISH = 3  # MQTT's number for the packet
 
 
-def length_at(data: bytearray, at: int) -> tuple[int, int]:
+def length_at(data: bytes | bytearray, at: int) -> tuple[int, int]:
     """MQTT's variable-length integer, and where it ends. Raises IndexError if the data ends first."""
     value = shift = 0
     while data[at] & 128 and shift < 21:
@@ -25,48 +29,77 @@ def length_at(data: bytearray, at: int) -> tuple[int, int]:
     return value | data[at] << shift, at + 1
 
 
-class PacketReader:
-    """Install it on a client before it connects. Its subscriptions must be at QoS 0 or 1."""
+class Lateness:
+    """When the event loop should have looked at the socket again, by the host's clock. Whoever paces it sets this."""
 
-    def __init__(self, paho: Any, on_message: OnMessage) -> None:
-        self._paho, self._on_message, self._data = paho, on_message, bytearray()
+    due = math.inf
+
+
+class PacketReader:
+    """Install it on a client before it connects. Its subscriptions must be at QoS 0 or 1.
+
+    What has piled up while the loop was late did not arrive late. Its arrivals are spread over that time.
+    """
+
+    def __init__(self, paho: Any, on_messages: OnMessages, lateness: Lateness) -> None:
+        self._paho, self._on_messages, self._lateness = paho, on_messages, lateness
+        self._data, self._read_t = bytearray(), -math.inf
+        self._awaited = 0  # bytes, before another packet can be whole
         self._receive, self._read_one = paho._sock_recv, paho._packet_read
         self._has_properties = paho.protocol == MQTTv5
         paho._packet_read = self._read
 
     def _read(self) -> int:
+        before, code = len(self._data), int(MQTT_ERR_SUCCESS)
         try:
-            chunk = self._receive(_CHUNK_BYTES)
+            while chunk := self._receive(_CHUNK_BYTES):
+                self._data += chunk
+                if len(chunk) < _RECORD_BYTES or len(self._data) - before >= _MOST_BYTES:
+                    break
+            else:
+                code = MQTT_ERR_CONN_LOST
         except BlockingIOError:
-            return MQTT_ERR_AGAIN
+            code = MQTT_ERR_AGAIN
         except OSError as error:
             self._paho._easy_log(MQTT_LOG_ERR, "%s", error)
-            return MQTT_ERR_CONN_LOST
-        if not chunk:
-            return MQTT_ERR_CONN_LOST
-        data, at, code, now = self._data, 0, int(MQTT_ERR_SUCCESS), time.time()
-        data += chunk
+            code = MQTT_ERR_CONN_LOST
+        if len(self._data) == before:
+            return code
+        now = time.time()
+        from_t, self._read_t = min(max(self._read_t, self._lateness.due), now), now
+        return max(self._split(now, (now - from_t) / (len(self._data) - before)), code, MQTT_ERR_SUCCESS)
+
+    def _split(self, now: float, s_per_byte: float) -> int:
+        if len(self._data) < self._awaited:
+            return MQTT_ERR_SUCCESS
+        data, at, code, size = bytes(self._data), 0, int(MQTT_ERR_SUCCESS), len(self._data)
+        entries, has_properties, new = list[Entry](), self._has_properties, tuple.__new__
         while code <= 0:
             try:
-                length, start = length_at(data, at + 1)
+                length, start = data[at + 1], at + 2
+                if length > 127:
+                    length, start = length_at(data, at + 1)
             except IndexError:
+                start, length = size, 1
+            if (end := start + length) > size:
+                self._awaited = end - at
                 break
-            if (end := start + length) > len(data):
-                break
-            if data[at] >> 4 == _PUBLISH:
-                code = self._published(data[at] >> 1 & 3, bool(data[at] & 1), start, end, now)
+            if (head := data[at]) >> 4 == _PUBLISH:
+                named = start + 2 + (data[start] << 8 | data[start + 1])
+                body = named + 2 if (qos := head & 6) else named
+                if has_properties:
+                    body = sum(length_at(data, body)) if data[body] else body + 1
+                received, topic = now - (size - end) * s_per_byte, data[start + 2 : named].decode("utf-8", "replace")
+                entries.append(
+                    new(Entry, (received, topic, data[body:end], head & 1 == 1))
+                )  # twice as quick as Entry()
+                if qos:
+                    code = self._paho._send_puback(data[named] << 8 | data[named + 1])
             else:
                 self._paho._sock_recv = io.BytesIO(data[at:end]).read
                 code = self._read_one()
             at = end
-        del data[:at]
-        return max(code, MQTT_ERR_SUCCESS)
-
-    def _published(self, qos: int, retained: bool, start: int, end: int, now: float) -> int:
-        data = self._data
-        named = start + 2 + (data[start] << 8 | data[start + 1])
-        body = named + 2 * bool(qos)
-        if self._has_properties:
-            body = sum(length_at(data, body))
-        self._on_message(data[start + 2 : named].decode(errors="replace"), bytes(data[body:end]), now, retained)
-        return self._paho._send_puback(data[named] << 8 | data[named + 1]) if qos else MQTT_ERR_SUCCESS  # type: ignore[no-any-return]
+        del self._data[:at]
+        if entries:
+            self._on_messages(entries)
+        return code

@@ -107,7 +107,9 @@ async def test_with_everything_right(tmp_path, settings, monkeypatch):
         async with connected(load_site(site_file).settings.mqtt) as field:
             await field.publish(site.topic("in/scada/a"), b"frame", qos=1, retain=True)
         connection, _ = await linked(
-            site, lambda connection, _: heard and connection.drained, lambda *message: heard.append(message[1])
+            site,
+            lambda connection, _: heard and connection.drained,
+            lambda entries: heard.extend(e.payload for e in entries),
         )
     assert (heard, connection.failures) == ([b"frame"], {})
 
@@ -124,7 +126,7 @@ async def test_messages_of_every_size_arrive_whole_and_in_order(tmp_path, settin
     field_settings = msgspec.structs.replace(site.settings.mqtt, username="field", version="5")
     async with (
         broker(port, tmp_path, settings["tls"]),
-        connected(site.settings.mqtt, on_message=lambda *message: heard.append(message[:2])) as daemon,
+        connected(site.settings.mqtt, on_messages=lambda entries: heard.extend(e[1:3] for e in entries)) as daemon,
         connected(field_settings) as field,
     ):
         await daemon.subscribe(site.topic("in/#"), qos=1)

@@ -12,6 +12,7 @@ from rtse.pipeline.pipeline import Pipeline
 from rtse.service.runner import SiteRunner
 from rtse.service.web.http import serve_http
 from rtse.service.web.metrics import SiteSlot
+from rtse.telemetry.recording import Entry
 from rtse_sim.broker import LOOPBACK
 from rtse_sim.field import Field
 from rtse_sim.scenario import Scenario
@@ -44,8 +45,7 @@ class FedSite:
         while first_t is None or tick.t < first_t + seconds:  # noqa: F821
             tick = next(self._ticks)
             first_t = first_t or tick.t
-            for topic, payload in tick.frames:
-                runner._receive(topic, msgspec.json.encode(payload), tick.t + 0.01)
+            runner._gathered += [Entry(tick.t + 0.01, topic, msgspec.json.encode(body)) for topic, body in tick.frames]
             runner.take_gathered()
             runner.workers.collect_events(tick.t)
             await until(lambda: runner.workers.finished)
