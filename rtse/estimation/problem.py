@@ -105,9 +105,9 @@ class Solver:
     def _with(self, classical: Wls, uncertainty: Uncertainty) -> Wls:
         def build() -> Wls:
             parameters = parameters_of(self._meters)
-            point = OperatingPoint.at(self.topology, self.plain.cold)
-            if uncertainty.point and (np.abs(uncertainty.point.voltage) > 0)[self.topology.live].all():
-                point = uncertainty.point
+            point = uncertainty.point
+            if not (point and (np.abs(point.voltage) > 0)[self.topology.live].all()):
+                point = OperatingPoint.at(self.topology, self.plain.cold)
             priors = uncertainty.row_priors(parameters, self._meters, self._options)
             model = self.model_with(
                 classical.model.pseudo_injections, uncertainty.topology(self.topology, parameters), point, priors

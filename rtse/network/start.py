@@ -9,6 +9,8 @@ from rtse.network.nodal import LEAK_PU, nodal_matrix, nominal_admittance, source
 from rtse.network.topology import Topology
 from rtse.numerics.sparse import diagonal, solved
 
+_MOST_GROWTH = 1.5  # a factor on the largest current
+
 
 def cold_state(topology: Topology, load: float = 1.0) -> Complexes:
     """A state that respects every phase shift, with each island's reference at angle zero.
@@ -23,6 +25,21 @@ def cold_state(topology: Topology, load: float = 1.0) -> Complexes:
     state[: topology.live.size] *= topology.live
     state[topology.first_subtotal : topology.first_offset] = topology.subtotals @ state
     return state
+
+
+def carried_state(earlier: Topology, state: Complexes, topology: Topology) -> Complexes | None:
+    """A state of the network before a switching, as a start after it; None unless its currents are still plausible.
+
+    It does not meet the new laws at the switch. Across a closed gap or a moved tap, old voltages may drive any current.
+    """
+    if (topology.live > earlier.live).any() or not np.array_equal(topology.references, earlier.references):
+        return None
+    carried, before = np.zeros(topology.size, complex), earlier.current @ state[: earlier.size]
+    carried[: topology.first_shared] = state[: topology.first_shared] * np.append(topology.live, topology.series_on)
+    carried[topology.first_shared : topology.first_subtotal] = before[topology.shared]
+    carried[topology.first_subtotal : topology.first_offset] = topology.subtotals @ carried
+    largest_pu = np.abs(topology.current @ carried).max(initial=0)
+    return carried if largest_pu <= _MOST_GROWTH * np.abs(before).max(initial=0) else None
 
 
 def nominal_phases(network: Network, nodes: Ints) -> Complexes:

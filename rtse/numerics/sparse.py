@@ -1,5 +1,6 @@
 """Sparse matrices built directly. SciPy's conversions and checks cost more than the work on a small network."""
 
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -9,39 +10,51 @@ from rtse.arrays import Ints, Sparse
 from rtse.numerics.jit import kernel
 
 TINY = 16  # unknowns, among which there is no sparsity to keep
+PRIVATE_NAMES = ("_shape",)  # of SciPy's; a test holds it to this
+_EMPTY = vars(sp.csr_array((1, 1)))
+
+
+def unchecked(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, shape: tuple[int, int]) -> Sparse:
+    """A CSR matrix from its arrays, taken on trust. The two of indices have one type."""
+    matrix = object.__new__(sp.csr_array)
+    vars(matrix).update(_EMPTY, data=data, indices=indices, indptr=indptr, _shape=(int(shape[0]), int(shape[1])))
+    return matrix
 
 
 def selection(rows: Ints, columns: Ints, shape: tuple[int, int]) -> Sparse:
     """Ones at these places, which are all different."""
     indptr = np.zeros(shape[0] + 1, np.int64)
     np.cumsum(np.bincount(rows, minlength=shape[0]), out=indptr[1:])
-    return sp.csr_array((np.ones(rows.size, complex), columns[rows.argsort(kind="stable")], indptr), shape=shape)
+    return unchecked(np.ones(rows.size, complex), columns[rows.argsort(kind="stable")].astype(np.int64), indptr, shape)
 
 
 def diagonal(values: np.ndarray) -> Sparse:
     steps = np.arange(values.size + 1)
-    return sp.csr_array((values.astype(complex), steps[:-1].copy(), steps), shape=(values.size, values.size))
+    return unchecked(values.astype(complex), steps[:-1].copy(), steps, (values.size, values.size))
 
 
 def unit_rows(first: int, end: int, size: int) -> Sparse:
     """Those rows of the identity."""
     count = end - first
-    return sp.csr_array((np.ones(count, complex), np.arange(first, end), np.arange(count + 1)), shape=(count, size))
+    return unchecked(np.ones(count, complex), np.arange(first, end), np.arange(count + 1), (count, size))
 
 
 def widened(matrix: Sparse, width: int, shift: int = 0) -> Sparse:
     """The same CSR matrix among more columns, from the column `shift`."""
     indices = matrix.indices + shift if shift else matrix.indices
-    return sp.csr_array((matrix.data, indices, matrix.indptr), shape=(matrix.shape[0], width))
+    return unchecked(
+        matrix.data, indices.astype(matrix.indptr.dtype, copy=False), matrix.indptr, (matrix.shape[0], width)
+    )
 
 
 def stacked(parts: list[Sparse]) -> Sparse:
     """CSR matrices, one below another."""
-    starts = np.cumsum([0] + [part.nnz for part in parts])
-    indptr = np.concatenate([[0], *(part.indptr[1:] + start for part, start in zip(parts, starts, strict=False))])
-    data = np.concatenate([part.data[: part.nnz] for part in parts], dtype=complex)
-    indices = np.concatenate([part.indices[: part.nnz] for part in parts], dtype=np.int64)
-    return sp.csr_array((data, indices, indptr), shape=(indptr.size - 1, parts[0].shape[1]))
+    counts = [int(part.indptr[-1]) for part in parts]
+    ends = (part.indptr[1:] + np.int64(start) for part, start in zip(parts, accumulate([0, *counts]), strict=False))
+    indptr = np.concatenate([[0], *ends])
+    data = np.concatenate([part.data[:count] for part, count in zip(parts, counts, strict=True)], dtype=complex)
+    indices = np.concatenate([part.indices[:count] for part, count in zip(parts, counts, strict=True)], dtype=np.int64)
+    return unchecked(data, indices, indptr, (indptr.size - 1, parts[0].shape[1]))
 
 
 def superlu(matrix: Sparse, definite: bool) -> Any:

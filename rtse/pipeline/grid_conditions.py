@@ -34,12 +34,17 @@ class VoltageLimits:
         self._service = service_voltages(site.network)
         self._bus = site.network.node_bus[self._service.one]
         self._limits_pu = site.voltage_limits_pu[self._bus].T.copy()
+        self._last: tuple[Result, Floats] | None = None
 
     def service_vm_pu(self, result: Result) -> Floats:
         """The voltages that limits apply to; NaN where dead or unobservable."""
-        voltage = np.append(result.voltage, 0)  # GROUND indexes the last entry
-        vm_pu = np.abs(voltage[self._service.one] - voltage[self._service.other]) / self._service.nominal_pu
-        return np.where(voltage[self._service.one] == 0, np.nan, vm_pu)
+        if self._last is None or self._last[0] is not result:
+            voltage = np.append(result.voltage, 0)  # GROUND indexes the last entry
+            vm_pu = (
+                np.abs((one := voltage[self._service.one]) - voltage[self._service.other]) / self._service.nominal_pu
+            )
+            self._last = result, np.where(one == 0, np.nan, vm_pu)
+        return self._last[1]
 
     def conditions(self, result: Result, active: Collection[Key]) -> Found:
         vm_pu = self.service_vm_pu(result)

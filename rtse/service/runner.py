@@ -242,6 +242,7 @@ class SiteRunner:
         """Close windows when no frame comes to do it."""
         while True:
             now = time.time()
+            self.connection.pace.wake()
             for _ in range(2):  # turns of the loop, in which all that had arrived by now is read
                 await asyncio.sleep(0)
             self.take_gathered()
@@ -254,7 +255,7 @@ class SiteRunner:
                 self.workers.collect_events(now)
                 self.commands.announce_expiries()
             pause_s = min(max(aligner.deadline - time.time(), 0.001), self.site.settings.window.seconds / 4, 0.25)
-            self.connection.lateness.due = time.time() + pause_s
+            self.connection.pace.due = time.time() + pause_s
             await asyncio.sleep(pause_s)
 
     async def _save_periodically(self) -> None:

@@ -23,6 +23,7 @@ from rtse.estimation.problem import Problem, Scan, Solver
 from rtse.estimation.solvers.budget import Budget
 from rtse.estimation.solvers.fit import Fit
 from rtse.lru import LruCache
+from rtse.network.start import carried_state
 from rtse.network.topology import Topology
 
 # How much likelier each is than a gross error in one meter.
@@ -33,7 +34,7 @@ MANUAL_COST = -2 * math.log(0.1)  # a regulator is out of its band a tenth of th
 
 _CACHED_TOPOLOGIES = 8  # enough for a switching sequence and the way back
 _MARGINAL = 1.3  # times the residual threshold
-_FEW_METERS = 20  # more of them can go missing before observability is worth judging again
+_FEW_METERS = 20  # or a tenth of the redundancy: more can go missing before observability is worth judging again
 _NO_PSEUDO = "no state fits the pseudo-measurements, so none is used"
 
 
@@ -152,16 +153,17 @@ class Solutions:
         self._meters, self._options, self.budget = meters, options, Budget()
         self._solvers: LruCache[Any, Solver] = LruCache(_CACHED_TOPOLOGIES)
         self._tried: LruCache[Any, Solver] = LruCache(4)
+        self.kept: Solution | None = None
         self._spare_meters = -1, -1  # with no more meters unread, and no more out in all, the rest will probably do
 
     def keep(self, solution: Solution) -> None:
         problem, fit = solution.problem, solution.cleaned.fit
         self._solvers.get(_configuration(solution.scan, solution.hypothesis), lambda: problem.solver)
-        self._spare_meters = -1, -1
+        self._spare_meters, self.kept = (-1, -1), solution
         if fit and fit.covariance.all_well_determined and problem.wls.model.pseudo_injections is None:
             # On a feeder, voltmeters keep a node firm even when its load has gone unread.
             unread = problem.readings.unread()
-            spare = unread + len(solution.cleaned.suspects) + _FEW_METERS
+            spare = unread + len(solution.cleaned.suspects) + max(_FEW_METERS, fit.covariance.dof // 10)
             self._spare_meters = spare if self._meters.network.balanced else unread, spare
 
     def solver(self, scan: Scan, hypothesis: Hypothesis) -> Solver:
@@ -169,7 +171,12 @@ class Solutions:
             topology = self._meters.switching.topology(
                 scan.settings, hypothesis.statuses, hypothesis.supplied, hypothesis.references
             )
-            return Solver(self._meters, topology, self._options, self.budget)
+            solver, kept = Solver(self._meters, topology, self._options, self.budget), self.kept
+            # A status that is merely being tried may be far from the truth, where only a cold start is safe.
+            is_reported = kept and kept.hypothesis.statuses == hypothesis.statuses and self.needs_only_readings
+            if kept and kept.fit and is_reported and kept.problem.wls is kept.problem.solver.plain:
+                solver.plain.inherited = carried_state(kept.topology, kept.fit.state, topology)
+            return solver
 
         key = _configuration(scan, hypothesis)
         return self._solvers.peek(key) or self._tried.get(key, build)

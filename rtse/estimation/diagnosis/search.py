@@ -85,7 +85,7 @@ class Diagnosis:
         if last and scan.settings is last.scan.settings and memory.last is last.hypothesis:
             solutions.budget.renew(self._meters.network.node_bus.size)
             if (solution := solutions.like(last, scan)) and self._is_like(solution, last):
-                self._ordinary = solution
+                self._ordinary = solutions.kept = solution
                 return Verdict(solution, self._assessment, self._rivals)
         solution = solution or self.as_remembered(scan, memory)
         while memory.readmit_agreeing(solution):

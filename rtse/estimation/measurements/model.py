@@ -20,7 +20,7 @@ from rtse.network.model import GROUND, Network, Role
 from rtse.network.start import nominal_phases
 from rtse.network.topology import Topology
 from rtse.numerics.factor import EXACT, factorize
-from rtse.numerics.sparse import selection, stacked, unit_rows
+from rtse.numerics.sparse import selection, stacked, unchecked, unit_rows
 from rtse.numerics.symbolic import Order, analyse
 from rtse.numerics.triangle import Factor, solve_gain
 
@@ -196,7 +196,7 @@ class MeasurementModel:
         """The Jacobian's first rows."""
         end = self.tree.indptr[rows]
         parts = data[:end], self.tree.indices[:end], self.tree.indptr[: rows + 1]
-        return sp.csr_array(parts, shape=(rows, 2 * self.topology.size))
+        return unchecked(*parts, (rows, 2 * self.topology.size))
 
     def linear_problem(self, readings: Readings, h: Floats, violations: Floats, damping: float | None) -> Linear:
         """The least-squares problem of a step."""

@@ -82,7 +82,7 @@ class Fit:
     covariance: Covariance
     fresh: bool  # the variances belong to this very state
     iterations: int = 0
-    to_go_pu: float = 0.0  # the Gauss-Newton step from here, if it is `fresh`
+    step: Complexes | None = None  # Gauss and Newton's from here, if it was factorised here
     objective: float = field(init=False)
     chi2: float = field(init=False)  # the objective without the pseudo-measurements' part
     worst: float = field(init=False)  # of the normalised residuals
@@ -158,7 +158,7 @@ def analyse(
         of_readings=model.levels.start,
     )
     still_to_go = times(model.tree, data, step.view(np.float64), rows) * (readings.weight > 0)
-    fit = Fit(state, readings, h[:rows] + still_to_go, covariance, fresh=True, to_go_pu=to_go_pu.max())
+    fit = Fit(state, readings, h[:rows] + still_to_go, covariance, fresh=True, step=step)
     return fit, ChordFactor(factor, model.form_values(state, model.weighted_forms), data, variance)
 
 

@@ -1,5 +1,7 @@
 """Weighted least squares on one topology, window after window: when to start cold, and when to keep a factor."""
 
+from functools import cached_property
+
 import numpy as np
 
 from rtse.arrays import Complexes, Floats
@@ -16,9 +18,8 @@ from rtse.network.start import cold_state
 from rtse.numerics.factor import factorize
 from rtse.numerics.triangle import Factor
 
-_MOST_CACHED = 2  # so that rejecting a reading does not cost the next window its factor
-_FEW_ROWS = 40  # changed weights: with more, the cached factor is a poor start
-_STILL_FRESH_PU = 1e-4  # a last step this small leaves the variances as they are
+_MOST_CACHED = 3  # so that neither a rejection nor the ageing of a scan costs the next window its factor
+_FURTHEST_INHERITED_PU = 0.15  # a switching that moves a voltage further is solved from cold
 _DISTORTED = 1e4  # a state that gross errors have pulled this far is no place to start from
 
 
@@ -31,12 +32,17 @@ class Wls:
         self.decoupled: Decoupled | None = classical.decoupled if classical else None
         if not classical and model.topology.network.balanced:
             self.decoupled = Decoupled(model)
-        self.cold: Complexes = cold_state(model.topology) if not classical else classical.cold
-        self.cold = np.pad(self.cold, (0, model.topology.size - self.cold.size))
+        self._classical = classical
+        self.inherited: Complexes | None = None  # a start from the topology before, until it has been tried
         self._phasor_rows = model.phasor_rows
         self._nonlinear = (model.rows.kind[: model.weighted] < kernels.ALONG).astype(float)
         self._last: tuple[Complexes, Covariance] | None = None
         self._cached: list[CachedFactor] = []
+
+    @cached_property
+    def cold(self) -> Complexes:
+        cold = self._classical.cold if self._classical else cold_state(self.model.topology)
+        return np.pad(cold, (0, self.model.topology.size - cold.size))
 
     def solve(self, readings: Readings, fresh: bool = False, hint: Complexes | None = None) -> Fit | None:
         """The optimum, or None if it is not found.
@@ -47,20 +53,17 @@ class Wls:
             return self.linearised(readings)[0]
         steps, cached = self.gauss_newton.iterations, self._cached_for(readings)
         if not cached and hint is None:
-            cached = self._updated_for(readings)
-        analysed = None if cached or hint is not None else self._on_factor_of_other_weights(readings)
-        if analysed is None:
-            state, h = self._optimum(readings, cached, hint)
-            if state is None:
-                return None
-            steps_taken = self.gauss_newton.iterations - steps
-            if cached and h is not None:
-                is_fresh = cached.is_fresh_at(state, readings)
-                if is_fresh or (cached.is_still_valid(state, steps_taken) and not fresh):
-                    self._last = state, cached.covariance
-                    return Fit(state, readings, h, cached.covariance, is_fresh, steps_taken)
-            analysed = analyse(self.model, self.decoupled, state, readings)
-        return self._cache(*analysed, cached, self.gauss_newton.iterations - steps)
+            cached = self._updated_for(readings) or self._made_at_last_state(readings)
+        state, h = self._optimum(readings, cached, hint)
+        if state is None:
+            return None
+        steps_taken = self.gauss_newton.iterations - steps
+        if cached and h is not None:
+            is_fresh = cached.is_fresh_at(state, readings)
+            if is_fresh or (cached.is_still_valid(state, steps_taken) and not fresh):
+                self._last = state, cached.covariance
+                return Fit(state, readings, h, cached.covariance, is_fresh, steps_taken)
+        return self._cache(*analyse(self.model, self.decoupled, state, readings), cached, steps_taken)
 
     def refreshed(self, fit: Fit) -> Fit:
         """The same optimum, with variances of its own."""
@@ -76,17 +79,41 @@ class Wls:
     def _cached_for(self, readings: Readings) -> CachedFactor | None:
         for cached in self._cached:
             if not cached.differs_by(readings):
+                self._cached = [cached, *(other for other in self._cached if other is not cached)]
                 return cached
         return None
 
+    def _nearest(self, readings: Readings) -> CachedFactor:
+        return min(self._cached, key=lambda cached: cached.differs_by(readings))
+
     def _updated_for(self, readings: Readings) -> CachedFactor | None:
-        if not self._cached or not (other := self._cached[0].updated_for(readings)):
+        if not self._cached or not (other := self._nearest(readings).updated_for(readings)):
             return None
         if self.decoupled and (blind := self.decoupled.null_space(readings)) is not None:
             other = other if np.abs(blind[: self.model.topology.first_offset]).max() < NULL_SPACE_PU else None
         self._cached = [other, *self._cached][:_MOST_CACHED] if other else self._cached
         self.budget.spend(0.5)
         return other
+
+    def _made_at_last_state(self, readings: Readings) -> CachedFactor | None:
+        """One factorisation then serves both to find the optimum and for its variances, if the state moves little."""
+        start, self.inherited, last = self.inherited, None, self._last
+        is_inherited = start is not None
+        if last and last[1].regular and last[1].all_well_determined:
+            start = last[0]
+        if start is None or self._only_phasors(readings):
+            return None
+        start = self.align_phasors(start, readings)
+        fit, chord = analyse(self.model, self.decoupled, start, readings, solved=False)
+        self.budget.spend(2)
+        if not (fit.covariance.regular and fit.covariance.all_well_determined):
+            return None
+        if is_inherited:  # the step makes it meet the new laws
+            if fit.step is None or not np.abs(fit.step[: self.model.topology.live.size]).max() < _FURTHEST_INHERITED_PU:
+                return None
+            self._last = start + fit.step, fit.covariance
+        self._cached = [CachedFactor(self.model, fit.covariance, chord, readings), *self._cached][:_MOST_CACHED]
+        return self._cached[0]
 
     def _cache(self, fit: Fit, chord: ChordFactor, replaced: CachedFactor | None, iterations: int) -> Fit:
         self.budget.spend(2)
@@ -122,30 +149,6 @@ class Wls:
             if last.complete:
                 state = self.gauss_newton.run(start, readings)
         return self._from_cold(readings) if state is None else state, None
-
-    def _on_factor_of_other_weights(self, readings: Readings) -> tuple[Fit, ChordFactor] | None:
-        """Mixing learns a few changes of weight in about as many steps.
-
-        Where a lost reading was all but critical, the old factor makes a long way look short. So the new one has the
-        last word on whether this is the optimum.
-        """
-        if not self._cached or self._only_phasors(readings):
-            return None
-        cached, state = self._cached[0], self.start(readings)
-        if (
-            not (cached.covariance.all_well_determined and cached.covariance.regular)
-            or cached.differs_by(readings) > _FEW_ROWS
-        ):
-            return None
-        if (found := self.gauss_newton.on_cached_factor(state, readings, cached.chord)) is None:
-            return None
-        fit, chord = analyse(self.model, self.decoupled, found[0], readings)
-        found = self.gauss_newton.on_cached_factor(fit.state, readings, chord, is_near=True)
-        if found is None or not fit.covariance.regular:
-            return None
-        if fit.covariance.complete and fit.to_go_pu < _STILL_FRESH_PU:
-            return Fit(found[0], readings, found[1], fit.covariance, fresh=True), chord
-        return analyse(self.model, self.decoupled, found[0], readings)
 
     def linearisation_of(self, fit: Fit) -> tuple[Factor, Floats]:
         """The undamped factor and the Jacobian, at a fit's own state."""

@@ -9,12 +9,13 @@ from rtse.estimation.measurements.kernels import ALONG, size_of
 from rtse.estimation.measurements.meters import Meters, Scales
 from rtse.numerics.jit import at, non_allocating
 from rtse.telemetry.held import Timing
-from rtse.telemetry.windows import Window
+from rtse.telemetry.windows import Window, WindowSettings
 
 JUMP_SIGMAS = 5.0  # noise takes such a step less than once in a million readings
 _CLIPPED_SIGMAS = 3.0  # a larger step is a switching, and says nothing of the drift
 _LEAST_GAIN = 0.02  # the drift is averaged over about fifty readings
 _SMALL_SIGMAS = 30.0  # below this size, a phasor's own noise would move the weight of its angle by a tenth
+_AGE_STEP_S = 1.0  # in far shorter windows a scanned reading ages by steps, so that they can share their weights
 _SHARED_EVERY_S = 1.0  # so that windows at PMU frame rate do not pay for it
 _DRIFT_BY_NOISE = 10.0  # five sigmas of what noise adds to that average, in variances and for a gain of 1
 
@@ -24,6 +25,7 @@ class _Series(NamedTuple):
 
     read_pu: Floats  # the last reading, even if it is no longer held
     stamp_t: Floats
+    gap_s: Floats  # from the one before
     is_held: Bools
     variance: Floats  # as of this window, with its deadband and its age
     steps: Ints  # that its drift has been learnt from
@@ -46,6 +48,7 @@ def _follow(
     sigma_scale: Floats,
     timing: Timing,
     widen_s: float,
+    age_step_s: float,
     shared_drift: Floats,
     series: _Series,
     factor: Floats,
@@ -93,10 +96,17 @@ def _follow(
                 series.samples[m] = min(series.samples[m] + 1, 1 / _LEAST_GAIN) if is_usual else 1.0
                 mean = series.usual_pu[m] + (z - series.usual_pu[m]) / series.samples[m] if is_usual else z
                 series.usual_pu[m] = mean if mean * mean < _SMALL_SIGMAS**2 * own else np.nan
-            series.read_pu[m], series.stamp_t[m] = z, timing.stamp_t[p]
+            series.read_pu[m], series.stamp_t[m], series.gap_s[m] = (
+                z,
+                timing.stamp_t[p],
+                gap_s if gap_s < np.inf else 0.0,
+            )
             if timing.stamp_t[p] >= series.shifted_t[m]:
                 series.shift_pu[m] = series.shift_variance[m] = 0.0
-        variance += own * (sigma_scale[p] ** 2 - 1) + drift * max(newest_t - timing.known_t[p], 0.0)
+        age_s = max(newest_t - timing.known_t[p], 0.0)
+        if series.gap_s[m] > age_step_s > 0:
+            age_s = (np.floor(age_s / age_step_s) + 0.5) * age_step_s
+        variance += own * (sigma_scale[p] ** 2 - 1) + drift * age_s
         series.variance[m] = variance
         factor[p] = 1.0 if variance == own else np.sqrt(variance / own)
     return jumps, lost
@@ -105,8 +115,9 @@ def _follow(
 class History:
     """`follow` each window before anything else is asked. Arrays have one entry a meter, and are in pu."""
 
-    def __init__(self, meters: Meters, widen_s: float) -> None:
-        self._scales, self._widen_s, count = meters.scales, widen_s, meters.node.size
+    def __init__(self, meters: Meters, timing: WindowSettings) -> None:
+        self._scales, count = meters.scales, meters.node.size
+        self._ageing = timing.widen_s, _AGE_STEP_S if timing.seconds < _AGE_STEP_S / 4 else 0.0
         self.is_phasor: Bools = meters.kind[meters.scales.row[:-1]] == ALONG
         start = {"read_pu": np.nan, "is_held": False, "variance": 1.0, "steps": 0, "usual_pu": np.nan}
         start |= dict.fromkeys(("stamp_t", "jumped_t", "shifted_t"), -np.inf)
@@ -122,7 +133,7 @@ class History:
     def follow(self, window: Window) -> None:
         self.window, self._factor = window, np.ones(window.values.size)
         self.news = np.zeros(max(int(window.timing.sender.max(initial=-1)) + 1, 1), np.int64)
-        given = window.values, window.sigma_scale, window.timing, self._widen_s, self._shared_drift
+        given = window.values, window.sigma_scale, window.timing, *self._ageing, self._shared_drift
         jumps, self.lost = _follow(self._scales, self.is_phasor, *given, self.series, self._factor, self.news)
         self.last_jump_t = window.t if jumps else self.last_jump_t
         self.any_shifted = self.any_shifted and bool(self.is_shifted.any())

@@ -53,7 +53,7 @@ class Tracker:
     def __init__(self, network: Network, points: Sequence[Point], options: Options, timing: WindowSettings) -> None:
         self._meters = meters = checked_meters(network, points, options)
         self._point_index, self._settle_s = {point.id: k for k, point in enumerate(points)}, timing.settle_s
-        self._history = History(meters, timing.widen_s)
+        self._history = History(meters, timing)
         is_active = (meters.kind == ACTIVE) & ~meters.is_pseudo
         self._level = LoadLevel(is_active[meters.scales.row[:-1]])
         self._stand_ins = StandIns(network, self._level, timing.stand_in_s)
@@ -72,7 +72,9 @@ class Tracker:
 
     def warm_up(self) -> None:
         """Have the kernel compiled or loaded, which the first window cannot wait for."""
-        History(self._meters, 1.0).follow(Window.of_snapshot(0.0, np.ones(len(self._point_index), complex)))
+        History(self._meters, WindowSettings()).follow(
+            Window.of_snapshot(0.0, np.ones(len(self._point_index), complex))
+        )
 
     def estimate(self, window: Window) -> Tracked:
         history, settling = self._history, self._settling

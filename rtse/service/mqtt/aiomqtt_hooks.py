@@ -5,7 +5,7 @@ from typing import Any, Self
 import aiomqtt
 from paho.mqtt.client import MQTT_LOG_ERR, MQTTv5
 
-from rtse.service.mqtt.paho_hooks import Lateness, OnMessages, PacketReader
+from rtse.service.mqtt.paho_hooks import OnMessages, Pace, PacketReader
 
 PRIVATE_NAMES = (
     "_client",
@@ -41,9 +41,9 @@ class Client(aiomqtt.Client):
     def speaks_version_5(self) -> bool:
         return self._client.protocol == MQTTv5
 
-    def read_in_bulk(self, on_messages: OnMessages, lateness: Lateness) -> None:
+    def read_in_bulk(self, on_messages: OnMessages, pace: Pace) -> None:
         """Give the messages to `on_messages` as they are read. Call this before connecting."""
-        PacketReader(self._client, on_messages, lateness)
+        PacketReader(self._client, on_messages, pace)
 
     def abandon(self) -> None:
         """Close the socket of a connection that failed, which aiomqtt leaves open."""

@@ -13,7 +13,7 @@ import aiomqtt
 from rtse.errors import bad_input
 from rtse.files import read_bytes, unmarked
 from rtse.service.mqtt.aiomqtt_hooks import Client, HungUpError
-from rtse.service.mqtt.paho_hooks import Lateness, OnMessages
+from rtse.service.mqtt.paho_hooks import OnMessages, Pace
 from rtse.site import MqttSettings
 
 Cause = Literal["unreachable", "credentials", "tls", "acl", "lost"]
@@ -83,7 +83,7 @@ async def connected(
     settings: MqttSettings,
     will: aiomqtt.Will | None = None,
     on_messages: OnMessages | None = None,
-    lateness: Lateness | None = None,
+    pace: Pace | None = None,
 ) -> AsyncIterator[Client]:
     """Raises BrokerError if it cannot connect. Secrets are read each time, so that they can be renewed.
 
@@ -105,7 +105,7 @@ async def connected(
                 socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             )
             if on_messages:
-                client.read_in_bulk(on_messages, lateness or Lateness())
+                client.read_in_bulk(on_messages, pace or Pace())
             try:
                 await stack.enter_async_context(client)
             except (aiomqtt.MqttError, UnicodeError) as error:

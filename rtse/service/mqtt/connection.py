@@ -17,7 +17,7 @@ from rtse.pipeline.steady_state import Message
 from rtse.service.mqtt.aiomqtt_hooks import Client
 from rtse.service.mqtt.client import BrokerError, connected
 from rtse.service.mqtt.oversize import packet_bytes, parts, shortened
-from rtse.service.mqtt.paho_hooks import Lateness, OnMessages
+from rtse.service.mqtt.paho_hooks import OnMessages, Pace
 from rtse.site import Site
 from rtse.telemetry.recording import Entry
 from rtse.throttled_log import ThrottledLog
@@ -53,7 +53,7 @@ class Connection:
         self._events: deque[Message] = deque()
         self._retained: dict[str, Message] = {}
         self._waiting = asyncio.Event()
-        self.connected, self.lateness = False, Lateness()
+        self.connected, self.pace = False, Pace()
         self.connections = 0
         self.dropped: Counter[str] = Counter()
         self.failures: Counter[str] = Counter()  # by cause
@@ -145,7 +145,7 @@ class Connection:
     async def _session(self) -> None:
         status, inputs = self._site.topic("status"), " or ".join(self._site.gateways.subscriptions)
         async with connected(
-            self._site.settings.mqtt, aiomqtt.Will(status, _OFFLINE, 1, True), self._on_messages, self.lateness
+            self._site.settings.mqtt, aiomqtt.Will(status, _OFFLINE, 1, True), self._on_messages, self.pace
         ) as client:
             try:
                 for topic in self._site.gateways.subscriptions:

@@ -4,10 +4,13 @@ paho makes three system calls and several objects for each, which lets a flood o
 sees it. This takes the PUBLISH packets out of each chunk, and leaves every other packet to paho.
 """
 
+import asyncio
 import io
 import math
+import socket
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from paho.mqtt.client import MQTT_ERR_AGAIN, MQTT_ERR_CONN_LOST, MQTT_ERR_SUCCESS, MQTT_LOG_ERR, MQTTv5
@@ -18,6 +21,7 @@ OnMessages = Callable[[list[Entry]], None]
 PRIVATE_NAMES = ("_sock_recv", "_packet_read", "_easy_log", "_send_puback")  # a test holds paho to these
 _CHUNK_BYTES, _RECORD_BYTES = 1 << 17, 1 << 14  # of one read; and of TLS's, which is the most that it gives
 _MOST_BYTES = 1 << 21  # that are taken before anything else has a turn
+_BUSY_S, _REST_S = 0.001, 0.004  # between two reads of a stream; and the pause that then follows
 _PUBLISH = 3  # MQTT's number for the packet
 
 
@@ -29,21 +33,38 @@ def length_at(data: bytes | bytearray, at: int) -> tuple[int, int]:
     return value | data[at] << shift, at + 1
 
 
-class Lateness:
-    """When the event loop should have looked at the socket again, by the host's clock. Whoever paces it sets this."""
+class Pace:
+    """Between a reader and whoever needs to know that all that has arrived has been read."""
 
-    due = math.inf
+    def __init__(self) -> None:
+        self.due = math.inf  # when the event loop should next have a turn, by the host's clock
+        self._resting: socket.socket | None = None
+
+    def rest(self, sock: socket.socket) -> None:
+        """Let a stream pile up for a moment, where the system allows it. Waking for each packet is costly."""
+        if self._resting is None:
+            with suppress(OSError):
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, _CHUNK_BYTES)
+                self._resting = sock
+                asyncio.get_running_loop().call_later(_REST_S, self.wake)
+
+    def wake(self) -> None:
+        sock, self._resting = self._resting, None
+        if sock:
+            with suppress(OSError):
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, 1)
 
 
 class PacketReader:
     """Install it on a client before it connects. Its subscriptions must be at QoS 0 or 1.
 
-    What has piled up while the loop was late did not arrive late. Its arrivals are spread over that time.
+    What has piled up while the loop was late or resting did not arrive late. Its arrivals are spread over that time.
     """
 
-    def __init__(self, paho: Any, on_messages: OnMessages, lateness: Lateness) -> None:
-        self._paho, self._on_messages, self._lateness = paho, on_messages, lateness
+    def __init__(self, paho: Any, on_messages: OnMessages, pace: Pace) -> None:
+        self._paho, self._on_messages, self._pace = paho, on_messages, pace
         self._data, self._read_t = bytearray(), -math.inf
+        self._acknowledges = False  # the broker then waits for each answer, so there is no resting
         self._awaited = 0  # bytes, before another packet can be whole
         self._receive, self._read_one = paho._sock_recv, paho._packet_read
         self._has_properties = paho.protocol == MQTTv5
@@ -66,13 +87,17 @@ class PacketReader:
         if len(self._data) == before:
             return code
         now = time.time()
-        from_t, self._read_t = min(max(self._read_t, self._lateness.due), now), now
-        return max(self._split(now, (now - from_t) / (len(self._data) - before)), code, MQTT_ERR_SUCCESS)
+        gap_s, self._read_t = now - self._read_t, now
+        waited_s = max(gap_s if gap_s < 2 * _REST_S else min(gap_s, now - self._pace.due), 0)
+        if gap_s < _BUSY_S and not self._acknowledges and code != MQTT_ERR_CONN_LOST:
+            self._pace.rest(self._paho.socket())
+        return max(self._split(now, waited_s / (len(self._data) - before)), code, MQTT_ERR_SUCCESS)
 
     def _split(self, now: float, s_per_byte: float) -> int:
         if len(self._data) < self._awaited:
             return MQTT_ERR_SUCCESS
         data, at, code, size = bytes(self._data), 0, int(MQTT_ERR_SUCCESS), len(self._data)
+        self._acknowledges = False
         entries, has_properties, new = list[Entry](), self._has_properties, tuple.__new__
         while code <= 0:
             try:
@@ -94,6 +119,7 @@ class PacketReader:
                     new(Entry, (received, topic, data[body:end], head & 1 == 1))
                 )  # twice as quick as Entry()
                 if qos:
+                    self._acknowledges = True
                     code = self._paho._send_puback(data[named] << 8 | data[named + 1])
             else:
                 self._paho._sock_recv = io.BytesIO(data[at:end]).read
