@@ -18,6 +18,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from rtse.pipeline.intake import Intake
 from rtse.pipeline.steady_state import SteadyStateStage
+from rtse.telemetry.recording import Entry
 from rtse_sim.broker import LOOPBACK, embedded_broker
 from rtse_sim.field import Field
 from rtse_sim.scenario import Scenario
@@ -113,6 +114,23 @@ async def rtse_process(*arguments, log, within=()):
         if process.returncode is None:
             process.kill()
         await process.wait()
+
+
+def entries_from(ticks):
+    return [Entry(tick.t + 0.01, topic, msgspec.json.encode(body)) for tick in ticks for topic, body in tick.frames]
+
+
+def in_bulk(intake, entries, at_once=100):
+    """The windows, with as many frames as possible taken together."""
+    windows = []
+    for start in range(0, len(entries), at_once):
+        chunk, done = entries[start : start + at_once], 0
+        batch = intake.decoded(chunk)
+        while done < len(chunk) and (done := intake.take_ordinary(batch, done)) < len(chunk):
+            received, topic, payload, retained = chunk[done]
+            windows += intake.receive(topic, payload, received, retained)
+            done += 1
+    return windows
 
 
 @asynccontextmanager

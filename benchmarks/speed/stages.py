@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.speed.frame_rate import Load, frames, site_for, stamped
+from rtse.numerics.ahead import finish_compiling
 from rtse.service.runner import prepared_pipeline
 from rtse.telemetry.recording import Entry, lines_of
 
@@ -35,6 +36,7 @@ def rows(load: Load) -> Iterable[tuple[object, ...]]:
 
         return run
 
+    finish_compiling()
     intake, estimator = pipeline.intake, pipeline.steady_state._tracker
     decoded = timed("Decoding frames", intake.decoded)
     intake.aligner._close = timed("Closing windows", intake.aligner._close)

@@ -13,8 +13,7 @@ import rtse
 from benchmarks.speed.case import Case, Window
 from benchmarks.speed.peer import METHODS
 from rtse.arrays import Complexes
-from rtse.estimation.observability.survey import survey
-from rtse.estimation.options import Options
+from rtse.numerics.ahead import finish_compiling
 
 HEADER = "Case", "Contender", "Windows", "Median, ms", "Mean, ms", "Peer's mean over this", "RMS error, pu"
 Contender = Callable[[Complexes], Complexes]
@@ -43,7 +42,7 @@ class _Race:
 
 def rows(case: Case) -> Iterable[tuple[object, ...]]:
     """The first window, which is cold, does not count."""
-    survey(case.network, case.points, Options())  # as the daemon does, to have the kernels loaded
+    finish_compiling()  # as the daemon does, to have the kernels loaded
     warm, refactoring = (rtse.Estimator(case.network, case.points) for _ in range(2))
     race, peer = _Race(), case.peer and case.peer()
 

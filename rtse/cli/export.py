@@ -49,16 +49,30 @@ def _parquet(path: Path) -> Iterator[Write]:
     types = pa.float64(), pa.string(), pa.string(), *[pa.float64()] * len(_NUMBERS), pa.bool_()
     schema, waiting = pa.schema(zip(_HEADER, types, strict=True)), list[dict[str, Any]]()
 
+    def array(kind: Any, count: int, *parts: np.ndarray | bytes | None) -> Any:
+        """From its buffers, since `pa.array` imports pandas."""
+        return pa.Array.from_buffers(kind, count, [None if part is None else pa.py_buffer(part) for part in parts])
+
+    def texts(given: list[str], chosen: np.ndarray) -> Any:
+        encoded = [text.encode() for text in given]
+        offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+        return array(pa.string(), len(given), None, offsets, b"".join(encoded)).take(
+            array(pa.int64(), chosen.size, None, chosen)
+        )
+
+    def bits(flags: np.ndarray) -> np.ndarray:
+        return np.packbits(flags, bitorder="little")
+
     def table() -> Any:
         """A replay's states all have the same nodes."""
         names = waiting[0]["nodes"]["name"]
         state, node = np.divmod(np.arange(len(waiting) * len(names)), len(names))
-        columns = [pa.array([own[key] for own in waiting], schema.field(key).type).take(state) for key in _HEADER[:2]]
-        columns.append(pa.array(names, pa.string()).take(node))
-        for key in _NUMBERS:
-            numbers = np.array([own["nodes"][key] for own in waiting], float).ravel()
-            columns.append(pa.array(numbers, mask=~np.isfinite(numbers)))
-        columns.append(pa.array(np.array([own["nodes"]["pseudo"] for own in waiting], bool).ravel()))
+        numbers = [np.array([own["t"] for own in waiting], float)[state]]
+        numbers += [np.array([own["nodes"][key] for own in waiting], float).ravel() for key in _NUMBERS]
+        columns = [array(pa.float64(), own.size, bits(np.isfinite(own)), own) for own in numbers]
+        columns[1:1] = texts([own["status"] for own in waiting], state), texts(names, node)
+        pseudo = np.array([own["nodes"]["pseudo"] for own in waiting], bool).ravel()
+        columns.append(array(pa.bool_(), pseudo.size, None, bits(pseudo)))
         waiting.clear()
         return pa.Table.from_arrays(columns, schema=schema)
 

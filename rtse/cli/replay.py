@@ -1,5 +1,6 @@
 """rtse replay"""
 
+import gc
 import logging
 import math
 import sys
@@ -40,6 +41,8 @@ if TYPE_CHECKING:
     from rtse.pipeline.steady_state import Message, Outcome
     from rtse.site import Site
     from rtse.telemetry.recording import Entry
+
+_OBJECTS_A_COLLECTION = 20_000  # more than the frames that are decoded together, which are freed without one
 
 
 @contextmanager
@@ -161,6 +164,8 @@ def replay(
             _progress(size, shown=not ((as_json or messages) and sys.stdout.isatty())) as progress,
             exporting(output) if output else nullcontext() as write,
         ):
+            gc.freeze()  # or each collection would walk the model and the libraries
+            gc.set_threshold(_OBJECTS_A_COLLECTION)
             from_t = warm_up_from(site, span)
             entries = _counted(rows, progress) if tables else entries_of(site, files, from_t, on_fault, progress)
             if publish:

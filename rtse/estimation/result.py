@@ -268,6 +268,11 @@ def amended(result: Result, is_judged: bool = True, added: AddedVariance | None 
     return replace(result, status="ok") if result.status == "bad_data" and is_clean else result
 
 
+def covariance_of(result: Result) -> Covariance | None:
+    """That of the real readings, which many windows share. For rtse's own packages."""
+    return result._real_covariance or (result._fit.covariance if result._fit else None)
+
+
 def solution_of(result: Result) -> Solution:
     """The solve behind an estimate. For rtse's own packages."""
     return result._finding.solution

@@ -1,7 +1,7 @@
 """Each branch's loading: its current or apparent power as a share of its rating."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -25,10 +25,15 @@ class BranchEnds(NamedTuple):
     rating_pu: Floats  # NaN where there is none
     is_current: Bools  # else the rating is of its terminal's apparent power
 
+    def only(self, chosen: Ints) -> "BranchEnds":
+        """Those conductors, which make up whole terminals."""
+        part = BranchEnds(*(cast("Any", column)[chosen] for column in self))
+        return part._replace(terminal=np.unique(part.terminal, return_inverse=True)[1])
+
     def loading(self, voltage: Complexes, current: Complexes) -> Floats:
         """From those of each of these conductors. It is NaN where they are, and where there is no rating."""
         power = voltage * current.conj()
-        if self.terminal.size and self.terminal[-1] + 1 < self.terminal.size:
+        if self.terminal.size and self.terminal[-1] + 1 < self.terminal.size and not self.is_current.all():
             power = np.add.reduceat(power, np.flatnonzero(np.diff(self.terminal, prepend=-1)))[self.terminal]
         return np.abs(np.where(self.is_current, current, power)) / self.rating_pu  # type: ignore[no-any-return]
 

@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
-from rtse.arrays import Complexes, Ints
+from rtse.arrays import Bools, Complexes, Ints
 from rtse.network.model import STIFF_PU, Network
 from rtse.network.nodal import LEAK_PU, nodal_matrix, nominal_admittance, source_emf
-from rtse.network.topology import Topology
-from rtse.numerics.sparse import diagonal, solved
+from rtse.network.topology import Topology, links_of
+from rtse.numerics.sparse import components, diagonal, solved
 
 _MOST_GROWTH = 1.5  # a factor on the largest current
 
@@ -27,19 +27,37 @@ def cold_state(topology: Topology, load: float = 1.0) -> Complexes:
     return state
 
 
-def carried_state(earlier: Topology, state: Complexes, topology: Topology) -> Complexes | None:
+def carried_state(earlier: Topology, state: Complexes, last_voltage: Complexes, topology: Topology) -> Complexes | None:
     """A state of the network before a switching, as a start after it; None unless its currents are still plausible.
 
-    It does not meet the new laws at the switch. Across a closed gap or a moved tap, old voltages may drive any current.
+    `last_voltage` is each node's when it was last live, or 0. The result does not meet the new laws at the switch.
+    Across a closed gap or a moved tap, old voltages may drive any current.
     """
-    if (topology.live > earlier.live).any() or not np.array_equal(topology.references, earlier.references):
+    if not (np.array_equal(topology.references, earlier.references) and last_voltage[topology.live].all()):
         return None
     carried, before = np.zeros(topology.size, complex), earlier.current @ state[: earlier.size]
-    carried[: topology.first_shared] = state[: topology.first_shared] * np.append(topology.live, topology.series_on)
+    voltage = last_voltage * _rejoining_factors(topology, topology.live & ~earlier.live, last_voltage)
+    series = state[voltage.size : topology.first_shared] * topology.series_on
+    carried[: topology.first_shared] = np.append(voltage * topology.live, series)
     carried[topology.first_shared : topology.first_subtotal] = before[topology.shared]
     carried[topology.first_subtotal : topology.first_offset] = topology.subtotals @ carried
     largest_pu = np.abs(topology.current @ carried).max(initial=0)
     return carried if largest_pu <= _MOST_GROWTH * np.abs(before).max(initial=0) else None
+
+
+def _rejoining_factors(topology: Topology, is_back: Bools, voltage: Complexes) -> Complexes:
+    """By node, what brings each section that is back to the voltage of the line or switch that feeds it."""
+    factor = np.ones(voltage.size, complex)
+    if is_back.any():
+        wires, ends = topology.network.conductors, np.array(links_of(topology.network))
+        ends = ends[:, topology.closed[ends].all(axis=0)]
+        one, other = wires.node[ends]
+        section = components(voltage.size, *wires.node[ends[:, is_back[one] & is_back[other]]])
+        for inner, outer in ((one, other), (other, one)):
+            feeds = wires.straight[ends[0]] & is_back[inner] & ~is_back[outer] & topology.live[outer]
+            factor[section[inner[feeds]]] = voltage[outer[feeds]] / voltage[inner[feeds]]
+        factor = factor[section]
+    return factor
 
 
 def nominal_phases(network: Network, nodes: Ints) -> Complexes:

@@ -136,7 +136,7 @@ class Topology:
     def dead_sections(self) -> Ints:
         """By node, a number that the dead nodes of one section share; -1 for a live node."""
         network, wires = self.network, self.network.conductors
-        one, other = _links(network)
+        one, other = links_of(network)
         joined = self.closed[one] & self.closed[other] & ~self.live[wires.node[one]] & ~self.live[wires.node[other]]
         part = components(
             len(network.bus_names), *(network.node_bus[wires.node[ends[joined]]] for ends in (one, other))
@@ -241,7 +241,7 @@ def energised(network: Network, closed: Bools, supplied: Sequence[int] = ()) -> 
     """Which nodes a source reaches, the island of each (-1 if dead), and each island's reference node."""
     wires = network.conductors
     nodes, neutral = network.node_bus.size, network.node_is_neutral
-    one, other = _links(network)
+    one, other = links_of(network)
     joined = closed[one] & closed[other]
     one, other = wires.node[one[joined]], wires.node[other[joined]]
     sources = wires.node[closed & (wires.role == Role.SOURCE) & (wires.node != GROUND)]
@@ -312,7 +312,7 @@ def _marked(count: int, which: Ints) -> Bools:
 
 
 @lru_cache(maxsize=8)
-def _links(network: Network) -> tuple[Ints, Ints]:
+def links_of(network: Network) -> tuple[Ints, Ints]:
     """Pairs of conductors of one element that carry voltage from one to the other."""
     wires = network.conductors
     near = np.flatnonzero(wires.straight & (wires.terminal == 0))

@@ -1,6 +1,6 @@
-"""Compiling the largest kernels in processes of their own, while this one compiles the rest.
+"""Compiling kernels in a second process, while this one compiles the rest or gets on with its work.
 
-numba compiles on one core. The processes hand their work over through its cache on disk.
+numba compiles on one core. The worker hands its kernels over through numba's cache on disk.
 """
 
 import atexit
@@ -8,54 +8,86 @@ import os
 import pkgutil
 import subprocess
 import sys
+import threading
 from typing import Annotated, Any, get_args, get_origin, get_type_hints
 
 import numba
 import numpy as np
 
-_WANTED: list[tuple[Any, ...]] = []
-_WORKERS: dict[Any, subprocess.Popen[bytes]] = {}
+_NEEDED: list[Any] = []  # by any estimate
+_LATER: list[Any] = []
 
 
 def compile_ahead(*kernels: Any) -> None:
-    """If anything has to be compiled, have another process compile these meanwhile, in this order."""
-    _WANTED.append(kernels)
+    """Every estimate needs these. If anything has to be compiled, a worker begins on them, in this order."""
+    _NEEDED.extend(kernels)
 
 
-def start_workers() -> None:
+def compile_later(*kernels: Any) -> None:
+    """A first estimate can do without these. The worker goes on to them, and `finish_compiling` waits for them."""
+    _LATER.extend(kernels)
+
+
+def finish_compiling() -> None:
+    """Have all of those compiled and loaded. It can take many seconds, so call it on a thread."""
+    for kernel in [*_NEEDED, *_LATER]:
+        if not kernel.signatures:
+            WORKER.wait_for(kernel.py_func)
+            kernel.compile(signature_of(kernel))
+
+
+class _Worker:
     """Without a second core or a second process, each kernel is still compiled when it is first called."""
-    while _WANTED and sys.executable and (os.cpu_count() or 1) > 1:
-        if kernels := [kernel for kernel in _WANTED.pop(0) if not kernel.signatures]:
-            names = [f"{kernel.py_func.__module__}:{kernel.py_func.__name__}" for kernel in kernels]
-            try:
-                worker = subprocess.Popen(
-                    [sys.executable, "-P", "-c", f"from {__name__} import work; work({names})"],
-                    env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-                    stdin=subprocess.DEVNULL,
-                    stdout=subprocess.PIPE,
-                    stderr=subprocess.DEVNULL,
-                )
-            except OSError:
-                return
-            atexit.register(_end, worker)
-            _WORKERS.update(dict.fromkeys(kernels, worker))
+
+    def __init__(self) -> None:
+        self.may_start = bool(sys.executable) and (os.cpu_count() or 1) > 1
+        self._kernels: list[Any] = []
+        self._done: dict[Any, threading.Event] = {}  # by function
+
+    def start(self) -> None:
+        if not (self.may_start and _NEEDED):
+            return
+        self.may_start, kernels = False, [kernel for kernel in (*_NEEDED, *_LATER) if not kernel.signatures]
+        names = [f"{kernel.py_func.__module__}:{kernel.py_func.__name__}" for kernel in kernels]
+        try:
+            process = subprocess.Popen(
+                [sys.executable, "-P", "-c", f"from {__name__} import work; work({names})"],
+                env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
+            )
+        except OSError:
+            return
+        atexit.register(process.kill)
+        self._kernels, self._done = kernels, {kernel.py_func: threading.Event() for kernel in kernels}
+        threading.Thread(target=self._follow, args=(process, list(self._done.values())), daemon=True).start()
+
+    @staticmethod
+    def _follow(process: subprocess.Popen[bytes], events: list[threading.Event]) -> None:
+        with process:
+            for done in events:
+                assert process.stdout
+                process.stdout.readline()  # at once, if the worker has died
+                done.set()
+
+    def help_until(self, function: Any) -> bool:
+        """Wait for this function's kernel, and meanwhile compile needed ones from the other end. False if in vain."""
+        while (done := self._done.get(function)) and not done.is_set():
+            waiting = [kernel for kernel in self._kernels if not self._done[kernel.py_func].is_set()]
+            if not (others := [own for own in waiting[1:] if own in _NEEDED and not own.signatures]):
+                break
+            self._done[(last := others[-1]).py_func].set()
+            if last.py_func is function:
+                return False
+            last.compile(signature_of(last))
+        return self.wait_for(function)
+
+    def wait_for(self, function: Any) -> bool:
+        return function in self._done and self._done[function].wait()
 
 
-def wait_for(function: Any) -> bool:
-    """Until a worker is done with the kernel of this function. False if none has it."""
-    for kernel, worker in list(_WORKERS.items()):
-        if kernel.py_func is function and worker.stdout:
-            for earlier in [own for own, other in _WORKERS.items() if other is worker]:
-                del _WORKERS[earlier]
-                worker.stdout.readline()
-                if earlier is kernel:
-                    return True
-    return False
-
-
-def _end(worker: subprocess.Popen[bytes]) -> None:
-    worker.kill()
-    worker.communicate()
+WORKER = _Worker()
 
 
 def signature_of(kernel: Any) -> tuple[Any, ...]:
@@ -76,9 +108,9 @@ def _example(hint: Any) -> Any:
 
 
 def work(names: list[str]) -> None:
-    """What a worker does. It prints a line for each kernel."""
-    kernels = [pkgutil.resolve_name(name) for name in names]
-    _WANTED.clear()
-    for kernel in kernels:
+    """What the worker does. It prints a line for each kernel."""
+    WORKER.may_start = False
+    for name in names:
+        kernel = pkgutil.resolve_name(name)
         kernel.compile(signature_of(kernel))
         print(flush=True)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rtse.arrays import Floats, Ints
+from rtse.numerics.ahead import compile_later
 from rtse.numerics.factor import factorize
 from rtse.numerics.jit import at, kernel
 from rtse.numerics.symbolic import Tree
@@ -123,3 +124,6 @@ def _spread_over_columns(tree: Tree, data: Floats, row: Ints, by_row: Floats, co
         for j in range(tree.indptr[row[k]], tree.indptr[row[k] + 1]):
             total[at(tree.indices[at(j)])] += data[at(j)] * by_row[k]
     return total
+
+
+compile_later(_direction, _spread_over_columns)

@@ -16,7 +16,7 @@ from numba.core.caching import FunctionCache
 from numba.core.dispatcher import Dispatcher
 from numba.core.runtime import rtsys
 
-from rtse.numerics.ahead import start_workers, wait_for
+from rtse.numerics.ahead import WORKER
 
 PRIVATE_NAMES = ("_load_overload", "_index_key", "_guard_against_spurious_io_errors")  # a test holds numba to these
 NO_REFERENCE_COUNTS = {"_nrt": False}  # an option of njit
@@ -63,8 +63,8 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
         with self._guard_against_spurious_io_errors():
             if found := self._load_overload(signature, target_context):
                 return found
-            start_workers()
-            return self._load_overload(signature, target_context) if wait_for(self._py_func) else None
+            WORKER.start()
+            return self._load_overload(signature, target_context) if WORKER.help_until(self._py_func) else None
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         """numba looks at the kernel's own file alone, and would go on running an old copy of a helper from another."""

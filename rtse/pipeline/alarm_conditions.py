@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from rtse.arrays import jsonable
+from rtse.arrays import Bools, jsonable
 from rtse.estimation.diagnosis.findings import BadReading
 from rtse.estimation.priors.controls import capacitor_relays
-from rtse.estimation.result import Result
+from rtse.estimation.result import Result, covariance_of
+from rtse.estimation.solvers.fit import Covariance
 from rtse.estimation.tracking.tracker import Tracked
+from rtse.lru import LruCache
 from rtse.pipeline.alarms import Condition, Key
 from rtse.pipeline.grid_conditions import VOLTAGE_ALARMS, LostSupply, Overloads, VoltageLimits
 from rtse.pipeline.telemetry_conditions import TelemetryConditions
@@ -69,6 +71,7 @@ class AlarmConditions:
         self._since_t: dict[Key, float] = {}  # when each condition of the estimate began
         self._first_t, self._heard, self._newcomer_t = np.inf, np.zeros(len(site.points), bool), -np.inf
         self._blind_windows = 0
+        self._tested: LruCache[Covariance | None, Bools] = LruCache(1)
         self._relayed = {site.network.elements[k].name for k in capacitor_relays(site.network)}
 
     def conditions(
@@ -128,7 +131,9 @@ class AlarmConditions:
         result = tracked.result
         # A held reading brings the same noise to window after window, and one unlucky scan is no persistence.
         self._counted &= ~window.renewed
-        tested = np.isfinite(result.normalized_residuals[: self._counted.size])
+        tested = self._tested.get(
+            covariance_of(result), lambda: np.isfinite(result.normalized_residuals[: self._counted.size])
+        )
         independent = np.count_nonzero(tested & ~self._counted) >= _RENEWED * np.count_nonzero(tested)
         self._counted |= independent
         chi2, of_the_model = result.chi2, [str(error) for error in result.model_errors]

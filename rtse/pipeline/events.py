@@ -63,7 +63,8 @@ class EventStage:
         """Remember the steady state, for the events that follow it."""
         result, t = outcome.result, outcome.window.t
         if outcome.topology or not self._steady or not 0 <= t - self._steady[-1].t < _REMEMBER_EVERY_S:
-            trusted = result.status in ("ok", "bad_data") and np.quantile(result.vm_sigma_pu, 0.9) < _TRUSTED_SIGMA_PU
+            firm = np.count_nonzero(result.vm_sigma_pu < _TRUSTED_SIGMA_PU)
+            trusted = result.status in ("ok", "bad_data") and firm >= 0.9 * result.vm_pu.size
             settings = self._meters.switching.read(outcome.window.values)[0]
             self._steady.append(_Steady(t, settings, solved_topology(result), result.vm_pu if trusted else None))
 

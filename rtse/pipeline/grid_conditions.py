@@ -4,8 +4,9 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from rtse.arrays import Floats
+from rtse.arrays import Floats, Sparse
 from rtse.estimation.result import Result, estimated_flows, has_state, metered_places, published_state, solution_of
+from rtse.lru import LruCache
 from rtse.network.earthing import service_voltages
 from rtse.network.legs import legs_of
 from rtse.network.model import GROUND, Role
@@ -23,9 +24,10 @@ Found = Iterator[tuple[Key, Condition]]
 
 def _worst_of_each(owner: np.ndarray, excess: Floats, least: float) -> list[int]:
     """Of the entries whose excess is over the `least`, each owner's largest; the largest of all first."""
-    near = np.flatnonzero(excess > least)
+    if not (near := (excess > least).nonzero()[0]).size:
+        return []
     worst_first = near[np.argsort(-excess[near])]
-    return worst_first[np.sort(np.unique(owner[worst_first], return_index=True)[1])].tolist() if near.size else []  # type: ignore[no-any-return]
+    return worst_first[np.sort(np.unique(owner[worst_first], return_index=True)[1])].tolist()  # type: ignore[no-any-return]
 
 
 class VoltageLimits:
@@ -63,17 +65,23 @@ class VoltageLimits:
 class Overloads:
     def __init__(self, site: Site) -> None:
         self._network, self._ends, self._settings = site.network, branch_ends(site.network), site.settings.alarms
-        self._is_any_rated = not np.isnan(self._ends.rating_pu).all()
+        self._rated = np.flatnonzero(~np.isnan(self._ends.rating_pu))
+        self._rated_ends = self._ends.only(self._rated)
+        self._currents: LruCache[Topology, Sparse] = LruCache(1)
 
     def conditions(self, result: Result, active: Collection[Key]) -> Found:
         """Which flows the readings determine is costly to say, so it is asked only where there is doubt."""
         solution, ends, limit = solution_of(result), self._ends, self._settings.max_loading
         least = limit - self._settings.loading_hysteresis
-        if not (self._is_any_rated and solution.fit and has_state(result)):
+        if not (self._rated.size and solution.fit and has_state(result)):
             return
-        state = published_state(result)
-        loading = ends.loading(state[ends.node], (solution.topology.current @ state)[ends.conductor])
-        if not solution.fit.covariance.complete and (loading > least).any():
+        state, topology, rated = published_state(result), solution.topology, self._rated_ends
+        currents = self._currents.get(topology, lambda: topology.current[rated.conductor])
+        if not ((found := rated.loading(state[rated.node], currents @ state)) > least).any():
+            return
+        loading = np.full(ends.node.size, np.nan)
+        loading[self._rated] = found
+        if not solution.fit.covariance.complete:
             loading = estimated_flows(result).branches()["loading"]
         for k in _worst_of_each(ends.element, loading, least):
             if (key := ("overload", self._network.element_names[ends.element[k]])) in active:

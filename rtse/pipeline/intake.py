@@ -21,6 +21,7 @@ from rtse.telemetry.batches import Batch, BatchDecoder
 from rtse.telemetry.commands import CommandBook
 from rtse.telemetry.devices import settings_for
 from rtse.telemetry.frames import FRAME_SOURCES, Frame, FrameDecoder, MalformedFrameError
+from rtse.telemetry.phasors import PhasorReducer
 from rtse.telemetry.recording import Entry
 from rtse.telemetry.windows import Aligner, Window
 from rtse.throttled_log import ThrottledLog
@@ -73,16 +74,12 @@ class Intake:
         self._senders: dict[int, str] = {}  # a point that each device sends
 
     def warm_up(self) -> None:
-        """Have the kernels compiled or loaded, which the event loop cannot wait for. It spoils this intake."""
+        """Have the kernels of `receive` loaded, which the event loop cannot wait for. It spoils this intake."""
         frame = Frame("", 0.0, np.arange(len(self._points)), np.ones(len(self._points), complex))
         self._file(frame, 0.0)
         self._file(replace(frame, duration_s=1.0), 0.0)
         self.aligner.advance(self.aligner.last_deadline)
-        batch = self.decoded([Entry(0.0, "", b"")])
-        self._first_unusual(batch)
-        self._settings.confirm(batch)
-        self.trigger.add_steady(batch)
-        self.aligner.warm_up(batch)
+        PhasorReducer.warm_up()
 
     def checkpoint(self) -> tuple[dict[str, float], dict[str, str]]:
         """The statuses and taps that have been reported, and the senders, by the ids of their points."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
 from rtse.estimation.measurements.switching import Switching
+from rtse.numerics.ahead import compile_later
 from rtse.numerics.jit import short_kernel
 from rtse.telemetry.batches import Batch
 from rtse.telemetry.frames import Frame
@@ -86,3 +87,6 @@ def _confirm(slot: Ints, stamp_t: Floats, first: Ints, point: Ints, t: Floats) -
         for k in range(first[frame], first[frame + 1]):
             if slot[point[k]] >= 0:
                 stamp_t[slot[point[k]]] = max(stamp_t[slot[point[k]]], t[frame])
+
+
+compile_later(_first_news, _confirm)

@@ -21,7 +21,7 @@ _WARM_UP_S = 70.0  # an event can be open for a minute
 _MOST_SILENCE_S = 86400.0  # in the daemon's own recordings; a longer one is more likely a file that is missing
 _MOST_SILENT_WINDOWS = 100  # replayed in a gap, so that a long one costs little
 _MOST_DUE_AT_ONCE = 800  # windows and jobs; bounds the memory
-_CHUNK_BYTES, _ENTRY_BYTES = 200_000, 100  # that are decoded together; and what each message counts beside its payload
+_CHUNK_BYTES, _ENTRY_BYTES = 500_000, 100  # that are decoded together; and what each message counts beside its payload
 _NO_CHECKPOINT = Checkpoint()
 
 

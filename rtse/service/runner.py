@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import threading
 import time
 from collections.abc import Awaitable, Callable
 from itertools import compress
@@ -12,6 +13,7 @@ import structlog
 
 from rtse.estimation.observability.survey import survey
 from rtse.estimation.result import has_state
+from rtse.numerics.ahead import finish_compiling
 from rtse.pipeline.intake import Intake
 from rtse.pipeline.pipeline import Checkpoint, Mark, Pipeline, mark
 from rtse.pipeline.steady_state import Outcome
@@ -35,11 +37,11 @@ _FINISH_S, _DELIVER_S = 15.0, 3.0  # at a stop: within the 30 s that Kubernetes 
 
 
 def prepared_pipeline(site: Site) -> Pipeline:
-    """Slow, so call it on a thread: it also has the kernels compiled. Raises InputError."""
+    """Slow, so call it on a thread: it also has the first window's kernels compiled. Raises InputError."""
     pipeline, log = Pipeline(site), structlog.get_logger().bind(site=site.settings.name)
-    found = survey(site.network, site.points, site.settings.estimator)
     Intake(site).warm_up()
     pipeline.steady_state.warm_up()
+    found = survey(site.network, site.points, site.settings.estimator)
     if found.status != "ok":
         log.warning("even with every point reporting, some nodes are unobservable; see rtse check")
     counts = {"nodes": len(site.network.node_names), "points": len(site.points)}
@@ -75,6 +77,7 @@ class SiteRunner:
         self._taking, self._command_topic = True, site.topic("command")
         self._rate_limit.trust(self._command_topic)  # a flood of frames must not shut the operator out
         self._held_back: list[Entry] | None = None  # during a reload
+        self._is_compiled = False  # until then frames are taken one by one, since the loop cannot wait for a kernel
         self._gathered: list[Entry] = []
         self._silent_until = math.inf
         self.heard_at = -math.inf  # of the last good frame, by the monotonic clock
@@ -119,6 +122,7 @@ class SiteRunner:
         self.connection.resend(outbox)
         jobs = self.connection.run(), self.workers.run(), self._close_windows_on_time(), self._save_periodically()
         tasks = [asyncio.create_task(job) for job in (*jobs, self._keep_history())]
+        threading.Thread(target=self._finish_compiling, daemon=True).start()
         try:
             for ended in (await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0]:
                 ended.result()
@@ -134,6 +138,10 @@ class SiteRunner:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
             await self._save()
+
+    def _finish_compiling(self) -> None:
+        finish_compiling()
+        self._is_compiled = True
 
     async def reload(self, pipeline: Pipeline) -> None:
         """Go on with another model and points, on the same connection. Frames wait meanwhile."""
@@ -208,12 +216,12 @@ class SiteRunner:
         entries, self._gathered = self._gathered, []
         if not entries:
             return
-        batch, done = self.intake.decoded(entries), 0
-        is_plain = np.isfinite(batch.t).tolist()
+        batch, done = self.intake.decoded(entries) if self._is_compiled else None, 0
+        is_plain = np.isfinite(batch.t).tolist() if batch else [False] * len(entries)
         recorded = [len(entry.payload) <= MAX_PAYLOAD_BYTES for entry in entries]
         self.recorder.add_all(list(compress(entries, recorded)), list(compress(is_plain, recorded)))
         while done < len(entries):
-            if (done := self._take_ordinary(batch, done)) < len(entries):
+            if (done := self._take_ordinary(batch, done) if batch else done) < len(entries):
                 self._take(entries[done])
             done += 1
 

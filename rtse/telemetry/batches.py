@@ -8,19 +8,21 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import accumulate
-from typing import NamedTuple, TypeAlias
+from typing import Annotated, NamedTuple, TypeAlias
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
+from rtse.numerics.ahead import compile_later
 from rtse.numerics.jit import as_int64, at, copy, inlined, non_allocating, short_kernel
 from rtse.telemetry.frames import LARGEST, MAX_PAYLOAD_BYTES, Frame, FrameDecoder, seconds_of
 from rtse.telemetry.points import PHASORS, Point
 from rtse.telemetry.stamps import LAST_T
 
 _Bytes: TypeAlias = NDArray[np.uint8]
+_Spans: TypeAlias = Annotated[Ints, 2]
 _QUOTE, _COMMA, _COLON, _SPACE, _BACKSLASH, _MINUS, _PLUS, _POINT, _ZERO, _E, _T = b'",: \\-+.0et'
 _OPEN, _CLOSE, _OPEN_LIST, _CLOSE_LIST, _TAB, _LINE_FEED, _RETURN = b"{}[]\t\n\r"
 _VALUES = int.from_bytes(b'"values"', "big")
@@ -107,7 +109,7 @@ class BatchDecoder:
 
 def _joined(texts: Sequence[bytes]) -> tuple[_Bytes, Ints]:
     start = np.fromiter(accumulate(map(len, texts), initial=0), np.int64, len(texts) + 1) + np.arange(len(texts) + 1)
-    return np.frombuffer(_END.join([*texts, _END]), np.uint8), start
+    return np.frombuffer(bytearray(_END).join([*texts, _END]), np.uint8), start
 
 
 @inlined
@@ -194,7 +196,7 @@ def _put(numbers: _Bytes, length: int, text: _Bytes, start: int, end: int) -> in
 
 
 @non_allocating
-def _scan(ids: _Ids, text: _Bytes, start: Ints, first: Ints, point: Ints, stamps: Ints, numbers: _Bytes) -> int:
+def _scan(ids: _Ids, text: _Bytes, start: Ints, first: Ints, point: Ints, stamps: _Spans, numbers: _Bytes) -> int:
     """Fill in the last four, and return how much of `numbers` is used: each plain frame's values, and then its stamp.
 
     For a stamp that is text, `stamps` has its span instead.
@@ -246,7 +248,7 @@ def _scan(ids: _Ids, text: _Bytes, start: Ints, first: Ints, point: Ints, stamps
 
 
 @short_kernel
-def _values(is_phasor: Bools, numbers: Floats, first: Ints, point: Ints, stamps: Ints, t: Floats) -> Complexes:
+def _values(is_phasor: Bools, numbers: Floats, first: Ints, point: Ints, stamps: _Spans, t: Floats) -> Complexes:
     """The readings, with NaN for one that is too large. It also fills in the stamps that are good Unix times."""
     values, j = np.empty(point.size, np.complex128), 0
     for frame in range(t.size):
@@ -259,3 +261,6 @@ def _values(is_phasor: Bools, numbers: Floats, first: Ints, point: Ints, stamps:
         if first[frame + 1] > first[frame] and not stamps[frame, 1]:
             t[frame], j = numbers[j] if 0 <= numbers[j] < LAST_T else np.nan, j + 1
     return values
+
+
+compile_later(_fill_table, _scan, _values)

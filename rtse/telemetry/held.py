@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
+from rtse.numerics.ahead import compile_later
 from rtse.numerics.jit import short_kernel
 from rtse.telemetry.batches import Batch
 from rtse.telemetry.devices import PERIODS_MISSED, Device, learnt_period_s
@@ -47,11 +48,11 @@ def _note_stamps(
 @short_kernel
 def _note_batch(
     newest_t: Floats, period_s: Floats, sender: Ints, first: Ints, point: Ints, t: Floats, device: Ints, repeated: Bools
-) -> tuple[int, int, Floats]:
-    repeats, behind, shortest_s = 0, 0, np.empty(t.size)
+) -> tuple[Ints, int, Floats]:
+    repeats, behind, shortest_s = np.empty(t.size, np.int64), 0, np.empty(t.size)
     for k in range(t.size):
         found = _note_stamps(newest_t, period_s, sender, point[first[k] : first[k + 1]], t[k], device[k], repeated)
-        repeats, behind, shortest_s[k] = repeats + found[0], behind + found[1], found[2]
+        repeats[k], behind, shortest_s[k] = found[0], behind + found[1], found[2]
     return repeats, behind, shortest_s
 
 
@@ -93,9 +94,9 @@ class HeldReadings:
         device.note_scan(period_s)
         return repeats, behind
 
-    def note_batch(self, devices: Sequence[Device], batch: Batch) -> tuple[int, int]:
-        """The same, for frames that are all current."""
-        numbers = np.array([device.number for device in devices])
+    def note_batch(self, devices: Sequence[Device], batch: Batch) -> tuple[Ints, int]:
+        """The same, for frames that are all current. The repeated readings are counted by frame."""
+        numbers = np.array([device.number for device in devices], np.int64)
         repeats, behind, periods_s = _note_batch(
             self._newest_t, self._period_s, self.sender, batch.first, batch.point, batch.t, numbers, self.repeated
         )
@@ -141,3 +142,6 @@ class HeldReadings:
         sigma_scale = np.where(as_sent, 1, np.sqrt(1 + (age_s / self._widen_s) ** 2))
         timing = Timing(self.stamp_t.copy(), known_t, deadband, interval_s, self.sender.copy())
         return self.values.copy(), sigma_scale, timing
+
+
+compile_later(_note_batch)

@@ -1,12 +1,11 @@
 """A window's stream of synchrophasors, reduced to one phasor a point."""
 
-import cmath
 import math
 
 import numpy as np
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
-from rtse.numerics.jit import short_kernel
+from rtse.numerics.jit import inlined, short_kernel
 
 _SAME_INSTANT_S = 1e-5  # above the rounding of a time stamp, and far below a frame's period
 _SAME_HARMONIC_S = 2e-3  # in which order 25 turns a degree, at 0.05 Hz off nominal
@@ -37,6 +36,11 @@ class PhasorReducer:
         self._last = np.zeros(steady.size, complex)
         self.slip_rad_s = np.nan
 
+    @classmethod
+    def warm_up(cls) -> None:
+        """Have the kernels compiled or loaded."""
+        cls(np.ones(1, bool), False).reduce(np.arange(2.0), np.zeros(2, int), *np.ones((2, 2), complex))
+
     def reduce(self, t: Floats, point: Ints, samples: Complexes, readings: Complexes) -> None:
         """From samples in time order, which it spoils, write each point's median phasor into `readings`."""
         if not self._already_referred:
@@ -47,6 +51,16 @@ class PhasorReducer:
         if not self._already_referred:
             _turn_back(t, point, samples, self._steady, np.zeros(readings.size, complex), self.slip_rad_s)
         _median_phasors(point, samples, np.argsort(point), readings)
+
+
+@inlined
+def _size(value: complex) -> float:
+    return math.sqrt(value.real**2 + value.imag**2)
+
+
+@inlined
+def _angle(value: complex) -> float:
+    return math.atan2(value.imag, value.real)
 
 
 @short_kernel
@@ -81,7 +95,7 @@ def _slip(
         if steady[p]:
             elapsed_s, turned = t[k] - last_t[p], samples[k] * last[p].conjugate()
             if _SAME_INSTANT_S < elapsed_s < 5 and turned != 0:
-                rates[count] = cmath.phase(turned) / elapsed_s
+                rates[count] = _angle(turned) / elapsed_s
                 count += 1
             last_t[p], last[p] = t[k], samples[k]
     return _median(rates, count) if count else slip_rad_s
@@ -97,9 +111,9 @@ def _turn_back(t: Floats, point: Ints, samples: Complexes, steady: Bools, first:
             end += 1
         for k in range(start, end):
             # A dead bus's angle is noise; it must not outvote the live ones.
-            if abs(samples[k]) > 0.5 * abs(first[point[k]]) > 0:
+            if _size(samples[k]) > 0.5 * _size(first[point[k]]) > 0:
                 turned = samples[k] * first[point[k]].conjugate()
-                angles[count], centre, count = cmath.phase(turned), centre + turned / abs(turned), count + 1
+                angles[count], centre, count = _angle(turned), centre + turned * (1 / _size(turned)), count + 1
         if count:
             turn_rad = _median_angle(angles, count, centre)
         elif not math.isnan(slip_rad_s):  # no point in common with an earlier instant
@@ -115,9 +129,9 @@ def _turn_back(t: Floats, point: Ints, samples: Complexes, steady: Bools, first:
 @short_kernel
 def _median_angle(angles_rad: Floats, count: int, centre: complex) -> float:
     """Taken about the direction `centre`, so that the cut at 180 degrees does not part them."""
-    centre_rad = cmath.phase(centre)
+    centre_rad = _angle(centre)
     for k in range(count):
-        angles_rad[k] = (angles_rad[k] - centre_rad + math.pi) % math.tau - math.pi
+        angles_rad[k] = angles_rad[k] - centre_rad - math.tau * np.rint((angles_rad[k] - centre_rad) / math.tau)
     return centre_rad + _median(angles_rad, count)
 
 
@@ -126,8 +140,8 @@ def _median_phasors(point: Ints, samples: Complexes, by_point: Ints, readings: C
     sizes, angles, count, centre = np.empty(point.size), np.empty(point.size), 0, 0j
     for k in range(point.size):
         own, sample = point[by_point[k]], samples[by_point[k]]
-        sizes[count], angles[count] = abs(sample), cmath.phase(sample)
-        centre += sample / sizes[count] if sizes[count] else 1.0
+        sizes[count], angles[count] = _size(sample), _angle(sample)
+        centre += sample * (1 / sizes[count]) if sizes[count] else 1.0
         count += 1
         if k + 1 == point.size or point[by_point[k + 1]] != own:
             size, angle = _median(sizes, count), _median_angle(angles, count, centre)

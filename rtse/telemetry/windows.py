@@ -10,11 +10,12 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
+from rtse.numerics.ahead import compile_later
 from rtse.numerics.jit import short_kernel
 from rtse.telemetry.batches import Batch
 from rtse.telemetry.clock import FieldClock
 from rtse.telemetry.commands import Command, CommandBook
-from rtse.telemetry.devices import SCANNING, STALE_S, Device, Devices, DeviceSettings, RollCall
+from rtse.telemetry.devices import STALE_S, Device, Devices, DeviceSettings, RollCall
 from rtse.telemetry.frames import Frame
 from rtse.telemetry.held import HeldReadings, Timing
 from rtse.telemetry.phasors import PhasorReducer, fullest_instant, medians
@@ -131,12 +132,6 @@ class Aligner:
         self.commands = CommandBook()
         self._called_t, self._roll_call, self._alive_t = -math.inf, RollCall({}, {}, {}, True), np.zeros(0)
         self.closed_t = -math.inf  # the end of the last window
-
-    def warm_up(self, empty: Batch) -> None:
-        """Have the kernels compiled or loaded. It spoils this aligner."""
-        _in_step(empty.t, empty.received, empty.first, empty.point, self._streamed, 0, 0.0, 0.0, 0.0, 0.0, 0.0)
-        self._held.note_batch([Device("", 0, SCANNING)], empty)
-        PhasorReducer(np.ones(1, bool), False).reduce(np.arange(2.0), np.zeros(2, int), *np.ones((2, 2), complex))
 
     def restore(self, point: Ints, settings: Floats, silent: Mapping[str, bool], now: float) -> None:
         """Statuses and taps from before a restart; and the devices, each with whether it was stale."""
@@ -292,9 +287,10 @@ class Aligner:
         batch = batch if len(devices) == batch.t.size else batch.part(0, len(devices))
         index = np.floor((batch.t + self._rounding_s) / self._settings.seconds)
         is_late, indices = index < self._next, set(index.tolist())
-        repeated, out_of_order = self._held.note_batch(devices, batch) if devices else (0, 0)
-        if (late := int(np.diff(batch.first) @ is_late)) or repeated or out_of_order:
-            self.readings.update(duplicate=repeated, out_of_order=out_of_order, late=max(late - repeated, 0))
+        repeated, out_of_order = self._held.note_batch(devices, batch)
+        if out_of_order or repeated.any() or min(indices, default=math.inf) < self._next:
+            late = int((np.diff(batch.first) - repeated) @ is_late)
+            self.readings.update(duplicate=int(repeated.sum()), out_of_order=out_of_order, late=late)
         t = batch.by_reading(batch.t)
         for own in indices:
             if own >= self._next:
@@ -409,3 +405,6 @@ class Aligner:
             return math.nan
         self._reducer.reduce(t[phasors], point[phasors], values[phasors], readings)
         return self._reducer.slip_rad_s
+
+
+compile_later(_in_step)

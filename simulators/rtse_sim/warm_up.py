@@ -5,6 +5,7 @@ import numpy as np
 from rtse.estimation.estimator import Estimator
 from rtse.estimation.options import Method
 from rtse.flow.load_flow import LoadFlow
+from rtse.numerics.ahead import finish_compiling
 from rtse.quality.sags.estimator import SagEstimator
 from rtse.service.runner import prepared_pipeline
 from rtse.site import load_site
@@ -28,3 +29,4 @@ def warm_up() -> None:
     LoadFlow(site.network).solve()
     with grid.faulted(LineFault("line.s5-s6", "LG", (1,), 1.0)):
         SagEstimator(site.network, site.points, method="l1").estimate(grid.measure(site.points).values)
+    finish_compiling()

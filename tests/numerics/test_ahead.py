@@ -1,21 +1,19 @@
-import numpy as np
-import pytest
-
-from rtse.estimation.solvers.chord import iterate
-from rtse.numerics.ahead import signature_of
-from rtse.numerics.factor import factorize
-from rtse.numerics.inverse import row_variances
-from rtse.numerics.triangle import solve_gain
+from rtse.estimation.estimator import Estimator
+from rtse.numerics import ahead
 from rtse.pipeline.pipeline import Pipeline
 from rtse.site import load_site
-from rtse.telemetry.windows import Window
+from rtse_sim.field import Field
+from rtse_sim.scenario import Scenario
 from rtse_sim.show import DEMO
-from rtse_sim.truth.opendss import OpenDssGrid
+from tests.sites import T0, entries_from, in_bulk
 
 
-@pytest.mark.parametrize("kernel", [factorize, solve_gain, iterate, row_variances], ids=lambda kernel: kernel.__name__)
-def test_a_worker_compiles_for_the_types_that_an_estimate_uses(kernel):
+def test_the_worker_compiles_for_the_types_that_are_used():
     site = load_site(DEMO / "site.toml")
-    values = OpenDssGrid(site.network_file).measure(site.points).values
-    Pipeline(site).solve(Window.of_snapshot(0.0, np.asarray(values, complex)))
-    assert signature_of(kernel) in kernel.signatures
+    pipeline = Pipeline(site)
+    for window in in_bulk(pipeline.intake, entries_from(Field(site, Scenario()).ticks(T0, 5))):
+        pipeline.solve(window)
+    Estimator(site.network, site.points, method="lav").estimate(window.values)
+    ahead.finish_compiling()
+    for kernel in (*ahead._NEEDED, *ahead._LATER):
+        assert kernel.signatures == [ahead.signature_of(kernel)], kernel

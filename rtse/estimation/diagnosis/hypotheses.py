@@ -153,7 +153,8 @@ class Solutions:
         self._meters, self._options, self.budget = meters, options, Budget()
         self._solvers: LruCache[Any, Solver] = LruCache(_CACHED_TOPOLOGIES)
         self._tried: LruCache[Any, Solver] = LruCache(4)
-        self.kept: Solution | None = None
+        self.kept: Solution | None = None  # the last window's
+        self._last_voltage = np.zeros(meters.network.node_bus.size, complex)  # before a switching left each node dead
         self._spare_meters = -1, -1  # with no more meters unread, and no more out in all, the rest will probably do
 
     def keep(self, solution: Solution) -> None:
@@ -175,7 +176,8 @@ class Solutions:
             # A status that is merely being tried may be far from the truth, where only a cold start is safe.
             is_reported = kept and kept.hypothesis.statuses == hypothesis.statuses and self.needs_only_readings
             if kept and kept.fit and is_reported and kept.problem.wls is kept.problem.solver.plain:
-                solver.plain.inherited = carried_state(kept.topology, kept.fit.state, topology)
+                np.copyto(voltage := self._last_voltage, kept.fit.state[: voltage.size], where=kept.topology.live)
+                solver.plain.inherited = carried_state(kept.topology, kept.fit.state, voltage, topology)
             return solver
 
         key = _configuration(scan, hypothesis)

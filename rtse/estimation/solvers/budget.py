@@ -10,10 +10,11 @@ class Budget:
     """Endless until it is first renewed."""
 
     def __init__(self) -> None:
-        self._left = math.inf
+        self._left, self.renewals = math.inf, 0
 
     def renew(self, nodes: int) -> None:
         self._left = max(_LEAST, _NODE_FACTORISATIONS // nodes)
+        self.renewals += 1
 
     def spend(self, factorisations: float) -> None:
         self._left -= factorisations

@@ -10,6 +10,7 @@ from rtse.estimation.measurements.model import MeasurementModel
 from rtse.estimation.measurements.readings import Readings
 from rtse.estimation.solvers.chord import ChordFactor
 from rtse.estimation.solvers.fit import Covariance, reweighted
+from rtse.numerics.ahead import compile_later
 from rtse.numerics.jit import non_allocating
 
 # How far things may move from where the variances were worked out.
@@ -98,3 +99,6 @@ def _distance_pu(state: Complexes, then: Complexes, nodes: int) -> float:
     for j in range(nodes):
         furthest = max(furthest, abs(size_of(state[j]) - size_of(then[j])), size_of(state[j] * turn - then[j]) / 3)
     return furthest
+
+
+compile_later(_weights_drifted, _distance_pu)

@@ -8,19 +8,20 @@ from rtse.estimation.measurements.model import MeasurementModel
 from rtse.estimation.measurements.readings import Readings
 from rtse.estimation.solvers.budget import Budget
 from rtse.estimation.solvers.chord import ChordFactor, history_for, iterate
-from rtse.numerics.ahead import compile_ahead
+from rtse.numerics.ahead import compile_ahead, compile_later
 from rtse.numerics.factor import factorize
 from rtse.numerics.inverse import row_variances
-from rtse.numerics.triangle import Factor, solve_gain
+from rtse.numerics.triangle import Factor, add_row, solve_gain
 
 # At damping 1, a step is held to about a plausible change in each voltage and branch current.
 # Damping bears on the step, never on the state, so it moves no estimate.
 LEAST_DAMPING = 0.01
 _MOST_CACHED_STEPS = 30  # by then a new factor would have been cheaper
+_PLAIN_STEPS = 6  # near the optimum, in an estimator's first window: one estimate then need not compile `iterate`
 _STALLED = 0.01  # a fall in the objective worth a tenth of a standard deviation
 
-compile_ahead(factorize)
-compile_ahead(solve_gain, iterate, row_variances)
+compile_ahead(factorize, row_variances)
+compile_later(iterate, kernels.settled, kernels.drift, add_row)
 
 
 class GaussNewton:
@@ -62,7 +63,7 @@ class GaussNewton:
 
     def _descend(self, state: Complexes, readings: Readings, roughly: bool) -> Complexes | None:
         model, tolerance_pu = self._model, self._model.options.tolerance_pu / 10
-        damping, refusals, last_step_pu = 1.0, 0, np.inf
+        damping, refusals, last_step_pu, plain_steps = 1.0, 0, np.inf, _PLAIN_STEPS * (self._budget.renewals == 1)
         h, slope = model.evaluate(state, readings)
         objectives = [readings.objective(h)]
         for count in range(model.options.max_iterations):
@@ -82,7 +83,7 @@ class GaussNewton:
                 return state + step
             last_step_pu = step_pu
             near = step_pu < 0.02 and damping <= 1 and not roughly
-            if near:
+            if near and (plain_steps := plain_steps - 1) < 0:
                 chord = ChordFactor(factor, model.form_values(state, model.weighted_forms), data)
                 if finished := self.on_cached_factor(state + step, readings, chord, is_near=True):
                     return finished[0]

@@ -143,8 +143,9 @@ class History:
     def _share_drift(self) -> None:
         """What the flows drift by on average, where that is beyond chance, holds for each of them."""
         drifts, self._shared_t = self.series.ordinary_drift[self._is_flow & (self.series.steps > 0)], self.window.t
-        beyond_chance = drifts.size > 1 and drifts.mean() > _CLIPPED_SIGMAS * drifts.std() / np.sqrt(drifts.size)
-        self._shared_drift = self._is_flow * (drifts.mean() if beyond_chance else 0.0)
+        mean, square = drifts.sum() / max(drifts.size, 1), drifts @ drifts / max(drifts.size, 1)
+        beyond_chance = drifts.size > 1 and mean > 0 and mean**2 * drifts.size > _CLIPPED_SIGMAS**2 * (square - mean**2)
+        self._shared_drift = self._is_flow * (mean if beyond_chance else 0.0)
 
     @property
     def known_t(self) -> Floats:

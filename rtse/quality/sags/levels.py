@@ -1,14 +1,19 @@
 """Each voltmeter's level, and the thresholds that it is held to. Every frame comes through here."""
 
+from typing import Annotated
+
 import numpy as np
 
 from rtse.arrays import Bools, Complexes, Floats, Ints
+from rtse.numerics.ahead import compile_later
 from rtse.numerics.jit import inlined, short_kernel
 from rtse.quality.sags.standards import INTERRUPTION_PU, LONG_S
 
 _FURTHER_PU = 0.1  # a voltage that stays beyond a threshold must move so much further to trigger again
 _LOW, _HIGH, _LAST, _LAST_T, _TO_NOMINAL = range(5)
 _OUTSIDE, _WAS_NORMAL, _IS_NORMAL = range(3)
+_Table = Annotated[Floats, 2]
+_Flags = Annotated[Bools, 2]
 
 
 class Levels:
@@ -50,7 +55,7 @@ class Levels:
 
 @short_kernel
 def _sift(
-    table: Floats, flags: Bools, meter_of: Ints, margin_pu: float, point: Ints, samples: Complexes, is_report: bool
+    table: _Table, flags: _Flags, meter_of: Ints, margin_pu: float, point: Ints, samples: Complexes, is_report: bool
 ) -> tuple[Ints, Complexes, Bools, bool]:
     column, count = np.empty(point.size, np.int64), 0
     for k in range(point.size):
@@ -76,8 +81,8 @@ def _sift(
 
 @short_kernel
 def _follow(
-    table: Floats,
-    flags: Bools,
+    table: _Table,
+    flags: _Flags,
     sag_pu: float,
     swell_pu: float,
     margin_pu: float,
@@ -93,8 +98,8 @@ def _follow(
 
 @short_kernel
 def _first_unsteady(
-    table: Floats,
-    flags: Bools,
+    table: _Table,
+    flags: _Flags,
     meter_of: Ints,
     sag_pu: float,
     swell_pu: float,
@@ -115,8 +120,8 @@ def _first_unsteady(
 
 @short_kernel
 def _follow_steady(
-    table: Floats,
-    flags: Bools,
+    table: _Table,
+    flags: _Flags,
     meter_of: Ints,
     sag_pu: float,
     swell_pu: float,
@@ -136,15 +141,15 @@ def _follow_steady(
 
 
 @inlined
-def _is_outside(table: Floats, flags: Bools, margin_pu: float, m: int, level: float) -> bool:
+def _is_outside(table: _Table, flags: _Flags, margin_pu: float, m: int, level: float) -> bool:
     margin = margin_pu * flags[_OUTSIDE, m]
     return level < table[_LOW, m] + margin or level > table[_HIGH, m] - margin  # type: ignore[no-any-return]
 
 
 @inlined
 def _note(
-    table: Floats,
-    flags: Bools,
+    table: _Table,
+    flags: _Flags,
     sag_pu: float,
     swell_pu: float,
     margin_pu: float,
@@ -163,3 +168,6 @@ def _note(
     flags[_WAS_NORMAL, m] |= not outside and table[_LOW, m] == sag_pu
     if normal:
         table[_LOW, m], table[_HIGH, m] = sag_pu, swell_pu
+
+
+compile_later(_first_unsteady, _follow_steady)

@@ -100,3 +100,17 @@ def test_the_doubt_of_the_model_outlasts_the_loss_of_a_lateral():
         live = expected.vm_pu > 0
         assert (result.vm_sigma_pu[~live] == 0).all()
         assert 0.8 < np.median(result.vm_sigma_pu[live] / expected.vm_sigma_pu[live]) < 1.5
+
+
+@pytest.mark.parametrize("name", ["feeder", "case118"])
+def test_a_switching_starts_from_the_last_state_and_ends_as_from_cold(name):
+    case = feeder_case(150, 2, phasors=True) if name == "feeder" else grid_case(name, 2)
+    classical = {"keep_bad_data": True, "trust_model": True}
+    warm, carried = rtse.Estimator(case.network, case.points, **classical), 0
+    for window in (*case.windows, *case.switched):
+        result = warm.estimate(window.values)
+        cold = rtse.Estimator(case.network, case.points, **classical, tolerance_pu=1e-10).estimate(window.values)
+        np.testing.assert_allclose(result.voltage, cold.voltage, atol=2e-6)
+        np.testing.assert_allclose(result.vm_sigma_pu, cold.vm_sigma_pu, rtol=0.1, atol=1e-5)
+        carried += "cold" not in vars(result._problem.wls)
+    assert carried >= len(case.switched) - 2
