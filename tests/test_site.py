@@ -96,8 +96,9 @@ def test_the_example_scenario_plays_on_the_example_site():
     assert sum(len(tick.happenings) for tick in field.ticks(0, 60)) == 7
 
 
-def test_a_site_has_its_kernels_loaded_before_it_goes_live():
+def test_a_site_has_the_loops_kernels_before_it_goes_live_and_the_others_soon_after():
     script = """
+from rtse.numerics.ahead import finish_compiling
 from rtse.service.runner import prepared_pipeline
 from rtse.site import load_site
 from rtse_sim.scenario import Event
@@ -112,9 +113,13 @@ def loaded():
 
 prepared_pipeline(site := load_site(DEMO / "site.toml"))
 before = loaded()
+played(site, 1)
+first = [name for name, _ in loaded() - before if not name.endswith('settled')]
+finish_compiling()
+before = loaded()
 events = Event(2, "bad_meter", "RTU1_line.t4-t5_PA", 2), Event(5, "close", "line.tie"), Event(7, "dropout", "RTU4")
 outcomes = played(site, 9, *events)
-print(len(outcomes), len(before) > 10, sorted(name for name, _ in loaded() - before))
+print(len(outcomes), len(before) > 10, first + sorted(name for name, _ in loaded() - before))
 """
     printed = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True)
     assert printed.splitlines()[-1] == "9 True []"

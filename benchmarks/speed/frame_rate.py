@@ -31,12 +31,14 @@ HEADER = (
         "99%, ms",
         "Most, ms",
         "From the window's end: 99%, ms",
+        "Keeps up after, s",
         "CPU, %",
         "Taken by the host, %",
         "Statuses",
     ),
 )
 _SCAN_S, _WARM_UP_S, _SCRAPE_S = 2.0, 4.0, 5.0
+_LONGEST_START_S = 60.0
 _POINTS_AN_RTU = 60
 
 
@@ -94,17 +96,33 @@ def stamped(t: float, bodies: list[tuple[str, bytes]]) -> Iterator[tuple[str, by
     return ((topic, head + body) for topic, body in bodies)
 
 
-def _play(port: int, ticks: list[tuple[float, list[tuple[str, bytes]]]]) -> tuple[float, list[tuple[float, bytes]]]:
-    """When the field's time began, and the head of each brief with when it arrived."""
+def _play(
+    port: int, ticks: list[tuple[float, list[tuple[str, bytes]]]]
+) -> tuple[float, float, list[tuple[float, bytes]]]:
+    """How long the daemon took to keep up; when the field's time began; and the head of each brief, with its arrival.
+
+    Its first windows review the model. Until it answers a scan's worth of windows, the field repeats its first scan.
+    """
     hose, subscriber, heard = Firehose(port), Firehose(port), []
     subscriber.subscribe("rtse/grid/out/#")
-    start_t, watch = time.time() // 1 + 1, selectors.SelectSelector()  # the others round up to a millisecond
+    first_t, watch = time.time() // 1 + 1, selectors.SelectSelector()  # the others round up to a millisecond
     watch.register(subscriber.socket, selectors.EVENT_READ)
-    for t, bodies in ticks:
-        while watch.select(max(start_t + t - time.time(), 0)):
-            heard += [(time.time(), body[:150]) for topic, body in subscriber.receive() if topic.endswith("/brief")]
-        hose.send(stamped(start_t + t, bodies))
-    return start_t, heard
+
+    def send(start_t: float, part: Iterable[tuple[float, list[tuple[str, bytes]]]]) -> None:
+        for t, bodies in part:
+            while watch.select(max(start_t + t - time.time(), 0)):
+                heard.extend(
+                    (time.time(), body[:150]) for topic, body in subscriber.receive() if topic.endswith("/brief")
+                )
+            hose.send(stamped(start_t + t, bodies))
+
+    start_t, scan, answered = first_t, [tick for tick in ticks if tick[0] < _SCAN_S], 0
+    while answered < 0.9 * len(scan) and start_t < first_t + _LONGEST_START_S:
+        before = len(heard)
+        send(start_t, scan)
+        start_t, answered = start_t + _SCAN_S, len(heard) - before
+    send(start_t, ticks)
+    return start_t - first_t, start_t, heard
 
 
 async def _run(load: Load, folder: Path) -> tuple[object, ...]:
@@ -121,7 +139,7 @@ async def _run(load: Load, folder: Path) -> tuple[object, ...]:
             await asyncio.to_thread(get, http, "/metrics")
         cpu_s = total(metrics(http), "process_cpu_seconds_total") - total(before, "process_cpu_seconds_total")
         shares = f"{100 * cpu_s / (time.monotonic() - started):.0f}", getattr(psutil.cpu_times_percent(), "steal", "")
-    start_t, heard = playing.result()
+    first_s, start_t, heard = playing.result()
     briefs = [(at, msgspec.json.decode(head.partition(b',"chi2"')[0] + b"}")) for at, head in heard]
     briefs = [(at, brief) for at, brief in briefs if 0 < round(brief["t"] - start_t - _WARM_UP_S, 4) <= load.seconds]
     # A window closes a quarter of itself after its end, by the field's time: later by the delay on the way in.
@@ -131,7 +149,7 @@ async def _run(load: Load, folder: Path) -> tuple[object, ...]:
     statuses = ", ".join(f"{n} {status}" for status, n in Counter(b["status"] for _, b in briefs).most_common())
     rates = f"{len(briefs) / load.seconds:.1f}", f"{100 * (1 - len(briefs) / (load.hz * load.seconds)):.2f}"
     times = (f"{value:.1f}" for value in (*np.quantile(from_close_ms, [0.5, 0.99, 1]), np.quantile(from_end_ms, 0.99)))
-    return load.case, load.pmus, load.hz, *rates, *times, *shares, statuses
+    return load.case, load.pmus, load.hz, *rates, *times, f"{first_s:.0f}", *shares, statuses
 
 
 def rows(loads: Iterable[Load]) -> Iterable[tuple[object, ...]]:

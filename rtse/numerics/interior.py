@@ -1,5 +1,7 @@
 """A primal-dual interior-point method for least squares with absolute values and inequalities."""
 
+from typing import Annotated
+
 import numpy as np
 
 from rtse.arrays import Floats, Ints
@@ -94,12 +96,12 @@ def _direction(
     data: Floats,
     row: Ints,
     slope: Floats,
-    point: Floats,
+    point: Annotated[Floats, 2],
     stiffness: Floats,
     pull: Floats,
-    want: Floats,
+    want: Annotated[Floats, 2],
     x: Floats,
-    move: Floats,
+    move: Annotated[Floats, 2],
 ) -> float:
     """Overwrite `move` with the changes of over, under and low that go with x. Returns how far they may be followed."""
     reach = 0.0  # of a whole step, over the distance to the nearest boundary

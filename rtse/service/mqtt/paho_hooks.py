@@ -22,6 +22,7 @@ PRIVATE_NAMES = ("_sock_recv", "_packet_read", "_easy_log", "_send_puback")  # a
 _CHUNK_BYTES, _RECORD_BYTES = 1 << 17, 1 << 14  # of one read; and of TLS's, which is the most that it gives
 _MOST_BYTES = 1 << 21  # that are taken before anything else has a turn
 _BUSY_S, _REST_S = 0.001, 0.004  # between two reads of a stream; and the pause that then follows
+_UNANSWERED_S = 1.0
 _PUBLISH = 3  # MQTT's number for the packet
 
 
@@ -64,7 +65,7 @@ class PacketReader:
     def __init__(self, paho: Any, on_messages: OnMessages, pace: Pace) -> None:
         self._paho, self._on_messages, self._pace = paho, on_messages, pace
         self._data, self._read_t = bytearray(), -math.inf
-        self._acknowledges = False  # the broker then waits for each answer, so there is no resting
+        self._acknowledged_t = -math.inf  # a broker waits for each answer, so a stream that needs them gets no rest
         self._awaited = 0  # bytes, before another packet can be whole
         self._receive, self._read_one = paho._sock_recv, paho._packet_read
         self._has_properties = paho.protocol == MQTTv5
@@ -89,7 +90,7 @@ class PacketReader:
         now = time.time()
         gap_s, self._read_t = now - self._read_t, now
         waited_s = max(gap_s if gap_s < 2 * _REST_S else min(gap_s, now - self._pace.due), 0)
-        if gap_s < _BUSY_S and not self._acknowledges and code != MQTT_ERR_CONN_LOST:
+        if gap_s < _BUSY_S and abs(now - self._acknowledged_t) > _UNANSWERED_S and code != MQTT_ERR_CONN_LOST:
             self._pace.rest(self._paho.socket())
         return max(self._split(now, waited_s / (len(self._data) - before)), code, MQTT_ERR_SUCCESS)
 
@@ -97,7 +98,6 @@ class PacketReader:
         if len(self._data) < self._awaited:
             return MQTT_ERR_SUCCESS
         data, at, code, size = bytes(self._data), 0, int(MQTT_ERR_SUCCESS), len(self._data)
-        self._acknowledges = False
         entries, has_properties, new = list[Entry](), self._has_properties, tuple.__new__
         while code <= 0:
             try:
@@ -119,7 +119,7 @@ class PacketReader:
                     new(Entry, (received, topic, data[body:end], head & 1 == 1))
                 )  # twice as quick as Entry()
                 if qos:
-                    self._acknowledges = True
+                    self._acknowledged_t = now
                     code = self._paho._send_puback(data[named] << 8 | data[named + 1])
             else:
                 self._paho._sock_recv = io.BytesIO(data[at:end]).read
