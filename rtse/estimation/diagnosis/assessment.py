@@ -93,7 +93,7 @@ class Assessment:
         is_old = self._windows_left < 0 and (
             t is None or then_t is None or abs(t - then_t) >= _MOST_WINDOWS * _WINDOW_S
         )
-        if fit is None or is_old or drift(fit.h, self._flows, self._is_flow) > _FLOW_DRIFT**2:
+        if fit is None or is_old or drift(fit.h, self._flows, self._is_flow, fit.readings.weight) > _FLOW_DRIFT**2:
             return False
         if fit.covariance is not self._checked:
             if not (self.applies_to(solution) and _alike(fit.covariance, self._covariance)):

@@ -171,7 +171,8 @@ class Diagnosis:
             self._failed = 0
         if self._assessment is None or not self._assessment.still_holds(solution) or (fails_anew and self._failed == 2):
             return True
-        unexamined = [meter for meter in solution.cleaned.rejected if meter not in self._examined]
+        outliers = (s for s in solution.cleaned.suspects if s.normalized_residual > solution.processor.threshold)
+        unexamined = [s.meter for s in outliers if s.rejected and s.meter not in self._examined]
         if unexamined and self._is_renewed(solution.scan, self._rejected_in, unexamined):
             return True
         if hypothesis.statuses and not is_shown_dead(solution):  # an opening that no voltmeter shows is retested

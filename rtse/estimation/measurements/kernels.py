@@ -299,10 +299,11 @@ def settled(step_pu: float, fall: float, tolerance_pu: float, rows: int) -> bool
 
 
 @non_allocating
-def drift(now: Floats, then: Floats, counted: Bools) -> float:
-    """The squared change, as a share of the squared size."""
+def drift(now: Floats, then: Floats, counted: Bools, weight: Floats) -> float:
+    """The squared change, as a share of the squared size. A phasor's rows have no meaning without its reading."""
     change, size = 0.0, 1e-300
     for r in range(then.size):
-        change += counted[r] * (now[r] - then[r]) ** 2
-        size += counted[r] * then[r] ** 2
+        counts = counted[r] & (weight[r] > 0)
+        change += counts * (now[r] - then[r]) ** 2
+        size += counts * then[r] ** 2
     return change / size
