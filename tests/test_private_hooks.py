@@ -6,7 +6,7 @@ import paho.mqtt.client as paho
 import scipy.sparse
 from numba.core.caching import FunctionCache
 
-from rtse.numerics import numba_hooks, sparse
+from rtse.numerics import numba_hooks, scipy_hooks
 from rtse.service.mqtt import aiomqtt_hooks, paho_hooks
 from rtse_sim.broker import LOOPBACK
 
@@ -26,8 +26,8 @@ async def test_aiomqtt_has_its_hooks():
 
 def test_scipy_has_its_hooks():
     checked = scipy.sparse.csr_array([[0, 2.0, 0], [3, 0, 4]])
-    assert_has(checked, sparse)
-    ours = sparse.unchecked(checked.data, checked.indices, checked.indptr, (2, 3))
+    assert_has(checked, scipy_hooks)
+    ours = scipy_hooks.unchecked(checked.data, checked.indices, checked.indptr, (2, 3))
     assert vars(ours).keys() == vars(checked).keys()
     assert (ours @ ours.T).toarray().tolist() == [[4, 0], [0, 25]]
 

@@ -7,7 +7,20 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-from benchmarks.speed import calibration, flow, frame_rate, l1, lasso, page, release, sizes, stages, start_up, windows
+from benchmarks.speed import (
+    calibration,
+    flow,
+    frame_rate,
+    l1,
+    lasso,
+    limit,
+    page,
+    release,
+    sizes,
+    stages,
+    start_up,
+    windows,
+)
 from benchmarks.speed.feeders import feeder_case
 from benchmarks.speed.frame_rate import Load
 from benchmarks.speed.grids import grid_case, write_pandapower_case
@@ -48,6 +61,12 @@ def smart_meters() -> Rows:
         yield from windows.rows(smart_meter_case(name, 100))
 
 
+def machine() -> Rows:
+    yield limit.HEADER
+    yield from limit.rows(grid_case(name, 60) for name in ("case118", "case1354pegase", "case9241pegase"))
+    yield from limit.rows(feeder_case(buses, 60, phasors=True) for buses in (1000, 10_000))
+
+
 def lav() -> Rows:
     yield l1.HEADER
     yield from l1.rows(grid_case("case1354pegase", 10))
@@ -60,7 +79,7 @@ def pmus() -> Rows:
 
 def fewer_pmus() -> Rows:
     yield frame_rate.HEADER
-    yield from frame_rate.rows([Load(25, 60), Load(50, 60), Load(100, 60)])
+    yield from frame_rate.rows([Load(50, 60), Load(150, 60), Load(200, 15, case="case9241pegase")])
 
 
 def desk() -> Rows:
@@ -115,6 +134,6 @@ def sag_lasso() -> Rows:
 
 if __name__ == "__main__":
     configure_logging()
-    estimation = grids, more_grids, wrong_lines, feeders, smart_meters, lav
+    estimation = grids, more_grids, wrong_lines, feeders, smart_meters, machine, lav
     service = pmus, fewer_pmus, where, replay, desk, memory, start, first_run
     print_chosen(__doc__, [*estimation, *service, growth, short_circuit, load_flow, placing, calibrating, sag_lasso])

@@ -4,21 +4,12 @@ from itertools import accumulate
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from rtse.arrays import Ints, Sparse
 from rtse.numerics.jit import kernel
+from rtse.numerics.scipy_hooks import unchecked
 
 TINY = 16  # unknowns, among which there is no sparsity to keep
-PRIVATE_NAMES = ("_shape",)  # of SciPy's; a test holds it to this
-_EMPTY = vars(sp.csr_array((1, 1)))
-
-
-def unchecked(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, shape: tuple[int, int]) -> Sparse:
-    """A CSR matrix from its arrays, taken on trust. The two of indices have one type."""
-    matrix = object.__new__(sp.csr_array)
-    vars(matrix).update(_EMPTY, data=data, indices=indices, indptr=indptr, _shape=(int(shape[0]), int(shape[1])))
-    return matrix
 
 
 def selection(rows: Ints, columns: Ints, shape: tuple[int, int]) -> Sparse:

@@ -17,13 +17,14 @@ from rtse.pipeline.commands import check_command, commanded_values
 from rtse.pipeline.settings import ReportedSettings
 from rtse.quality.sags.trigger import Capture, Trigger
 from rtse.site import Site
+from rtse.telemetry.aligner import Aligner
 from rtse.telemetry.batches import Batch, BatchDecoder
 from rtse.telemetry.commands import CommandBook
 from rtse.telemetry.devices import settings_for
 from rtse.telemetry.frames import FRAME_SOURCES, Frame, FrameDecoder, MalformedFrameError
 from rtse.telemetry.phasors import PhasorReducer
 from rtse.telemetry.recording import Entry
-from rtse.telemetry.windows import Aligner, Window
+from rtse.telemetry.windows import Window
 from rtse.throttled_log import ThrottledLog
 
 _TICK_S = 1e-6  # a little more than the resolution of a Unix time

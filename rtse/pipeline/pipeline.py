@@ -15,6 +15,7 @@ from rtse.telemetry.recording import Entry
 from rtse.telemetry.windows import Window
 
 _WAITING_WINDOWS, _WAITING_S = 8, 1.0
+_MOST_WAITING = 120  # bounds the memory
 Job = Callable[[], list[Message] | None]
 # What the daemon writes into its recordings, so that a replay can do as it did.
 Mark = Literal["start", "checkpoint", "silence", "skipped", "stop"]
@@ -33,7 +34,7 @@ class Checkpoint(msgspec.Struct, frozen=True):
 
 def most_waiting_windows(site: Site) -> int:
     """Beyond these, a fresh state matters more than every state. Short windows can wait out a search for bad data."""
-    return max(_WAITING_WINDOWS, min(round(_WAITING_S / site.settings.window.seconds), 120))
+    return max(_WAITING_WINDOWS, min(round(_WAITING_S / site.settings.window.seconds), _MOST_WAITING))
 
 
 def mark(site: Site, now: float, kind: Mark, payload: Any = None) -> Entry:

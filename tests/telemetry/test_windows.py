@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import rtse
+from rtse.telemetry.aligner import Aligner
 from rtse.telemetry.devices import DeviceSettings
 from rtse.telemetry.frames import Frame
-from rtse.telemetry.windows import Aligner, WindowSettings
+from rtse.telemetry.windows import WindowSettings
 
 T0 = 1_797_750_000
 POINTS = [

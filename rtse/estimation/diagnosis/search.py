@@ -7,9 +7,9 @@ import numpy as np
 
 from rtse.estimation.diagnosis.assessment import Assessment
 from rtse.estimation.diagnosis.blame import LEAST_OFFSET_RAD, RIVAL
-from rtse.estimation.diagnosis.detection import chi2_threshold
 from rtse.estimation.diagnosis.hypotheses import Hypothesis, Solution, Solutions
 from rtse.estimation.diagnosis.memory import Memory
+from rtse.estimation.diagnosis.persistence import Persistence
 from rtse.estimation.diagnosis.review import Review
 from rtse.estimation.diagnosis.statuses import (
     is_convincing,
@@ -25,7 +25,6 @@ from rtse.estimation.options import Options
 from rtse.estimation.priors.kinds import Kind
 from rtse.estimation.priors.parameters import OperatingPoint, parameters_of
 from rtse.estimation.problem import Scan, Solver
-from rtse.estimation.solvers.fit import Fit
 
 _MOST_REVIEWS = 4  # in one window; what is left goes on in the next
 _MOST_STATUSES = 4  # that get a solve of their own, after one review
@@ -34,7 +33,6 @@ _SAME_STATE_PU = 0.005  # a review of a state this near serves for another
 _STALE_SCATTER = 1.25  # a factor: a smaller change in the loads' scatter is not worth a new solve
 _NONLINEAR = 1.1  # a gross error may explain so much more than its squared normalised residual
 _FEW_METERS = 6  # rejections at once that the l1 estimator need not check
-_HELD_S = 10.0  # a reading that is still held after so long is taken to have been borne out
 _LONGEST_WAIT = 32  # windows
 
 
@@ -59,9 +57,7 @@ class Diagnosis:
         self._wait = self._next_wait = 0  # windows, before a misfit that a search could not explain gets another
         self._concluded = self._memory.last  # what its assessment is of
         self._ordinary: Solution | None = None  # the last window, if it passed with nothing wrong or left out
-        self._failed = 0  # scans running, by chi-square
-        self._failed_in: Scan | None = None  # the last of them
-        self._rejected_in: Scan | None = None  # where one marginal reading was last put down to chance
+        self._persistence = Persistence(meters, options.confidence)
 
     def resume(self, memory: Memory) -> None:
         """Go on from this memory, which another diagnosis may have been keeping."""
@@ -98,7 +94,7 @@ class Diagnosis:
             is_plain = not (
                 solution.hypothesis.statuses or solution.hypothesis.supplied or solution.problem.uses_pseudo
             )
-            if is_plain and solutions.needs_only_readings and not (memory.bad_meters or self._failed):
+            if is_plain and solutions.needs_only_readings and not (memory.bad_meters or self._persistence.failures):
                 self._ordinary = solution
             self._next_wait, self._concluded = 0, memory.last
             return Verdict(solution, self._assessment, self._rivals)
@@ -111,7 +107,8 @@ class Diagnosis:
             found = solution.cleaned_up(by_l1)
             lucky = len(found.cleaned.suspects) <= len(solution.cleaned.suspects) + 1 and not found.cleaned.warnings
             due = self._wait <= 0 and not (lucky and found.passes)
-            self._rejected_in = self._rejected_in if found.cleaned is solution.cleaned else scan
+            if found.cleaned is not solution.cleaned:
+                self._persistence.rejected_in = scan
         elif not (due or by_l1) and (alone := self._without_sole_culprit(solution)):
             found, self._examined = alone, self._examined | {alone.cleaned.rejected[-1]}
         else:
@@ -131,25 +128,13 @@ class Diagnosis:
         if not (fit and assessment) or solution.contradictions.size or self._options.keep_bad_data:
             return None
         row = int(fit.normalized.argmax())
-        rest = fit.chi2 - fit.worst**2 * _NONLINEAR
-        if row >= solution.model.metered.stop or rest > chi2_threshold(fit.covariance.dof, self._options.confidence):
+        if row >= solution.model.metered.stop or self._persistence.fails(fit, _NONLINEAR * fit.worst**2):
             return None
         if not assessment.has_no_rival(solution, row):
             return None
         found = solution.cleaned_up(most=1)
         is_sole = found.cleaned.rejected == [*solution.cleaned.rejected, self._meters.of_row[row]]
-        return found if is_sole and found.fit and found.passes and not self._fails_chi_square(found.fit) else None
-
-    def _is_renewed(self, scan: Scan, earlier: Scan | None, meters: Sequence[int] | None = None) -> bool:
-        """Whether most of these meters, or of all, have been read again. A held reading is no further evidence."""
-        if earlier is None or scan.t is None or earlier.t is None or abs(scan.t - earlier.t) >= _HELD_S:
-            return True
-        point = self._meters.scales.point if meters is None else self._meters.scales.point[meters]
-        now = scan.values[point]
-        return bool(2 * np.count_nonzero(now == earlier.values[point]) <= np.count_nonzero(now == now))
-
-    def _fails_anew(self, solution: Solution, fit: Fit) -> bool:
-        return self._fails_chi_square(fit) and (not self._failed or self._is_renewed(solution.scan, self._failed_in))
+        return found if is_sole and found.fit and found.passes and not self._persistence.fails(found.fit) else None
 
     def _is_like(self, solution: Solution, last: Solution) -> bool:
         """Whether a window passes its tests on the same variances as an ordinary one before it, as most do."""
@@ -157,7 +142,7 @@ class Diagnosis:
         assert fit
         assert then
         assert self._assessment
-        passes = fit.worst <= solution.processor.threshold and not self._fails_chi_square(fit)
+        passes = fit.worst <= solution.processor.threshold and not self._persistence.fails(fit)
         return passes and fit.covariance is then.covariance and self._assessment.still_holds(solution)
 
     def _is_due(self, solution: Solution) -> bool:
@@ -165,22 +150,17 @@ class Diagnosis:
         fit, hypothesis = solution.cleaned.fit, solution.hypothesis
         if fit is None:
             return False
-        if fails_anew := self._fails_anew(solution, fit):
-            self._failed, self._failed_in = self._failed + 1, solution.scan
-        elif not self._fails_chi_square(fit):
-            self._failed = 0
-        if self._assessment is None or not self._assessment.still_holds(solution) or (fails_anew and self._failed == 2):
+        fails_again = self._persistence.fails_again(solution.scan, fit)
+        self._persistence.count(solution.scan, fit)
+        if self._assessment is None or not self._assessment.still_holds(solution) or fails_again:
             return True
         outliers = (s for s in solution.cleaned.suspects if s.normalized_residual > solution.processor.threshold)
         unexamined = [s.meter for s in outliers if s.rejected and s.meter not in self._examined]
-        if unexamined and self._is_renewed(solution.scan, self._rejected_in, unexamined):
+        if unexamined and self._persistence.are_read_again(solution.scan, unexamined):
             return True
         if hypothesis.statuses and not is_shown_dead(solution):  # an opening that no voltmeter shows is retested
             return self._as_reported(solution).cost() < solution.cost()
         return False
-
-    def _fails_chi_square(self, fit: Fit) -> bool:
-        return fit.chi2 > chi2_threshold(fit.covariance.dof, self._options.confidence)
 
     def _relinearised(self, solution: Solution) -> Solution:
         """With the parameters acting at this window's currents, if the misfit came from those having moved.
@@ -191,7 +171,7 @@ class Diagnosis:
         if fit is None or held.point is None or solution.problem.uses_pseudo or solution.fails_beyond_chance:
             return solution
         stands_out = not solution.passes and rows.start <= fit.normalized.argmax() < rows.stop
-        if not (stands_out or (self._failed == 1 and self._fails_anew(solution, fit))):
+        if not (stands_out or self._persistence.fails_again(solution.scan, fit)):
             return solution
         moved = replace(held, point=OperatingPoint.at(solution.topology, fit.state))
         other = self._again(solution, replace(solution.hypothesis, uncertainty=moved))

@@ -20,7 +20,8 @@ from rtse.network.model import GROUND, Network, Role
 from rtse.network.start import nominal_phases
 from rtse.network.topology import Topology
 from rtse.numerics.factor import EXACT, factorize
-from rtse.numerics.sparse import selection, stacked, unchecked, unit_rows
+from rtse.numerics.scipy_hooks import unchecked
+from rtse.numerics.sparse import selection, stacked, unit_rows
 from rtse.numerics.symbolic import Order, analyse
 from rtse.numerics.triangle import Factor, solve_gain
 
