@@ -79,7 +79,7 @@ def pmus() -> Rows:
 
 def fewer_pmus() -> Rows:
     yield frame_rate.HEADER
-    yield from frame_rate.rows([Load(50, 60), Load(150, 60), Load(200, 15, case="case9241pegase")])
+    yield from frame_rate.rows([Load(100, 60), Load(200, 15, case="case9241pegase")])
 
 
 def desk() -> Rows:

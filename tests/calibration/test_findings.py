@@ -72,6 +72,7 @@ def test_each_mistake_of_a_meter_is_named_as_such():
     assert found == {}
 
 
+@pytest.mark.long
 def test_a_meter_that_the_check_holds_out_is_corrected_too():
     field = WrongField("case14", Mismatch(), meterings.grid_meters(network_of("case14")), 1)
     meters = Trial(field.network, field.points, Options()).meters
@@ -113,6 +114,7 @@ def test_a_tap_a_blown_fuse_and_a_missing_load_are_found():
     assert found["missing_load"].subject == true["load"].subject or found["missing_load"].alternatives
 
 
+@pytest.mark.long
 def test_what_cannot_be_told_apart_is_said_with_the_meter_that_would_settle_it():
     field, telemetry = demo(Mismatch(tap_names=("transformer.house",)))
     behind = [k for k, p in enumerate(field.points) if p.kind.startswith("v") and p.at in ("bus.house", "load.house")]
@@ -150,6 +152,7 @@ def test_loads_and_laterals_are_put_on_their_phases_from_the_flows(seed):
     assert found.notes == []
 
 
+@pytest.mark.long
 def test_a_meter_of_something_else_gets_a_note_and_no_gain():
     field, telemetry = demo()
     values, k = telemetry.values.copy(), [point.id for point in field.points].index("RTU2_generator.biogas_PB")

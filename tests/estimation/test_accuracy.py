@@ -31,7 +31,9 @@ def test_reference_optimum(case, method, chi2, dof):
     assert result.chi2.value == pytest.approx(chi2, abs=2e-6)
 
 
-@pytest.mark.parametrize("name", [*FILES, *OURS])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name == "case9241pegase")) for name in (*FILES, *OURS)]
+)
 def test_cold_start_finds_the_truth_and_noise_fits_chi_square(name):
     network, grid, points = bench(name)
     exact, estimator = grid.measure(points), rtse.Estimator(network, points)
@@ -58,6 +60,7 @@ def test_a_warm_estimate_equals_a_cold_one(name):
         assert result.chi2.value == pytest.approx(cold.chi2.value, abs=1e-3)
 
 
+@pytest.mark.long
 def test_a_large_and_fully_metered_grid_is_observable():
     # Its decoupled factor holds entries whose squares underflow.
     from benchmarks.speed.grids import meters

@@ -1,13 +1,15 @@
 """The study's tables. `share` scales the numbers of runs."""
 
 import math
+import sys
 from collections.abc import Callable, Mapping
 
 from benchmarks.accuracy.wrong_model import naming, pooling
 from benchmarks.accuracy.wrong_model.cases import Run, make_case, sample_runs
 from benchmarks.accuracy.wrong_model.meterings import SMART
-from benchmarks.accuracy.wrong_model.scores import score_case, score_in_full
+from benchmarks.accuracy.wrong_model.scores import Score, score_case, score_in_full
 from benchmarks.tables import Rows
+from rtse_sim.truth.grid import NoSolutionError
 
 # Each is a whole number of passes through the network's combinations.
 RUNS = {"case118": 200, "case1354pegase": 100, "ieee123": 390, "epri-j1": 213, "european-lv": 195}
@@ -19,8 +21,17 @@ def study_runs(share: float = 1.0) -> list[Run]:
     return [run for network, count in RUNS.items() for run in sample_runs(network, math.ceil(share * count))]
 
 
+def _scored(run: Run) -> Score | None:
+    """Where unread controls hunt, OpenDSS now and then finds no solution of the field itself."""
+    try:
+        return score_in_full(make_case(run))
+    except NoSolutionError:
+        print(f"Left out, since it has no truth: {run}", file=sys.stderr)
+        return None
+
+
 def model(share: float = 1.0) -> Rows:
-    yield from pooling.table([score_in_full(make_case(run)) for run in study_runs(share)])
+    yield from pooling.table([score for run in study_runs(share) if (score := _scored(run))])
 
 
 def model_exact(share: float = 1.0) -> Rows:

@@ -66,13 +66,14 @@ class Assessment:
     def carried_to(self, solution: Solution) -> "Assessment":
         """Itself; or, for the same meters with other sigmas, topology or operating point, a copy with doubt to suit.
 
-        The doubt of an unread control goes by the voltmeters behind it, so that is never carried over. PMUs often
-        miss a window, so they count as the same meters either way: a review would make more of them late.
+        The doubt of an unread control goes by the voltmeters behind it, so that is never carried over. Nor is the doubt
+        around stand-ins, which grows otherwise than their sigmas. PMUs often miss a window, so they count as the same
+        meters either way: a review would make more of them late.
         """
         fit, problem, (added, then) = solution.cleaned.fit, solution.problem, self._as_reviewed
         if fit is None or self.unread or (problem.wls is self._problem.wls and fit.covariance is self._checked):
             return self
-        if not self.applies_to(solution):
+        if not self.applies_to(solution) or solution.model.meters.has_stand_ins:
             return self
         if problem.wls is self._problem.wls and _alike(fit.covariance, self._covariance):
             return self

@@ -38,7 +38,7 @@ def test_wrong_lines_are_named_where_the_classical_estimator_blames_meters():
 
 
 @pytest.mark.parametrize("trial", [naming.gross_error, naming.wrong_tap])
-@pytest.mark.parametrize("network", ["case118", "european-lv"])
+@pytest.mark.parametrize("network", ["case118", pytest.param("european-lv", marks=pytest.mark.long)])
 def test_one_gross_error_is_named(network, trial):
     found = [outcome for outcome in map(trial, sample_runs(network, 6, ["none"], tuple(SMART))) if outcome]
     assert sum(outcome.named for outcome in found) >= len(found) - 1 > 3
