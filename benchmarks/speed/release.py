@@ -78,7 +78,8 @@ def _record(site_file: Path, path: Path, seconds: float) -> int:
     return len(entries)
 
 
-def replay(seconds: float = 1800) -> Rows:
+def replay() -> Rows:
+    """The longer recording shows how much of the shorter one's time is the start."""
     yield "Recorded, s", "Frames", "The release, s", "Now, s", "Ratio", "Times real time"
     with _checkouts() as (folder, sources):
         write_starter(path_of("ieee123"), folder)
@@ -89,8 +90,9 @@ def replay(seconds: float = 1800) -> Rows:
             return _seconds(source, folder / "kernels", ["replay", site_file, folder / name, "--output", table])
 
         _record(site_file, folder / "short.jsonl", 120)
-        count = _record(site_file, folder / "long.jsonl", seconds)
         for source in sources:
             replayed(source, "short.jsonl")  # to compile the kernels
-        then_s, now_s = np.mean([[replayed(own, "long.jsonl") for own in sources] for _ in range(_RUNS)], axis=0)
-    yield f"{seconds:.0f}", count, f"{then_s:.1f}", f"{now_s:.1f}", f"{then_s / now_s:.1f}", f"{seconds / now_s:.0f}"
+        for seconds in (1800, 4 * 3600):
+            count = _record(site_file, folder / "long.jsonl", seconds)
+            then_s, now_s = np.mean([[replayed(own, "long.jsonl") for own in sources] for _ in range(_RUNS)], axis=0)
+            yield seconds, count, f"{then_s:.1f}", f"{now_s:.1f}", f"{then_s / now_s:.1f}", f"{seconds / now_s:.0f}"

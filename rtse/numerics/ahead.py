@@ -72,15 +72,17 @@ class _Worker:
                 done.set()
 
     def help_until(self, function: Any) -> bool:
-        """Wait for this function's kernel, and meanwhile compile needed ones from the other end. False if in vain."""
+        """Wait for this function's kernel, and meanwhile compile needed ones from the other end. False if in vain.
+
+        One that the worker has not begun is not waited for, since longer ones may stand before it.
+        """
         while (done := self._done.get(function)) and not done.is_set():
-            waiting = [kernel for kernel in self._kernels if not self._done[kernel.py_func].is_set()]
-            if not (others := [own for own in waiting[1:] if own in _NEEDED and not own.signatures]):
-                break
-            self._done[(last := others[-1]).py_func].set()
-            if last.py_func is function:
+            queued = [kernel for kernel in self._kernels if not self._done[kernel.py_func].is_set()][1:]
+            if any(kernel.py_func is function for kernel in queued):
                 return False
-            last.compile(signature_of(last))
+            if not (others := [kernel for kernel in queued if kernel in _NEEDED and not kernel.signatures]):
+                break
+            others[-1].compile(signature_of(others[-1]))
         return self.wait_for(function)
 
     def wait_for(self, function: Any) -> bool:

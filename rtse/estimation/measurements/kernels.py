@@ -292,7 +292,7 @@ def frame_offset_sums(
             votes[island[r]] += direction[r] * np.conj(estimate) * (trust / max(size_of(estimate), 1e-150))
 
 
-@non_allocating
+@inlined
 def settled(step_pu: float, fall: float, tolerance_pu: float, rows: int) -> bool:
     """Whether a step was the last: sqrt(fall) bounds every estimate's move in its own standard deviations."""
     return fall < 1e-10 or (step_pu < tolerance_pu and fall < 1e-3 + 1e-6 * rows)

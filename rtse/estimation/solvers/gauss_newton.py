@@ -21,7 +21,7 @@ _PLAIN_STEPS = 6  # near the optimum, in an estimator's first window: one estima
 _STALLED = 0.01  # a fall in the objective worth a tenth of a standard deviation
 
 compile_ahead(factorize, row_variances)
-compile_later(iterate, kernels.settled, kernels.drift, add_row)
+compile_later(iterate, kernels.drift, add_row)
 
 
 class GaussNewton:
