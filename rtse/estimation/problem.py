@@ -22,7 +22,7 @@ from rtse.estimation.solvers.wls import Wls
 from rtse.flow.inverters import Inverters, inverters_of
 from rtse.lru import LruCache
 from rtse.network.legs import legs_of
-from rtse.network.start import cold_state
+from rtse.network.start import carried_state, cold_state
 from rtse.network.topology import Topology
 
 # How well the readings alone fix a load's power, in sigmas of its pseudo-measurement.
@@ -112,12 +112,14 @@ class Solver:
             model = self.model_with(
                 classical.model.pseudo_injections, uncertainty.topology(self.topology, parameters), point, priors
             )
-            wls = Wls(model, classical.budget, classical)
-            wls.cold[: point.voltage.size] = point.voltage * self.topology.live
-            wls.cold = model.state_with_currents(wls.cold, point.current)
-            return wls
+            return Wls(model, classical.budget, classical, point)
 
         return classical if uncertainty.is_exact else self._uncertain.get((classical, uncertainty), build)
+
+    def start_from(self, earlier: Topology, state: Complexes, voltage: Complexes, uncertainty: Uncertainty) -> None:
+        """Try first a state from before a switching, found under this uncertainty. `voltage` is each node's last."""
+        wls = self._with(self.plain, uncertainty)
+        wls.inherited = carried_state(earlier, state, voltage, wls.model.topology)
 
     def on_whole_steps(self, uncertainty: Uncertainty) -> Topology:
         """The topology with the taps and capacitors where they were found, each tap on its nearest step."""

@@ -31,7 +31,7 @@ def carried_state(earlier: Topology, state: Complexes, last_voltage: Complexes, 
     """A state of the network before a switching, as a start after it; None unless its currents are still plausible.
 
     `last_voltage` is each node's when it was last live, or 0. The result does not meet the new laws at the switch.
-    Across a closed gap or a moved tap, old voltages may drive any current.
+    Across a closed gap or a moved tap, old voltages may drive any current. Both topologies have the same parameters.
     """
     if not (np.array_equal(topology.references, earlier.references) and last_voltage[topology.live].all()):
         return None
@@ -40,6 +40,7 @@ def carried_state(earlier: Topology, state: Complexes, last_voltage: Complexes, 
     series = state[voltage.size : topology.first_shared] * topology.series_on
     carried[: topology.first_shared] = np.append(voltage * topology.live, series)
     carried[topology.first_shared : topology.first_subtotal] = before[topology.shared]
+    carried[topology.first_parameter :] = state[earlier.first_parameter :]
     carried[topology.first_subtotal : topology.first_offset] = topology.subtotals @ carried
     largest_pu = np.abs(topology.current @ carried).max(initial=0)
     return carried if largest_pu <= _MOST_GROWTH * np.abs(before).max(initial=0) else None

@@ -23,7 +23,6 @@ from rtse.estimation.problem import Problem, Scan, Solver
 from rtse.estimation.solvers.budget import Budget
 from rtse.estimation.solvers.fit import Fit
 from rtse.lru import LruCache
-from rtse.network.start import carried_state
 from rtse.network.topology import Topology
 
 # How much likelier each is than a gross error in one meter.
@@ -175,9 +174,9 @@ class Solutions:
             solver, kept = Solver(self._meters, topology, self._options, self.budget), self.kept
             # A status that is merely being tried may be far from the truth, where only a cold start is safe.
             is_reported = kept and kept.hypothesis.statuses == hypothesis.statuses and self.needs_only_readings
-            if kept and kept.fit and is_reported and kept.problem.wls is kept.problem.solver.plain:
+            if kept and kept.fit and is_reported and kept.hypothesis.uncertainty is hypothesis.uncertainty:
                 np.copyto(voltage := self._last_voltage, kept.fit.state[: voltage.size], where=kept.topology.live)
-                solver.plain.inherited = carried_state(kept.topology, kept.fit.state, voltage, topology)
+                solver.start_from(kept.topology, kept.fit.state, voltage, hypothesis.uncertainty)
             return solver
 
         key = _configuration(scan, hypothesis)

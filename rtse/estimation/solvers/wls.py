@@ -9,6 +9,7 @@ from rtse.estimation.measurements import kernels
 from rtse.estimation.measurements.model import NULL_SPACE_PU, MeasurementModel
 from rtse.estimation.measurements.readings import Readings
 from rtse.estimation.observability.decoupled import Decoupled
+from rtse.estimation.priors.parameters import OperatingPoint
 from rtse.estimation.solvers.budget import Budget
 from rtse.estimation.solvers.cached_factor import CachedFactor
 from rtse.estimation.solvers.chord import ChordFactor
@@ -24,15 +25,21 @@ _DISTORTED = 1e4  # a state that gross errors have pulled this far is no place t
 
 
 class Wls:
-    """A model with parameters takes its cold start and its decoupled model from the `classical` one, which has none."""
+    """A model with parameters takes its decoupled model from the `classical` one, and starts at their `point`."""
 
-    def __init__(self, model: MeasurementModel, budget: Budget | None = None, classical: "Wls | None" = None) -> None:
+    def __init__(
+        self,
+        model: MeasurementModel,
+        budget: Budget | None = None,
+        classical: "Wls | None" = None,
+        point: OperatingPoint | None = None,
+    ) -> None:
         self.model, self.budget = model, budget or Budget()
         self.gauss_newton = GaussNewton(model, self.budget)
         self.decoupled: Decoupled | None = classical.decoupled if classical else None
         if not classical and model.topology.network.balanced:
             self.decoupled = Decoupled(model)
-        self._classical = classical
+        self._classical, self._point = classical, point
         self.inherited: Complexes | None = None  # a start from the topology before, until it has been tried
         self._phasor_rows = model.phasor_rows
         self._nonlinear = (model.rows.kind[: model.weighted] < kernels.ALONG).astype(float)
@@ -41,8 +48,12 @@ class Wls:
 
     @cached_property
     def cold(self) -> Complexes:
-        cold = self._classical.cold if self._classical else cold_state(self.model.topology)
-        return np.pad(cold, (0, self.model.topology.size - cold.size))
+        topology, point = self.model.topology, self._point
+        if not (self._classical and point):
+            return cold_state(topology)
+        cold = np.pad(self._classical.cold, (0, topology.size - self._classical.cold.size))
+        cold[: point.voltage.size] = point.voltage * topology.live
+        return self.model.state_with_currents(cold, point.current)
 
     def solve(self, readings: Readings, fresh: bool = False, hint: Complexes | None = None) -> Fit | None:
         """The optimum, or None if it is not found.

@@ -6,6 +6,7 @@ import pytest
 import rtse
 from benchmarks.speed.feeders import feeder_case
 from benchmarks.speed.grids import grid_case
+from rtse.estimation.result import solution_of
 from tests.networks import bench, noisy, path_of
 
 
@@ -114,3 +115,17 @@ def test_a_switching_starts_from_the_last_state_and_ends_as_from_cold(name):
         np.testing.assert_allclose(result.vm_sigma_pu, cold.vm_sigma_pu, rtol=0.1, atol=1e-5)
         carried += "cold" not in vars(result._problem.wls)
     assert carried >= len(case.switched) - 2
+
+
+def test_a_switching_on_wrong_lines_starts_from_the_last_state_and_ends_as_from_cold():
+    case = grid_case("case118", 5, wrong_lines=True)
+    warm, carried = rtse.Estimator(case.network, case.points), 0
+    for window in case.windows:
+        warm.estimate(window.values)
+    for window in case.switched:
+        solution = solution_of(warm.estimate(window.values))
+        wls, fit = solution.problem.wls, solution.fit
+        assert wls.model.priors.chosen.size > 100
+        carried += "cold" not in vars(wls)
+        np.testing.assert_allclose(fit.state[:118], wls._from_cold(fit.readings)[:118], atol=2e-6)
+    assert carried >= len(case.switched) / 2
