@@ -1,5 +1,6 @@
 """Windows beside Power Grid Model: the same readings, the contenders alternating."""
 
+import resource
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -15,21 +16,29 @@ from benchmarks.speed.peer import METHODS
 from rtse.arrays import Complexes
 from rtse.numerics.ahead import finish_compiling
 
-HEADER = "Case", "Contender", "Windows", "Median, ms", "Mean, ms", "Peer's mean over this", "RMS error, pu"
+HEADER = (
+    *("Case", "Contender", "Windows", "Median, ms", "Mean, ms", "Peer's mean over this", "RMS error, pu"),
+    "Page faults",  # fresh memory is slow on a virtual machine
+)
 Contender = Callable[[Complexes], Complexes]
 _FEW = 10  # windows, for what is only there for reference
+
+
+def _page_faults() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt
 
 
 class _Race:
     def __init__(self) -> None:
         self.times_ms: dict[str, list[float]] = defaultdict(list)
         self.errors_pu: dict[str, list[float]] = defaultdict(list)
+        self.page_faults: dict[str, list[int]] = defaultdict(list)
         self.failed: dict[str, str] = {}
 
     def run(self, name: str, contender: Contender, window: Window, counts: bool = True) -> None:
         if name in self.failed:
             return
-        started = time.perf_counter()
+        faults, started = _page_faults(), time.perf_counter()
         try:
             voltage = contender(window.values)
         except (PowerGridError, ArithmeticError, MemoryError) as error:
@@ -37,6 +46,7 @@ class _Race:
             return
         if counts:
             self.times_ms[name].append(1000 * (time.perf_counter() - started))
+            self.page_faults[name].append(_page_faults() - faults)
             self.errors_pu[name].append(window.error_pu(voltage))
 
 
@@ -72,9 +82,10 @@ def rows(case: Case) -> Iterable[tuple[object, ...]]:
     best_ms = min((np.mean(race.times_ms[name]) for name in peers if name not in race.failed), default=np.nan)
     for name in sorted({*race.times_ms, *race.failed}, key=lambda name: (not name.startswith("rtse"), name)):
         if name in race.failed:
-            yield case.name, name, race.failed[name], "", "", "", ""
+            yield case.name, name, race.failed[name], "", "", "", "", ""
         else:
             taken = race.times_ms[name]
             ratio = "" if np.isnan(best_ms) else f"{best_ms / np.mean(taken):.3g}"
             times = f"{np.median(taken):.2f}", f"{np.mean(taken):.2f}"
-            yield case.name, name, len(taken), *times, ratio, f"{np.mean(race.errors_pu[name]):.1e}"
+            others = f"{np.mean(race.errors_pu[name]):.1e}", f"{np.mean(race.page_faults[name]):.0f}"
+            yield case.name, name, len(taken), *times, ratio, *others
