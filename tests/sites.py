@@ -155,7 +155,8 @@ def get(port, route, body=None):
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     try:
         with opener.open(f"http://{LOOPBACK}:{port}{route}", body, timeout=10) as response:
-            return response.status, response.read().decode()
+            is_text = response.headers.get_content_subtype() != "octet-stream"
+            return response.status, response.read().decode("utf-8" if is_text else "latin-1")
     except urllib.error.HTTPError as error:
         return error.code, ""
     except OSError:
