@@ -77,13 +77,15 @@ def frames(
 
     A flow meter goes bad a third of the way through, and a branch opens at two thirds.
     """
-    liar = next(point.id for point in site.points if point.kind == "p" and not point.at.startswith("bus."))
-    branch = next(point.at for point in site.points if point.kind == "status")
-    events = (
-        Event(_WARM_UP_S + load.seconds / 3, "bad_meter", liar),
-        Event(_WARM_UP_S + load.seconds / 1.5, "open", branch),
-    )
-    scenario = Scenario(scan_s=scan_s, pmu_hz=load.hz, load_step=load_step, event=events * is_eventful)
+    events: tuple[Event, ...] = ()
+    if is_eventful:
+        liar = next(point.id for point in site.points if point.kind == "p" and not point.at.startswith("bus."))
+        branch = next(point.at for point in site.points if point.kind == "status")
+        events = (
+            Event(_WARM_UP_S + load.seconds / 3, "bad_meter", liar),
+            Event(_WARM_UP_S + load.seconds / 1.5, "open", branch),
+        )
+    scenario = Scenario(scan_s=scan_s, pmu_hz=load.hz, load_step=load_step, event=events)
     ticks = Field(site, scenario).ticks(0, _WARM_UP_S + load.seconds + 1)
     return [
         (tick.t, [(topic, msgspec.json.encode({"values": body["values"]})[1:]) for topic, body in tick.frames])
