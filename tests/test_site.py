@@ -114,7 +114,7 @@ def loaded():
 prepared_pipeline(site := load_site(DEMO / "site.toml"))
 before = loaded()
 played(site, 1)
-first = [name for name, _ in loaded() - before if not name.endswith('settled')]
+first = [name for name, _ in loaded() - before]
 finish_compiling()
 before = loaded()
 events = Event(2, "bad_meter", "RTU1_line.t4-t5_PA", 2), Event(5, "close", "line.tie"), Event(7, "dropout", "RTU4")
